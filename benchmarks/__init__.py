@@ -1,0 +1,1 @@
+"""Benchmarks. Each module writes the page of the same name under docs/benchmarks/."""

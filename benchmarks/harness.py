@@ -1,0 +1,50 @@
+"""What the benchmarks share: timing, peak memory, real data and tables."""
+
+import multiprocessing
+import os
+import re
+import time
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import Any
+
+
+class MissingRequirementError(Exception):
+    """A benchmark cannot run on this machine. Its page is left as it is."""
+
+
+def real_data(name: str) -> Path:
+    path = Path(os.environ.get("BOLDSCOUT_TEST_DATA", "."), name)
+    if not path.exists():
+        raise MissingRequirementError(f"set BOLDSCOUT_TEST_DATA to a folder that holds {name}")
+    return path
+
+
+def timed(function: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:
+    """The shortest wall time in seconds, and the last result."""
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        result = function()
+        times.append(time.perf_counter() - start)
+    return min(times), result
+
+
+def isolated(function: Callable[..., Any], *arguments: Any) -> tuple[float, Any]:
+    """Call a module-level function in a new process. Return its peak memory in GB and result."""
+    with ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(_with_peak_memory, function, arguments).result()
+
+
+def _with_peak_memory(function: Callable[..., Any], arguments: Sequence[Any]) -> tuple[float, Any]:
+    result = function(*arguments)
+    # Unlike ru_maxrss, VmHWM does not inherit the parent's peak.
+    kibibytes = re.findall(r"VmHWM:\s+(\d+)", Path("/proc/self/status").read_text())[0]
+    return int(kibibytes) * 1024 / 1e9, result
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+    """A Markdown table."""
+    lines = [header, ["---"] * len(header), *rows]
+    return "\n".join(f"| {' | '.join(map(str, line))} |" for line in lines)

@@ -1,0 +1,56 @@
+"""Exploratory Bayesian fMRI analysis: systems, networks, sources and blobs."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from boldscout.derivatives.saved_models import load
+    from boldscout.errors import InputError, StudyWarning
+    from boldscout.glm.run import Run
+    from boldscout.models.blobs import ActivationBlobs
+    from boldscout.models.ica import TensorICA
+    from boldscout.models.networks import SpectralNetworks, TimecourseMixture
+    from boldscout.models.profiles import ProfileMixture
+    from boldscout.models.sources import TopographicSources
+    from boldscout.models.systems import FunctionalSystems
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "ActivationBlobs",
+    "FunctionalSystems",
+    "InputError",
+    "ProfileMixture",
+    "Run",
+    "SpectralNetworks",
+    "StudyWarning",
+    "TensorICA",
+    "TimecourseMixture",
+    "TopographicSources",
+    "load",
+]
+
+# Imported on first use, so that `boldscout --help` does not wait for NumPy.
+_HOMES = {
+    "ActivationBlobs": "models.blobs",
+    "FunctionalSystems": "models.systems",
+    "InputError": "errors",
+    "ProfileMixture": "models.profiles",
+    "Run": "glm.run",
+    "SpectralNetworks": "models.networks",
+    "StudyWarning": "errors",
+    "TensorICA": "models.ica",
+    "TimecourseMixture": "models.networks",
+    "TopographicSources": "models.sources",
+    "load": "derivatives.saved_models",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'boldscout' has no attribute {name!r}")
+    return getattr(import_module(f"boldscout.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

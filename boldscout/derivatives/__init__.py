@@ -1,0 +1,1 @@
+"""Names, sidecars, atomic writing and saved models."""

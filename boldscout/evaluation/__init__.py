@@ -1,0 +1,1 @@
+"""Scores and tests that show which findings can be believed."""

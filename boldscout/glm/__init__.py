@@ -1,0 +1,1 @@
+"""Design, response shape, whitening, responsive mask and sufficient statistics."""

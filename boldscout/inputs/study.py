@@ -1,0 +1,100 @@
+"""A study as the rest of boldscout sees it: paths and numbers, whatever layout they came from."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Literal, NamedTuple
+
+
+class Event(NamedTuple):
+    onset: float
+    duration: float
+    condition: str
+
+
+@dataclass(frozen=True)
+class FieldMap:
+    """A measurement of the B0 field, in one of the forms of BIDS."""
+
+    kind: Literal["phasediff", "phases", "fieldmap", "epi"]
+    images: tuple[Path, ...]
+    magnitude: Path | None = None
+    echo_times: tuple[float, ...] = ()  #: s
+    units: str | None = None  #: of a "fieldmap": Hz, rad/s or T
+    phase_encodings: tuple[str, ...] = ()  #: of each "epi" image, such as "j-"
+    total_readout_times: tuple[float, ...] = ()  #: of each "epi" image, in s
+
+
+@dataclass(frozen=True)
+class BoldRun:
+    """One run, raw or preprocessed."""
+
+    entities: dict[str, str]  #: short BIDS names as written: sub, ses, task, acq, dir, run...
+    images: tuple[Path, ...]  #: one image, or its echoes in order, or two GIFTI hemispheres
+    t_r: float
+    events: tuple[Event, ...] | None = None  #: None where the run has no events file
+    echo_times: tuple[float, ...] = ()
+    slice_times: tuple[float, ...] = ()  #: in the order of the slices along `slice_axis`
+    slice_axis: int = 2
+    phase_encoding: str | None = None
+    effective_echo_spacing: float | None = None
+    total_readout_time: float | None = None
+    fieldmap: FieldMap | None = None
+    preprocessed: bool = False
+    confounds: Path | None = None  #: a table in fMRIPrep's style
+    brain_mask: Path | None = None
+    start_time: float = 0.0  #: when the first volume was sampled, on the events' clock
+
+
+@dataclass(frozen=True)
+class EffectMap:
+    """One map of a derivative dataset of effects."""
+
+    entities: dict[str, str]
+    condition: str
+    image: Path
+
+
+@dataclass(frozen=True)
+class Participant:
+    """One person's data for one task: either runs or effect maps."""
+
+    subject: str  #: without "sub-"
+    task: str
+    runs: tuple[BoldRun, ...] = ()
+    effect_maps: tuple[EffectMap, ...] = ()
+    anatomy: tuple[Path, ...] = ()  #: T1w images
+    space: str | None = None  #: of preprocessed runs or effect maps; None is the scanner's
+    attributes: dict[str, str] = field(default_factory=dict)  #: the row of participants.tsv
+    mask: Path | None = None  #: once prepared: brain voxels that are valid in every run
+    reference: Path | None = None  #: once prepared: a volume on the mask's grid to draw maps on
+
+    @property
+    def conditions(self) -> tuple[str, ...]:
+        """The conditions this person has, sorted."""
+        names = {event.condition for run in self.runs for event in run.events or ()}
+        return tuple(sorted(names | {effect.condition for effect in self.effect_maps}))
+
+
+@dataclass(frozen=True)
+class Task:
+    name: str
+    participants: tuple[Participant, ...]
+    categories: dict[str, str] = field(default_factory=dict)  #: condition to category
+
+    @property
+    def conditions(self) -> tuple[str, ...]:
+        """The conditions anyone has, sorted."""
+        return tuple(sorted({name for person in self.participants for name in person.conditions}))
+
+    @property
+    def has_time_series(self) -> bool:
+        return any(person.runs for person in self.participants)
+
+
+@dataclass(frozen=True)
+class Study:
+    root: Path
+    name: str
+    doi: str | None
+    tasks: tuple[Task, ...]
+    source_files: tuple[Path, ...]  #: every file that is read: images, sidecars and tables

@@ -1,0 +1,34 @@
+"""What every estimator shares."""
+
+from importlib import import_module
+from os import PathLike
+from typing import TYPE_CHECKING, ClassVar
+
+from sklearn.base import BaseEstimator
+from sklearn.utils.validation import check_is_fitted
+
+from boldscout.derivatives import saved_models
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Model(BaseEstimator):  # type: ignore[misc]
+    """A scikit-learn estimator that can be saved and plotted."""
+
+    #: The analysis whose report section draws this model, with its `plot_model`.
+    analysis: ClassVar[str]
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write the fitted model to an .npz file that `boldscout.load` reads."""
+        check_is_fitted(self)
+        saved_models.save(self, path)
+
+    def plot(self) -> "Figure":
+        """Draw what the fit found, and return the Matplotlib figure."""
+        check_is_fitted(self)
+        # Looked up late, so that fitting a model never loads Matplotlib.
+        figure: Figure = import_module(f"boldscout.reports.sections.{self.analysis}").plot_model(
+            self
+        )
+        return figure

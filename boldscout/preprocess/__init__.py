@@ -1,0 +1,1 @@
+"""Motion, slice timing, registration and smoothing."""

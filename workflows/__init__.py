@@ -1,0 +1,1 @@
+"""Nipype graphs, and the steps they are made of."""
