@@ -1,0 +1,69 @@
+"""Whether a design can tell its conditions apart."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components
+
+from boldscout.errors import Problem, raise_together
+from boldscout.glm.design import RunDesign, all_conditions, project_out
+
+# A combination of regressors with less than this share of their variance counts as absent.
+_SMALLEST_SHARE = 1e-6
+_FEWEST_DOF = 10
+_MOST_NAMED = 12
+
+
+def require_estimable(designs: Sequence[RunDesign], where: str) -> None:
+    raise_together(design_problems(designs, where))
+
+
+def design_problems(designs: Sequence[RunDesign], where: str) -> list[Problem]:
+    """What keeps one subject's runs, taken together, from giving an effect for each condition."""
+    conditions = all_conditions(designs)
+    if not conditions:
+        return [Problem(where, "no event falls within a run", "Check the onsets and the TR")]
+    if (dof := sum(design.dof for design in designs)) < len(conditions) + _FEWEST_DOF:
+        cause = (
+            f"after drift and confounds, {dof} degrees of freedom are left for "
+            f"{len(conditions)} conditions and the noise"
+        )
+        return [Problem(where, cause, "Use fewer conditions or confounds, or more runs")]
+    problems = []
+    for group in _confounded_groups(designs, conditions):
+        if len(group) == 1:
+            cause = (
+                f"the condition {quoted(group)} cannot be told from baseline, drift or confounds"
+            )
+            remedy = "Leave it out with --exclude-conditions, or lower --high-pass"
+        else:
+            cause = f"the design cannot tell the conditions {quoted(group)} apart"
+            remedy = (
+                "Leave one out with --exclude-conditions (rest, if it is among them), "
+                "or choose another --condition-column"
+            )
+        problems.append(Problem(where, cause, remedy))
+    return problems
+
+
+def quoted(names: Sequence[str]) -> str:
+    """Names for a message; a long list is cut short."""
+    more = f" and {len(names) - _MOST_NAMED} more" if len(names) > _MOST_NAMED else ""
+    return ", ".join(map(repr, names[:_MOST_NAMED])) + more
+
+
+def _confounded_groups(designs: Sequence[RunDesign], conditions: Sequence[str]) -> list[list[str]]:
+    gram, sizes = np.zeros((len(conditions), len(conditions))), np.zeros(len(conditions))
+    for design in designs:
+        columns, canonical = design.columns(conditions), design.regressors[..., 0]
+        task = project_out(design.nuisance, canonical)
+        gram[np.ix_(columns, columns)] += task.T @ task
+        sizes[columns] += np.sum(canonical**2, axis=0)
+    values, vectors = np.linalg.eigh(gram / np.sqrt(np.outer(sizes, sizes)))
+    null = vectors[:, values < _SMALLEST_SHARE]
+    linked = np.abs(null @ null.T) > 1e-4
+    groups: dict[int, list[str]] = {}
+    for at, label in enumerate(connected_components(linked, directed=False)[1]):
+        if linked[at, at]:
+            groups.setdefault(label, []).append(conditions[at])
+    return list(groups.values())

@@ -1,0 +1,137 @@
+"""One run's time series with its events."""
+
+from dataclasses import KW_ONLY, dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from boldscout.arrays import Floats
+from boldscout.errors import InputError, warn
+
+_LONGEST_T_R = 100.0
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """One run of one subject.
+
+    Parameters
+    ----------
+    bold : array of shape (time, voxels)
+        Effects come out in its units. A subject's runs hold the same voxels.
+    events : DataFrame
+        BIDS events: `onset` and `duration` in seconds, and the condition in `trial_type`.
+        A duration of 0 or NaN is an impulse, as strong as an event of one second.
+    t_r : float
+        Seconds from one volume to the next.
+    confounds : array or DataFrame of shape (time, confounds), optional
+        Slow drift need not be among them. NaN becomes the column's mean.
+    session : str, optional
+        Amplitude and noise may differ between sessions.
+    start_time : float
+        When the first volume was sampled, in seconds on the events' clock.
+    """
+
+    bold: Floats
+    events: pd.DataFrame
+    t_r: float
+    confounds: Any = None
+    _: KW_ONLY
+    session: str | None = None
+    start_time: float = 0.0
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.t_r, Real) or not 0 < self.t_r <= _LONGEST_T_R:
+            raise InputError(f"t_r is {self.t_r!r}. Give the repetition time in seconds.")
+        if not isinstance(self.start_time, Real) or not np.isfinite(self.start_time):
+            raise InputError(f"start_time is {self.start_time!r}. Give a time in seconds.")
+        bold = _checked_bold(self.bold)
+        checked = {
+            "bold": bold,
+            "t_r": float(self.t_r),
+            "events": _checked_events(self.events, self.start_time + len(bold) * self.t_r),
+            "confounds": _checked_confounds(self.confounds, len(bold)),
+            "session": None if self.session is None else str(self.session),
+        }
+        for name, value in checked.items():
+            object.__setattr__(self, name, value)
+
+    def __repr__(self) -> str:
+        n_volumes, n_voxels = self.bold.shape
+        return (
+            f"Run({n_volumes} volumes, {n_voxels} voxels, {len(self.events)} events, "
+            f"t_r={self.t_r:g})"
+        )
+
+    @property
+    def times(self) -> Floats:
+        """When each volume was sampled, on the events' clock."""
+        return self.start_time + self.t_r * np.arange(len(self.bold), dtype=np.float64)
+
+
+def _numbers(values: Any, name: str) -> Floats:
+    try:
+        array = np.asarray(values)
+        return array if array.dtype in (np.float32, np.float64) else array.astype(np.float64)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be an array of numbers ({error}).") from error
+
+
+def _checked_bold(values: Any) -> Floats:
+    bold = _numbers(values, "bold")
+    if bold.ndim != 2 or len(bold) < 2 or not bold.size:
+        raise InputError(f"bold has shape {bold.shape}. Give an array of shape (time, voxels).")
+    if not np.isfinite(bold).all():
+        count = np.count_nonzero(~np.isfinite(bold).all(axis=0))
+        raise InputError(f"bold has NaN or infinite values in {count} voxels. Leave them out.")
+    return bold
+
+
+def _checked_events(events: Any, end: float) -> pd.DataFrame:
+    if not isinstance(events, pd.DataFrame):
+        raise InputError(
+            f"events is a {type(events).__name__}. "
+            "Give a DataFrame with the columns onset, duration and trial_type."
+        )
+    if missing := [name for name in ("onset", "trial_type") if name not in events]:
+        raise InputError(
+            f"events has no column {' or '.join(missing)}; it has {list(events.columns)}. "
+            "Give the columns onset, duration and trial_type."
+        )
+    events = events.reindex(columns=["onset", "duration", "trial_type"]).replace("n/a", np.nan)
+    usable = events.dropna(subset=["onset", "trial_type"])
+    if len(usable) < len(events):
+        warn(f"{len(events) - len(usable)} events have no onset or condition and are left out.")
+    onsets = _numbers(usable["onset"], "The column onset")
+    durations = _numbers(usable["duration"].fillna(0), "The column duration")
+    if not np.isfinite(onsets + durations).all() or (durations < 0).any():
+        raise InputError("events has an infinite time or a negative duration. Correct it.")
+    if (late := np.count_nonzero(onsets >= end)) > len(onsets) / 2:
+        raise InputError(
+            f"{late} of {len(onsets)} onsets lie past the end of the run at {end:g} s. Check "
+            "that onsets and t_r are in seconds and that bold has shape (time, voxels)."
+        )
+    if late:
+        warn(f"{late} of {len(onsets)} onsets lie past the end of the run and are left out.")
+    names = [str(name) for name in usable["trial_type"]]
+    table = pd.DataFrame({"onset": onsets, "duration": durations, "trial_type": names})
+    return table[onsets < end].sort_values(["onset", "trial_type"], ignore_index=True)
+
+
+def _checked_confounds(values: Any, n_volumes: int) -> Floats | None:
+    if values is None:
+        return None
+    confounds = _numbers(values, "confounds").astype(np.float64)
+    confounds = confounds[:, None] if confounds.ndim == 1 else confounds
+    if confounds.ndim != 2 or len(confounds) != n_volumes:
+        raise InputError(
+            f"confounds has shape {confounds.shape} but bold has {n_volumes} volumes. "
+            "Give one row for each volume."
+        )
+    if np.isinf(confounds).any():
+        raise InputError("confounds has infinite values. Correct them or leave the column out.")
+    known = ~np.isnan(confounds)
+    means = np.nansum(confounds, axis=0) / np.maximum(known.sum(axis=0), 1)
+    return np.where(known, confounds, means)
