@@ -1,0 +1,5 @@
+"""Tensorial group ICA."""
+
+from boldscout.models.ica.estimator import TensorICA
+
+__all__ = ["TensorICA"]

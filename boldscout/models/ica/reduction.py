@@ -1,0 +1,74 @@
+"""From effects to the whitened maps that ICA rotates."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from boldscout.arrays import Booleans, Floats
+from boldscout.errors import InputError
+from boldscout.models.checks import as_real_array, check_count
+from boldscout.models.ica.order import log_evidence
+from boldscout.models.missing import fill_by_regression
+
+#: Axes with less than this share of the largest variance are rounding error.
+_NULL = 1e-10
+
+
+@dataclass(frozen=True)
+class Reduction:
+    usable: Booleans  #: (voxels,) those that any subject has
+    axes: Floats  #: (conditions, components) principal axes that all subjects share
+    scores: Floats  #: (subjects × components, usable voxels) the centred effects on those axes
+    white: Floats  #: (components, usable voxels)
+    colouring: Floats  #: (components, subjects × components)
+    variance: float  #: of a voxel's centred effects, summed over subjects and conditions
+
+
+def reduce(effects: ArrayLike, n_components: int | None) -> Reduction:
+    """Project onto common axes, then whiten the subjects side by side."""
+    data, usable = _complete(as_real_array("effects", effects, "subjects", "voxels", "conditions"))
+    data -= data.mean(axis=1, keepdims=True)
+    n_voxels = data.shape[1]
+    pooled = data.reshape(-1, data.shape[2])
+    spectrum, axes = _principal_axes(pooled.T @ pooled / len(pooled))
+    if not len(spectrum):
+        raise InputError("The effects are the same in every voxel. Give maps that vary.")
+    if n_components is None:
+        evidence = log_evidence(spectrum, len(pooled)) if len(spectrum) > 1 else np.zeros(1)
+        n_components = min(int(evidence.argmax()) + 1, n_voxels - 1)
+    most = min(len(spectrum), n_voxels - 1)
+    check_count("n_components", n_components, most, "independent directions in the effects")
+    axes = axes[:, :n_components]
+    scores = (data @ axes).transpose(0, 2, 1).reshape(-1, n_voxels)
+    variances, directions = _principal_axes(scores @ scores.T / n_voxels)
+    check_count("n_components", n_components, len(variances), "independent maps in the effects")
+    deviations, directions = np.sqrt(variances[:n_components]), directions[:, :n_components]
+    white = ((directions / deviations).T @ scores).astype(np.float32)
+    total = float(spectrum.sum()) * len(data)
+    return Reduction(usable, axes, scores, white, (directions * deviations).T, total)
+
+
+def _principal_axes(covariance: Floats) -> tuple[Floats, Floats]:
+    values, vectors = np.linalg.eigh(covariance)
+    kept = np.flatnonzero(values > _NULL * values[-1])[::-1]
+    return values[kept], vectors[:, kept]
+
+
+def _complete(effects: Floats) -> tuple[Floats, Booleans]:
+    """Drop the voxels that nobody has, and predict the other missing effects."""
+    if np.isinf(effects).any():
+        raise InputError("The effects hold infinite values. Mark missing effects with NaN.")
+    observed = ~np.isnan(effects)
+    if (unseen := np.flatnonzero(~observed.any(axis=(0, 1)))).size:
+        raise InputError(f"No voxel has an effect in columns {unseen.tolist()}. Remove them.")
+    usable = (observed & (effects != 0)).any(axis=(0, 2))
+    if np.count_nonzero(usable) < 2:
+        raise InputError("Under two voxels have an effect other than 0. Give whole maps.")
+    data, observed = effects[:, usable].astype(float, order="C"), observed[:, usable]
+    if observed.all():
+        return data, usable
+    flat = (-1, data.shape[2])
+    data = fill_by_regression(data.reshape(flat), observed.reshape(flat)).reshape(data.shape)
+    present = observed.any(axis=2, keepdims=True)
+    return np.where(present, data, data.sum(axis=0) / present.sum(axis=0)), usable

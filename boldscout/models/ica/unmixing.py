@@ -1,0 +1,66 @@
+"""FastICA whose mixing columns are held to the form subject loadings ⊗ profile."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from boldscout.arrays import Floats
+from boldscout.models.parallel import checkpoint
+
+#: E log cosh(x) for a standard normal x.
+_GAUSSIAN_CONTRAST = 0.374567207
+
+
+@dataclass(frozen=True)
+class Unmixing:
+    """Where one restart ended."""
+
+    rotation: Floats  #: (components, components), from whitened maps to independent ones
+    negentropy: float
+    n_iter: int
+    converged: bool
+
+
+def rank_one(mixing: Floats, n_subjects: int) -> tuple[Floats, Floats]:
+    """Split each row, of subjects × axes, into loadings and a profile of unit length."""
+    left, sizes, right = np.linalg.svd(
+        mixing.reshape(len(mixing), n_subjects, -1), full_matrices=False
+    )
+    return left[:, :, 0] * sizes[:, :1], right[:, 0]
+
+
+def outer_rows(loadings: Floats, profiles: Floats) -> Floats:
+    """The inverse of `rank_one`."""
+    return (loadings[:, :, None] * profiles[:, None]).reshape(len(profiles), -1)
+
+
+def unmix(
+    white: Floats, colouring: Floats, rng: np.random.Generator, max_iter: int, tol: float
+) -> Unmixing:
+    """Rotate `white` (components, voxels), where the data are about colouring.T @ white."""
+    n_components, n_voxels = white.shape
+    n_subjects = colouring.shape[1] // n_components
+    whitening = np.linalg.pinv(colouring)
+    rotation = _orthogonal(rng.standard_normal((n_components, n_components)))
+    n_iter, change = 0, np.inf
+    while n_iter < max_iter and change >= tol:
+        checkpoint()
+        squashed = np.tanh(rotation.astype(white.dtype) @ white)
+        slopes = 1 - np.einsum("kv,kv->k", squashed, squashed) / n_voxels
+        free = _orthogonal(squashed @ white.T / n_voxels - slopes[:, None] * rotation)
+        updated = _orthogonal(outer_rows(*rank_one(free @ colouring, n_subjects)) @ whitening)
+        cosines = np.einsum("ij,ij->i", updated, rotation)
+        n_iter, change = n_iter + 1, 1 - np.abs(cosines).min()
+        # Half steps end the cycles that nearly Gaussian components fall into.
+        is_late = n_iter > max_iter // 10
+        rotation = _orthogonal(updated + is_late * np.sign(cosines)[:, None] * rotation)
+    maps = rotation @ white
+    contrast = np.logaddexp(maps, -maps).mean(axis=1) - np.log(2) - _GAUSSIAN_CONTRAST
+    return Unmixing(rotation, float(contrast @ contrast), n_iter, bool(change < tol))
+
+
+def _orthogonal(matrix: Floats) -> Floats:
+    """The nearest orthogonal matrix."""
+    left, _, right = np.linalg.svd(matrix)
+    nearest: Floats = left @ right
+    return nearest

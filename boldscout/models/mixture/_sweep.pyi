@@ -1,0 +1,17 @@
+from boldscout.arrays import Floats, Integers
+
+CHUNK_SIZE: int
+
+def sweep(
+    rows: Floats,
+    groups: Integers,
+    slopes: Floats,
+    offsets: Floats,
+    hard: bool,
+    evidence: Floats,
+    counts: Floats,
+    moments: Floats,
+    probabilities: Floats | None,
+    scratch: Floats,
+    n_threads: int,
+) -> None: ...

@@ -1,0 +1,125 @@
+"""The one loop of restarts and convergence. A family supplies its scores and its M step."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from boldscout.arrays import Booleans, Floats, Integers
+from boldscout.errors import InputError, warn
+from boldscout.models import parallel
+from boldscout.models.base import Model
+from boldscout.models.checks import check_count
+from boldscout.models.mixture.expectation import Scores, Sums, expect
+
+#: The count of an empty component. It keeps logarithms and means finite.
+EMPTY = 1e-30
+
+
+@dataclass(frozen=True)
+class Components:
+    weights: Floats  #: (components,)
+    means: Floats  #: (components, width)
+    spread: Floats  #: the family's variances or concentration
+
+
+@dataclass(frozen=True)
+class Restart:
+    """Where one run of EM ended."""
+
+    components: Components
+    trace: Floats  #: mean log likelihood of a voxel, at the start and after each iteration
+    converged: bool
+
+
+class Family(Protocol):
+    """A kind of component, with the data in the form that its E step reads."""
+
+    rows: Floats  #: (usable voxels, width) float32
+    groups: Integers  #: (usable voxels,) int32
+    usable: Booleans  #: (voxels,)
+
+    def start(self, n_components: int, rng: np.random.Generator, n_threads: int) -> Components: ...
+
+    def scores(self, components: Components) -> Scores: ...
+
+    def maximise(self, sums: Sums, previous: Components) -> Components: ...
+
+
+def climb(family: Family, start: Components, max_iter: int, tol: float, n_threads: int) -> Restart:
+    """Run EM until the mean log likelihood changes by less than `tol`."""
+    components = start
+    sums = expect(family.rows, family.groups, family.scores(components), n_threads)
+    trace, converged = [sums.log_likelihood], False
+    while len(trace) <= max_iter and not converged:
+        parallel.checkpoint()
+        components = family.maximise(sums, components)
+        sums = expect(family.rows, family.groups, family.scores(components), n_threads)
+        converged = abs(sums.log_likelihood - trace[-1]) < tol
+        trace.append(sums.log_likelihood)
+    return Restart(components, np.array(trace), converged)
+
+
+def most_probable(probabilities: Floats) -> Integers:
+    """Each voxel's label, or -1 where it has no probabilities."""
+    return np.where(probabilities.any(axis=1), probabilities.argmax(axis=1), -1)
+
+
+class Mixture(Model):
+    """An estimator that keeps the best of `n_init` runs of EM."""
+
+    n_components: int
+    n_init: int
+    max_iter: int
+    tol: float
+    random_state: parallel.Seed
+    n_jobs: int | None
+    verbose: bool | None
+
+    def _run(self, family: Family, indices: Sequence[int]) -> list[Restart]:
+        check_count("n_components", self.n_components, len(family.rows), "usable voxels")
+        check_count("max_iter", self.max_iter)
+        streams = parallel.random_streams(self.random_state, max(indices) + 1)
+        n_threads = max(1, parallel.count_threads(self.n_jobs) // len(indices))
+
+        def run(index: int) -> Restart:
+            start = family.start(self.n_components, streams[index], n_threads)
+            restart = climb(family, start, self.max_iter, self.tol, n_threads)
+            advance()
+            return restart
+
+        with parallel.progress("Restarts", len(indices), self.verbose) as advance:
+            return parallel.map_in_threads(run, indices, self.n_jobs)
+
+    def _fit(self, family: Family, restarts: Sequence[Restart] | None) -> Components:
+        """Record the best restart, and return its components from the largest to the smallest."""
+        check_count("n_init", self.n_init)
+        restarts = restarts or self._run(family, range(self.n_init))
+        self.restart_log_likelihoods_ = np.array([restart.trace[-1] for restart in restarts])
+        best = restarts[int(self.restart_log_likelihoods_.argmax())]
+        found = best.components
+        if len(found.means) != self.n_components:
+            raise InputError("The restarts have another n_components. Run them with this model.")
+        self.log_likelihood_, self.trace_ = float(best.trace[-1]), best.trace
+        self.n_iter_, self.converged_ = len(best.trace) - 1, best.converged
+        if self.tol > 0 and not best.converged:
+            warn(
+                f"The mixture of {self.n_components} components was still improving after "
+                f"{self.max_iter} iterations, so voxels near a border may be mislabelled."
+            )
+        order = np.argsort(-found.weights, kind="stable")
+        spread = found.spread[order] if found.spread.ndim else found.spread
+        return Components(found.weights[order], found.means[order], spread)
+
+    def _posterior(self, family: Family, components: Components) -> tuple[Floats, float]:
+        """(voxels, components) probabilities, 0 for unusable voxels, and the log likelihood."""
+        found = np.empty((len(family.rows), len(components.weights)), dtype=np.float32)
+        scores, n_threads = family.scores(components), parallel.count_threads(self.n_jobs)
+        with parallel.serial_blas():
+            sums = expect(family.rows, family.groups, scores, n_threads, found)
+        if family.usable.all():
+            return found, sums.log_likelihood
+        probabilities = np.zeros((len(family.usable), found.shape[1]), dtype=np.float32)
+        probabilities[family.usable] = found
+        return probabilities, sums.log_likelihood

@@ -1,0 +1,62 @@
+"""The E step of any mixture whose log density is linear in a row and its squares."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from boldscout.arrays import Floats, Integers
+from boldscout.models.mixture._sweep import CHUNK_SIZE, sweep
+
+_ROWS_PER_STRIPE = 8192
+_MOST_STRIPES = 32
+
+
+class Scores(NamedTuple):
+    """log(weight × density) = offsets[group] + row @ slopes[0] + row² @ slopes[1]."""
+
+    slopes: Floats  #: (one or two powers, width, components)
+    offsets: Floats  #: (groups, components)
+    hard: bool = False  #: whether the best component takes all of a row
+
+
+class Sums(NamedTuple):
+    """All that an M step needs of the data."""
+
+    log_likelihood: float  #: mean over rows
+    counts: Floats  #: (groups, components)
+    moments: Floats  #: (powers, components, width) weighted sums of rows, and of their squares
+
+
+def expect(
+    rows: Floats,
+    groups: Integers,
+    scores: Scores,
+    n_threads: int = 1,
+    probabilities: Floats | None = None,
+) -> Sums:
+    """Pass once over float32 `rows`, and fill `probabilities` (rows, components) if given."""
+    n_powers, width, n_components = scores.slopes.shape
+    n_stripes = min(_MOST_STRIPES, 1 + len(rows) // _ROWS_PER_STRIPE)
+    evidence = np.zeros(n_stripes)
+    counts = np.zeros((n_stripes, *scores.offsets.shape))
+    moments = np.zeros((n_stripes, n_powers, n_components, width))
+    room = CHUNK_SIZE * (n_components + width * (n_powers - 1)) + n_components * width
+    sweep(
+        rows,
+        groups,
+        np.ascontiguousarray(scores.slopes, dtype=np.float32),
+        np.ascontiguousarray(scores.offsets, dtype=np.float32),
+        scores.hard,
+        evidence,
+        counts,
+        moments,
+        probabilities,
+        np.zeros((n_stripes, room), dtype=np.float32),
+        min(n_threads, n_stripes),
+    )
+    return Sums(float(evidence.sum()) / len(rows), counts.sum(axis=0), moments.sum(axis=0))
+
+
+def nearest(centres: Floats) -> Scores:
+    """Scores that give each row to the closest of `centres`."""
+    return Scores(centres.T[None], -0.5 * np.square(centres).sum(axis=1)[None], hard=True)

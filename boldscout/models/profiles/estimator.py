@@ -1,0 +1,131 @@
+"""The von Mises-Fisher mixture of Golland, Lashkari and Venkataraman (2008)."""
+
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.utils.validation import check_is_fitted
+
+from boldscout.arrays import Array, Floats
+from boldscout.errors import InputError, warn
+from boldscout.models.checks import as_real_array, warn_of_empty_clusters
+from boldscout.models.mixture.em import Components, Mixture, Restart, most_probable
+from boldscout.models.parallel import Seed
+from boldscout.models.profiles.von_mises_fisher import VonMisesFisher
+
+Effects = ArrayLike | Sequence[ArrayLike]
+
+
+class ProfileMixture(Mixture):
+    """Cluster voxels by the direction of their response profile, whatever its length.
+
+    Effects are one (voxels, conditions) array, or a list with one for each subject, which are
+    pooled. Results for voxels come in the same form. NaN marks a missing effect.
+
+    Parameters
+    ----------
+    n_components : The number of profiles, K.
+    n_init : Restarts. The one with the highest likelihood is kept.
+    max_iter, tol : EM stops when the mean log likelihood of a voxel changes by less than `tol`.
+
+    Attributes
+    ----------
+    profiles_ : (components, conditions) mean directions m, the largest component first.
+    weights_ : (components,) mixing weights λ.
+    concentration_ : κ, which all components share.
+    labels_ : (voxels,) from 0; -1 for a voxel with only zeros or with under two conditions.
+    probabilities_ : (voxels, components); all 0 where the label is -1.
+    log_likelihood_, trace_ : The mean for a voxel, at the end and at each iteration.
+    restart_log_likelihoods_, n_iter_, converged_ : How the search went.
+    """
+
+    analysis = "profiles"
+
+    def __init__(
+        self,
+        n_components: int,
+        n_init: int = 20,
+        max_iter: int = 500,
+        tol: float = 1e-4,
+        random_state: Seed = 0,
+        n_jobs: int | None = None,
+        verbose: bool | None = None,
+    ) -> None:
+        self.n_components = n_components
+        self.n_init = n_init
+        self.max_iter = max_iter
+        self.tol = tol
+        self.random_state = random_state
+        self.n_jobs = n_jobs
+        self.verbose = verbose
+
+    def fit(
+        self, effects: Effects, y: None = None, *, restarts: Sequence[Restart] | None = None
+    ) -> Self:
+        """Fit the mixture, or choose among `restarts` that `run_restart` made of these effects."""
+        pooled, sizes = _pool(effects)
+        family = VonMisesFisher(pooled)
+        if (unseen := np.flatnonzero(~family.patterns.any(axis=0))).size:
+            raise InputError(f"No voxel has an effect in columns {unseen.tolist()}. Remove them.")
+        if n_left_out := np.count_nonzero(~family.usable):
+            warn(f"{n_left_out} voxels have only zero or missing effects, and are not labelled.")
+        found = self._fit(family, restarts)
+        self.weights_, self.profiles_ = found.weights, found.means
+        self.concentration_ = float(found.spread)
+        probabilities, _ = self._posterior(family, found)
+        labels = most_probable(probabilities)
+        warn_of_empty_clusters(labels, self.n_components)
+        self.probabilities_, self.labels_ = _split(probabilities, sizes), _split(labels, sizes)
+        return self
+
+    def run_restart(self, effects: Effects, index: int) -> Restart:
+        """Run restart `index` of `fit` by itself."""
+        return self._run(VonMisesFisher(_pool(effects)[0]), [index])[0]
+
+    def predict_proba(self, effects: Effects) -> Any:
+        """The probability that each voxel belongs to each profile."""
+        pooled, sizes = _pool(effects)
+        return _split(self._evaluate(pooled)[0], sizes)
+
+    def predict(self, effects: Effects) -> Any:
+        """Each voxel's most probable profile."""
+        pooled, sizes = _pool(effects)
+        return _split(most_probable(self._evaluate(pooled)[0]), sizes)
+
+    def score(self, effects: Effects, y: None = None) -> float:
+        """The mean log likelihood of a voxel."""
+        return self._evaluate(_pool(effects)[0])[1]
+
+    def _evaluate(self, pooled: Floats) -> tuple[Floats, float]:
+        check_is_fitted(self)
+        if pooled.shape[1] != self.profiles_.shape[1]:
+            raise InputError(
+                f"The effects have {pooled.shape[1]} conditions and the model has "
+                f"{self.profiles_.shape[1]}. Give the same columns, with NaN for those missing."
+            )
+        components = Components(self.weights_, self.profiles_, np.array(self.concentration_))
+        return self._posterior(VonMisesFisher(pooled), components)
+
+
+def _pool(effects: Any) -> tuple[Floats, list[int] | None]:
+    """All voxels in one array, and how many each subject has if there is a list of them."""
+    is_listed = isinstance(effects, list | tuple) and len(effects) and np.ndim(effects[0]) > 1
+    several = is_listed or getattr(effects, "ndim", 0) == 3
+    subjects = [
+        as_real_array("effects", subject, "voxels", "conditions")
+        for subject in (effects if several else [effects])
+    ]
+    if len(widths := {subject.shape[1] for subject in subjects}) > 1:
+        raise InputError(
+            f"The subjects have different numbers of conditions: {sorted(widths)}. "
+            "Give all the same columns, with NaN for those missing."
+        )
+    pooled = np.concatenate(subjects)
+    if np.isinf(pooled).any():
+        raise InputError("The effects hold infinite values. Mark missing effects with NaN.")
+    return pooled, [len(subject) for subject in subjects] if several else None
+
+
+def _split(values: Array, sizes: list[int] | None) -> Any:
+    return values if sizes is None else np.split(values, np.cumsum(sizes)[:-1])
