@@ -1,0 +1,125 @@
+"""Tables, in the forms in which people type them and spreadsheets save them."""
+
+import csv
+import io
+import re
+from dataclasses import dataclass
+from pathlib import Path
+
+from boldscout.errors import Problem
+from boldscout.inputs.text import parse_number, read_text
+
+_DELIMITERS = "\t;,| "
+_NO_NUMBER = {"", "n/a", "na", "nan", "#n/a"}
+
+_Row = tuple[int, list[str]]  #: the line of the file, and its cells
+
+
+@dataclass(frozen=True)
+class Table:
+    """A table of text. Column names match whatever their case, spaces and underscores."""
+
+    path: Path
+    header: tuple[str, ...]
+    rows: tuple[list[str], ...]
+    lines: tuple[int, ...]  #: where each row stands in the file
+
+    def __contains__(self, name: str) -> bool:
+        return bool(self._positions(name))
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def text(self, name: str) -> list[str | None]:
+        """A column, with None for `n/a` and empty cells. `NA` and `None` are ordinary words."""
+        return [None if cell.lower() in ("", "n/a") else cell for cell in self._cells(name)]
+
+    def numbers(self, name: str) -> list[float | None]:
+        """A column of numbers, with None where there is none."""
+        cells = self._cells(name)
+        numbers = [parse_number(cell) for cell in cells]
+        has_points = any("." in cell for cell in cells)
+        for line, cell, number in zip(self.lines, cells, numbers, strict=True):
+            if number is None and cell.lower() not in _NO_NUMBER:
+                cause = f"line {line} has {cell!r} as its {name}, which is not a number"
+                raise Problem(self.path, cause, "Write a plain number such as 12.5, or n/a").error()
+            if has_points and re.fullmatch(r"[+-]?[1-9]\d{0,2},\d{3}", cell):
+                cause = f"line {line} has {cell!r} as its {name}, among numbers with decimal points"
+                raise Problem(self.path, cause, "Write it without a comma").error()
+        return numbers
+
+    def _positions(self, name: str) -> list[int]:
+        exact = [i for i, other in enumerate(self.header) if other == name]
+        return exact or [i for i, other in enumerate(self.header) if _fold(other) == _fold(name)]
+
+    def _cells(self, name: str) -> list[str]:
+        columns = [[row[i] for row in self.rows] for i in self._positions(name)]
+        if not columns:
+            cause = f"it has no column {name!r}, only {', '.join(filter(None, self.header))}"
+            raise Problem(self.path, cause, "Add the column, or correct its name").error()
+        if any(column != columns[0] for column in columns):
+            raise Problem(self.path, f"it has two columns named {name!r}", "Rename one").error()
+        return columns[0]
+
+
+def read_table(path: Path, key: str | None = None) -> Table:
+    """Read a table with any common delimiter, skipping blank rows and titles above the header.
+
+    The header is the first row with a cell named `key` or, with no key, the first full row.
+    """
+    text = read_text(path)
+    if not text.strip():
+        raise Problem(path, "the file is empty", "Restore it from the original data").error()
+    (_, header), *body = _from_header_on(text, key, path)
+    body = [(line, cells) for line, cells in body if cells != header]
+    for line, cells in body:
+        if any(cells[len(header) :]):
+            cause = f"line {line} has {len(cells)} fields, but the header has {len(header)}"
+            raise Problem(path, cause, "Put one tab between fields, and none inside them").error()
+    rows = tuple((cells + [""] * len(header))[: len(header)] for _, cells in body)
+    return Table(path, tuple(header), rows, tuple(line for line, _ in body))
+
+
+def _from_header_on(text: str, key: str | None, path: Path) -> list[_Row]:
+    if key is None:
+        last_line = text.strip().rpartition("\n")[2]
+        delimiter = next((mark for mark in _DELIMITERS if mark in last_line), "\t")
+        rows = _split(text, delimiter) or [(1, [])]
+        filled = [sum(map(bool, cells)) for _, cells in rows]
+        return rows[filled.index(max(filled)) :]
+    for delimiter in _DELIMITERS:
+        rows = _split(text, delimiter)
+        starts = [i for i, (_, cells) in enumerate(rows) if _fold(key) in map(_fold, cells)]
+        if starts:
+            # A title can hold the key as well, but the header is wider.
+            return rows[max(starts, key=lambda i: sum(map(bool, rows[i][1]))) :]
+    first_line = text.strip().partition("\n")[0][:80]
+    cause = f"it has no column named {key!r} (its first line is {first_line!r})"
+    raise Problem(path, cause, "Name the columns in the first line, with tabs between them").error()
+
+
+def _split(text: str, delimiter: str) -> list[_Row]:
+    """The rows that are not blank."""
+    if delimiter == " ":
+        text = re.sub(r"[ \t]+", " ", text)
+    # A space after a closing quote would make the quotes count as text.
+    text = re.sub(rf'" +(?={re.escape(delimiter)}|\n|$)', '"', text)
+    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True, strict=True)
+    try:
+        rows = [(reader.line_num, cells) for cells in reader]
+        stray_quote = any("\n" in cell and delimiter in cell for _, row in rows for cell in row)
+    except csv.Error:
+        stray_quote = True
+    if stray_quote:
+        rows = [(i, line.split(delimiter)) for i, line in enumerate(text.split("\n"), start=1)]
+    tidy = ((line, [_tidy(cell) for cell in cells]) for line, cells in rows)
+    return [(line, cells) for line, cells in tidy if any(cells)]
+
+
+def _tidy(cell: str) -> str:
+    """A cell without the white space that nobody can see."""
+    return " ".join(cell.replace("\u200b", "").split())
+
+
+def _fold(name: str) -> str:
+    return name.lower().replace(" ", "_").replace("-", "_")
