@@ -1,0 +1,76 @@
+"""A table of confounds with fMRIPrep's column names and definitions."""
+
+import numpy as np
+import pandas as pd
+
+from boldscout.arrays import Array, Booleans, Floats
+
+MOTION_COLUMNS = ["trans_x", "trans_y", "trans_z", "rot_x", "rot_y", "rot_z"]
+_HEAD_RADIUS = 50.0
+_OUTLIER_DISPLACEMENT = 0.5
+_OUTLIER_DVARS = 1.5
+_DRIFT_PERIOD = 128.0
+
+
+def confounds_table(
+    series: Array, motion: Floats, dummy_scans: int, t_r: float, tissues: dict[str, Booleans]
+) -> pd.DataFrame:
+    """From the brain's (time, voxels) series and (time, 6) motion in mm and radians.
+
+    `tissues` picks the voxels whose mean gives the column of that name.
+    """
+    signals = {"global_signal": series.mean(axis=1, dtype=float)}
+    for name, voxels in tissues.items():
+        if voxels.any():
+            signals[name] = series[:, voxels].mean(axis=1, dtype=float)
+    signals |= dict(zip(MOTION_COLUMNS, motion.T, strict=True))
+    columns = {}
+    for name, values in signals.items():
+        change = np.r_[np.nan, np.diff(values)]
+        columns[name], columns[f"{name}_derivative1"] = values, change
+        columns[f"{name}_power2"], columns[f"{name}_derivative1_power2"] = values**2, change**2
+    columns["dvars"], columns["std_dvars"] = _dvars(series, dummy_scans)
+    columns["framewise_displacement"] = framewise_displacement(motion)
+    columns |= _cosines(len(series), dummy_scans, t_r)
+    outliers = (columns["framewise_displacement"] > _OUTLIER_DISPLACEMENT) | (
+        columns["std_dvars"] > _OUTLIER_DVARS
+    )
+    flagged = {"non_steady_state": np.arange(dummy_scans), "motion": np.flatnonzero(outliers)}
+    for kind, volumes in flagged.items():
+        for number, volume in enumerate(volumes):
+            columns[f"{kind}_outlier{number:02d}"] = 1.0 * (np.arange(len(series)) == volume)
+    return pd.DataFrame(columns)
+
+
+def framewise_displacement(motion: Floats) -> Floats:
+    """Power's sum of absolute changes in mm, with rotations as arcs on a sphere of 50 mm."""
+    change = np.abs(np.diff(motion, axis=0))
+    distance: Floats = change[:, :3].sum(axis=1) + _HEAD_RADIUS * change[:, 3:].sum(axis=1)
+    return np.r_[np.nan, distance]
+
+
+def _dvars(series: Array, dummy_scans: int) -> tuple[Floats, Floats]:
+    """DVARS at a median brightness of 1000, and as a multiple of its value under stationarity."""
+    squares, expected = np.zeros(len(series) - 1), 0.0
+    for start in range(0, series.shape[1], 4096):
+        block = series[:, start : start + 4096].astype(float)
+        squares += (np.diff(block, axis=0) ** 2).sum(axis=1)
+        centred = block[dummy_scans:] - block[dummy_scans:].mean(axis=0)
+        power = np.maximum((centred**2).sum(axis=0), 1e-12)
+        correlation = (centred[1:] * centred[:-1]).sum(axis=0) / power
+        quartiles = np.sort(centred, axis=0)[[len(centred) // 4, 3 * len(centred) // 4]]
+        expected += (np.sqrt(2 * (1 - correlation)) * np.diff(quartiles, axis=0) / 1.349).sum()
+    dvars = np.r_[np.nan, np.sqrt(squares / series.shape[1])]
+    brightness = abs(float(np.median(series[len(series) // 2]))) or 1000.0
+    return dvars * 1000 / brightness, dvars / (expected / series.shape[1] or np.nan)
+
+
+def _cosines(n_volumes: int, dummy_scans: int, t_r: float) -> dict[str, Floats]:
+    steady = n_volumes - dummy_scans
+    phase = np.pi * (np.arange(steady) + 0.5) / steady
+    return {
+        f"cosine{order:02d}": np.r_[
+            np.zeros(dummy_scans), np.sqrt(2 / steady) * np.cos((order + 1) * phase)
+        ]
+        for order in range(int(2 * steady * t_r / _DRIFT_PERIOD))
+    }
