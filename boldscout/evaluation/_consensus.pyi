@@ -1,0 +1,3 @@
+from boldscout.arrays import Floats, Integers
+
+def sum_matched(own: Floats, orders: Integers, keep_sign: bool, sums: Floats) -> None: ...

@@ -1,0 +1,137 @@
+"""What profiles say about the categories of the conditions, which the models never see."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import combinations
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.svm import SVC
+
+from boldscout.arrays import Floats, Integers
+from boldscout.errors import InputError
+from boldscout.evaluation.matching import standardise
+from boldscout.evaluation.requirements import require
+
+SELECTIVITY_RATIO = 1.5
+_MOST_PREFERRED = 3
+_SMALLEST_GAP = 0.2  # of the largest response; a ratio alone means little near or below zero
+
+
+@dataclass(frozen=True)
+class Classification:
+    """How well the systems' responses to a condition tell its category."""
+
+    pairs: tuple[tuple[str, str], ...]
+    accuracies: Floats  #: (pairs,); chance is 0.5
+
+    @property
+    def score(self) -> float:
+        return float(self.accuracies.mean())
+
+    @property
+    def spread(self) -> float:
+        """The standard deviation over pairs of categories."""
+        return float(self.accuracies.std())
+
+
+def classification_score(
+    profiles: ArrayLike, categories: Sequence[str], n_folds: int = 8
+) -> Classification:
+    """Cross-validate a linear SVM for each pair of categories, with conditions as the samples.
+
+    `profiles` is (systems, conditions) and `categories` has an entry for each condition. Profiles
+    are z-scored, so that methods in different units are compared fairly. A category of one
+    condition is left out, and both categories of a pair weigh the same, whatever their sizes.
+    """
+    values, members = _by_category(profiles, categories, fewest=2)
+    require("The classification score", len(members), 2, "categories of two or more conditions")
+    samples = (standardise(values) * np.sqrt(values.shape[1])).T[np.concatenate([*members.values()])]
+    counts = np.array([len(conditions) for conditions in members.values()])
+    labels = np.repeat(np.arange(len(counts)), counts)
+    folds = np.concatenate([np.arange(count) % n_folds for count in counts])
+    first, second = np.triu_indices(len(counts), 1)
+    correct = np.zeros((len(counts), len(first)))  # a category's hits in each pair's classifier
+    for fold in np.unique(folds):
+        held_out = folds == fold
+        # One multi-class SVC holds a separate classifier for each pair.
+        svm = SVC(kernel="linear", class_weight="balanced", decision_function_shape="ovo")
+        svm.fit(samples[~held_out], labels[~held_out])
+        margins = svm.decision_function(samples[held_out])
+        for_first = margins if margins.ndim == 2 else -margins[:, None]
+        is_first = labels[held_out, None] == first
+        np.add.at(correct, labels[held_out], (for_first > 0) == is_first)
+    recall, pair = correct / counts[:, None], np.arange(len(first))
+    accuracies = (recall[first, pair] + recall[second, pair]) / 2
+    return Classification(tuple(combinations(members, 2)), accuracies)
+
+
+def preferred_categories(
+    profiles: ArrayLike, categories: Sequence[str], ratio: float = SELECTIVITY_RATIO
+) -> list[tuple[str, ...]]:
+    """The categories each system prefers, strongest first; none if it prefers nothing.
+
+    They are the fewest categories (at most three, and at most half of them) whose mean responses
+    are positive and `ratio` times that of every other. A system is selective if it prefers one.
+    The gap to the rest must also exceed a fifth of the largest response, and twice its standard
+    error as judged from the scatter within categories.
+    """
+    values, members = _by_category(profiles, categories)
+    names, counts = list(members), np.array([len(found) for found in members.values()])
+    preferences: list[tuple[str, ...]] = []
+    for profile in values:
+        means = np.array([profile[found].mean() for found in members.values()])
+        scatter = sum(profile[found].var() * len(found) for found in members.values())
+        variances = scatter / max(counts.sum() - len(counts), 1) / counts
+        order = np.argsort(-means, kind="stable")
+        count = _count_preferred(means[order], variances[order], ratio)
+        preferences.append(tuple(names[at] for at in order[:count]))
+    return preferences
+
+
+def _count_preferred(descending: Floats, variances: Floats, ratio: float) -> int:
+    for count in range(1, min(_MOST_PREFERRED, len(descending) // 2) + 1):
+        lowest, rest = descending[count - 1], descending[count]
+        noise = 2 * np.sqrt(variances[count - 1] + variances[count])
+        smallest_gap = max(noise, _SMALLEST_GAP * np.abs(descending).max())
+        if lowest >= ratio * rest and lowest - max(rest, 0) > smallest_gap:
+            return count
+    return 0
+
+
+def name_systems(
+    profiles: ArrayLike, categories: Sequence[str], unnamed: str = "system"
+) -> list[str]:
+    """Names such as "faces" or "houses, scenes", and "system 3" for one that prefers nothing."""
+    preferences = preferred_categories(profiles, categories)
+    return [", ".join(found) or f"{unnamed} {at}" for at, found in enumerate(preferences, 1)]
+
+
+def split_category_scores(profiles: ArrayLike, categories: Sequence[str]) -> Floats:
+    """For each system, how alike it responds to two halves of every category.
+
+    The conditions of a category are dealt alternately into two halves. The score is the
+    correlation, over categories, between the mean responses to the first and the second halves.
+    """
+    values, members = _by_category(profiles, categories, fewest=2)
+    require("The split-category check", len(members), 3, "categories of two or more conditions")
+    first, second = (
+        np.column_stack([values[:, found[half::2]].mean(axis=1) for found in members.values()])
+        for half in (0, 1)
+    )
+    scores: Floats = (standardise(first) * standardise(second)).sum(axis=1)
+    return scores
+
+
+def _by_category(
+    profiles: ArrayLike, categories: Sequence[str], fewest: int = 1
+) -> tuple[Floats, dict[str, Integers]]:
+    """The profiles, and the conditions of each category that has at least `fewest`."""
+    values, labels = np.asarray(profiles, dtype=np.float64), np.asarray(categories, dtype=str)
+    if values.ndim != 2 or values.shape[1:] != labels.shape or not np.isfinite(values).all():
+        raise InputError(
+            f"Profiles of shape {values.shape} came with {labels.size} categories. Give finite "
+            "(systems, conditions) profiles and the category of each condition."
+        )
+    members = {str(name): np.flatnonzero(labels == name) for name in np.unique(labels)}
+    return values, {name: found for name, found in members.items() if len(found) >= fewest}
