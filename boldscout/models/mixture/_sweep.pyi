@@ -1,6 +1,7 @@
 from boldscout.arrays import Floats, Integers
 
 CHUNK_SIZE: int
+N_LANES: int
 
 def sweep(
     rows: Floats,

@@ -1,19 +1,29 @@
 """One pass over the voxels: scores, softmax and the M step's sums, a cached chunk at a time."""
 
 from cython.parallel cimport prange
-from scipy.linalg.cython_blas cimport sgemm
+from libc.string cimport memcpy
 
 
-cdef extern from "softmax.h" nogil:
-    enum: CHUNK
-    void softmax(float *scores, int n_components, float *evidence)
-    void hardmax(float *scores, int n_components, float *evidence)
+cdef extern from "chunk.h" nogil:
+    enum:
+        CHUNK
+        LANES
+    void add_scores(
+        const float *rows, int size, int width, const float *slopes, int padded, float *scores
+    )
+    double softmax(
+        const float *scores, int size, int n_components, int padded, bint hard, float *weights
+    )
+    void add_moments(
+        const float *weights, int n_components, const float *rows, int size, int width, float *sums
+    )
     double add_up(const float *values, int count)
     void square(const float *values, int count, float *squares)
     void drain(float *part, int count, double *totals)
 
 
 CHUNK_SIZE = CHUNK
+N_LANES = LANES
 
 
 cdef struct Pass:
@@ -25,6 +35,7 @@ cdef struct Pass:
     int width
     int n_powers
     int n_components
+    int padded
     bint hard
 
 
@@ -47,18 +58,18 @@ def sweep(
 
     rows           in   (voxels, width)
     groups         in   (voxels,) which offsets a row takes; fastest if equal ones are adjacent
-    slopes         in   (powers, width, components), with one or two powers
-    offsets        in   (groups, components)
+    slopes         in   (one or two powers, width, padded): components rounded up to N_LANES
+    offsets        in   (groups, padded)
     hard           in   give all weight to the best component
     evidence       out  (stripes,) zeros, to which each row's log normaliser is added
     counts         out  (stripes, groups, components) zeros, to which the weights are added
     moments        out  (stripes, powers, components, width) zeros, for the weighted rows
     probabilities  out  (voxels, components), or None
-    scratch             (stripes, room) zeros: for a chunk of scores, of squares and of sums
+    scratch             (stripes, room) zeros: for a chunk's scores, weights, sums and squares
     """
     cdef Pass task = Pass(
         &rows[0, 0], &groups[0], &slopes[0, 0, 0], &offsets[0, 0], NULL,
-        rows.shape[1], slopes.shape[0], slopes.shape[2], hard,
+        rows.shape[1], slopes.shape[0], counts.shape[2], slopes.shape[2], hard,
     )
     if probabilities is not None:
         task.probabilities = &probabilities[0, 0]
@@ -75,70 +86,44 @@ def sweep(
 cdef double sweep_chunk(
     Pass *task, Py_ssize_t first, int size, double *counts, double *moments, float *scratch
 ) noexcept nogil:
-    cdef int k, voxel, power, stride = CHUNK, width = task.width, n_components = task.n_components
-    cdef float one = 1
-    cdef float evidence[CHUNK]
+    cdef int k, voxel, power
+    cdef int width = task.width, n_components = task.n_components, padded = task.padded
     cdef float *scores = scratch
-    cdef float *part = scores + CHUNK * n_components
-    cdef float *powers[2]
-    powers[0] = <float *>task.rows + first * width
-    powers[1] = part + n_components * width
+    cdef float *weights = scores + CHUNK * padded
+    cdef float *sums = weights + CHUNK * padded
+    cdef float *squares = sums + n_components * width
+    cdef const float *offsets
+    cdef const float *powers[2]
+    powers[0], powers[1] = task.rows + first * width, squares
     if task.n_powers == 2:
-        square(powers[0], size * width, powers[1])
+        square(powers[0], size * width, squares)
 
-    set_offsets(task, task.groups + first, size, scores)
+    for voxel in range(size):
+        offsets = task.offsets + task.groups[first + voxel] * padded
+        memcpy(scores + voxel * padded, offsets, padded * sizeof(float))
     for power in range(task.n_powers):
-        sgemm(
-            "T", "T", &size, &n_components, &width, &one, powers[power], &width,
-            <float *>task.slopes + power * width * n_components, &n_components,
-            &one, scores, &stride,
-        )
-    if task.hard:
-        hardmax(scores, n_components, evidence)
-    else:
-        softmax(scores, n_components, evidence)
+        add_scores(powers[power], size, width, task.slopes + power * width * padded, padded, scores)
+    cdef double evidence = softmax(scores, size, n_components, padded, task.hard, weights)
 
-    add_counts(task, task.groups + first, size, scores, counts)
+    add_counts(task.groups + first, size, weights, n_components, counts)
     for power in range(task.n_powers):
-        sgemm(
-            "N", "N", &width, &n_components, &size, &one, powers[power], &width,
-            scores, &stride, &one, part, &width,
-        )
-        drain(part, n_components * width, moments + power * n_components * width)
+        add_moments(weights, n_components, powers[power], size, width, sums)
+        drain(sums, n_components * width, moments + power * n_components * width)
     if task.probabilities:
         for voxel in range(size):
             for k in range(n_components):
-                task.probabilities[(first + voxel) * n_components + k] = scores[k * CHUNK + voxel]
-    return add_up(evidence, size)
-
-
-cdef inline int end_of_group(const int *groups, int start, int size) noexcept nogil:
-    cdef int stop = start + 1
-    while stop < size and groups[stop] == groups[start]:
-        stop += 1
-    return stop
-
-
-cdef void set_offsets(Pass *task, const int *groups, int size, float *scores) noexcept nogil:
-    cdef int k, voxel, stop, start = 0
-    cdef float offset
-    while start < size:
-        stop = end_of_group(groups, start, size)
-        for k in range(task.n_components):
-            offset = task.offsets[groups[start] * task.n_components + k]
-            for voxel in range(start, stop):
-                scores[k * CHUNK + voxel] = offset
-        start = stop
+                task.probabilities[(first + voxel) * n_components + k] = weights[k * CHUNK + voxel]
+    return evidence
 
 
 cdef void add_counts(
-    Pass *task, const int *groups, int size, const float *weights, double *counts
+    const int *groups, int size, const float *weights, int n_components, double *counts
 ) noexcept nogil:
     cdef int k, stop, start = 0
-    while start < size:
-        stop = end_of_group(groups, start, size)
-        for k in range(task.n_components):
-            counts[groups[start] * task.n_components + k] += add_up(
-                weights + k * CHUNK + start, stop - start
-            )
-        start = stop
+    for stop in range(1, size + 1):
+        if stop == size or groups[stop] != groups[start]:
+            for k in range(n_components):
+                counts[groups[start] * n_components + k] += add_up(
+                    weights + k * CHUNK + start, stop - start
+                )
+            start = stop

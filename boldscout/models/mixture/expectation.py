@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from boldscout.arrays import Floats, Integers
-from boldscout.models.mixture._sweep import CHUNK_SIZE, sweep
+from boldscout.models.mixture._sweep import CHUNK_SIZE, N_LANES, sweep
 
 _ROWS_PER_STRIPE = 8192
 _MOST_STRIPES = 32
@@ -40,12 +40,13 @@ def expect(
     evidence = np.zeros(n_stripes)
     counts = np.zeros((n_stripes, *scores.offsets.shape))
     moments = np.zeros((n_stripes, n_powers, n_components, width))
-    room = CHUNK_SIZE * (n_components + width * (n_powers - 1)) + n_components * width
+    slopes, offsets = _pad(scores.slopes), _pad(scores.offsets)
+    room = CHUNK_SIZE * (2 * offsets.shape[1] + width * (n_powers - 1)) + n_components * width
     sweep(
         rows,
         groups,
-        np.ascontiguousarray(scores.slopes, dtype=np.float32),
-        np.ascontiguousarray(scores.offsets, dtype=np.float32),
+        slopes,
+        offsets,
         scores.hard,
         evidence,
         counts,
@@ -60,3 +61,11 @@ def expect(
 def nearest(centres: Floats) -> Scores:
     """Scores that give each row to the closest of `centres`."""
     return Scores(centres.T[None], -0.5 * np.square(centres).sum(axis=1)[None], hard=True)
+
+
+def _pad(values: Floats) -> Floats:
+    """As float32, with a last axis that fills whole vectors."""
+    *leading, count = values.shape
+    padded = np.zeros((*leading, count + -count % N_LANES), dtype=np.float32)
+    padded[..., :count] = values
+    return padded
