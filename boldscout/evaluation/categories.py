@@ -46,7 +46,9 @@ def classification_score(
     """
     values, members = _by_category(profiles, categories, fewest=2)
     require("The classification score", len(members), 2, "categories of two or more conditions")
-    samples = (standardise(values) * np.sqrt(values.shape[1])).T[np.concatenate([*members.values()])]
+    samples = (standardise(values) * np.sqrt(values.shape[1])).T[
+        np.concatenate([*members.values()])
+    ]
     counts = np.array([len(conditions) for conditions in members.values()])
     labels = np.repeat(np.arange(len(counts)), counts)
     folds = np.concatenate([np.arange(count) % n_folds for count in counts])
