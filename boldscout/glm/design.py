@@ -8,7 +8,7 @@ import pandas as pd
 from scipy.integrate import cumulative_trapezoid
 
 from boldscout.arrays import Floats, Integers
-from boldscout.errors import InputError
+from boldscout.errors import Problem
 from boldscout.glm.hrf import HrfBasis
 from boldscout.glm.run import Run
 
@@ -92,15 +92,20 @@ def condition_regressors(
     return conditions, regressors
 
 
+def high_pass_problem(high_pass: float, t_r: float) -> Problem | None:
+    if 0 <= high_pass < 0.5 / t_r:
+        return None
+    cause = f"a cut-off of {high_pass:g} Hz does not suit a TR of {t_r:g} s"
+    remedy = "Give it in Hz, such as 0.008 for a period of 125 s, or 0 for none"
+    return Problem("--high-pass", cause, remedy)
+
+
 def nuisance_basis(
     n_volumes: int, t_r: float, high_pass: float, confounds: Floats | None = None
 ) -> Floats:
     """Orthonormal columns that span a constant, cosines below `high_pass` Hz and the confounds."""
-    if not 0 <= high_pass < 0.5 / t_r:
-        raise InputError(
-            f"A high-pass cut-off of {high_pass:g} Hz does not suit a TR of {t_r:g} s. "
-            "Give it in Hz, such as 0.008 for a period of 125 s, or 0 for none."
-        )
+    if problem := high_pass_problem(high_pass, t_r):
+        raise problem.error()
     orders = np.arange(int(2 * n_volumes * t_r * high_pass) + 1)
     columns = np.cos(np.pi / n_volumes * np.outer(np.arange(n_volumes) + 0.5, orders))
     if confounds is not None:

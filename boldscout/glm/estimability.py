@@ -3,19 +3,52 @@
 from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 from scipy.sparse.csgraph import connected_components
 
 from boldscout.errors import Problem, raise_together
-from boldscout.glm.design import RunDesign, all_conditions, project_out
+from boldscout.glm.design import (
+    RunDesign,
+    all_conditions,
+    condition_regressors,
+    high_pass_problem,
+    nuisance_basis,
+    project_out,
+)
+from boldscout.glm.hrf import hrf_basis
 
 # A combination of regressors with less than this share of their variance counts as absent.
 _SMALLEST_SHARE = 1e-6
 _FEWEST_DOF = 10
 _MOST_NAMED = 12
+_ASSUMED_TAIL = 30
+_MOST_PLANNED_VOLUMES = 5000
 
 
 def require_estimable(designs: Sequence[RunDesign], where: str) -> None:
     raise_together(design_problems(designs, where))
+
+
+def planned_problems(
+    runs: Sequence[tuple[pd.DataFrame, float]], high_pass: float, where: str
+) -> list[Problem]:
+    """The problems that show in the events and TR of each run, before any image is opened.
+
+    Runs are taken to go on well past their last event, which can only help the design.
+    """
+    designs = []
+    for events, t_r in runs:
+        if problem := high_pass_problem(high_pass, t_r):
+            return [problem]
+        end = max((events["onset"] + events["duration"]).max(), 0)
+        n_volumes = int(end / t_r) + _ASSUMED_TAIL
+        if n_volumes > _MOST_PLANNED_VOLUMES:
+            return []  # Left to the fit, which knows the length of the run.
+        times = t_r * np.arange(n_volumes, dtype=np.float64)
+        conditions, regressors = condition_regressors(events, times, hrf_basis("canonical"))
+        nuisance = nuisance_basis(n_volumes, t_r, high_pass)
+        designs.append(RunDesign(conditions, regressors, nuisance, t_r))
+    return design_problems(designs, where)
 
 
 def design_problems(designs: Sequence[RunDesign], where: str) -> list[Problem]:

@@ -57,6 +57,23 @@ class HrfBasis:
         return np.array([self.normalise(curve @ self.functions) for curve in curves])
 
 
+@dataclass(frozen=True, eq=False)
+class Hrf:
+    """One response shape."""
+
+    basis: HrfBasis
+    weights: Floats
+
+    @property
+    def curve(self) -> Floats:
+        """Its values at `basis.times`."""
+        return self.basis.curve(self.weights)
+
+    @property
+    def peak_time(self) -> float:
+        return self.basis.peak_time(self.weights)
+
+
 def double_gamma(
     times: Floats, peak: float = 5.0, dispersion: float = 1.0, undershoot: float = 1 / 6
 ) -> Floats:

@@ -1,0 +1,104 @@
+"""Writing the participant level's results. `derivatives.effects` reads them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from boldscout.arrays import Booleans, Floats
+from boldscout.derivatives import effects as files
+from boldscout.derivatives.archive import write_archive
+from boldscout.derivatives.effects import ContrastMap, SubjectEffects
+from boldscout.derivatives.images import write_map
+from boldscout.derivatives.names import label, subject_file
+from boldscout.derivatives.tables import write_table
+from boldscout.geometry import Geometry
+from boldscout.glm.contrasts import Contrast
+from boldscout.glm.subject import SubjectFit
+from boldscout.inputs.study import Participant
+
+_ENTITY_ORDER = ("ses", "task", "acq", "ce", "rec", "dir", "run", "space")
+
+
+@dataclass(frozen=True)
+class EffectWriter:
+    root: Path
+    participant: Participant
+    analysed: Geometry
+
+    def masks(self, responsive: Booleans, description: str, **metadata: Any) -> None:
+        about = "The brain voxels that were analysed: within --mask and outside --exclude-mask."
+        everywhere = np.ones(self.analysed.n_voxels, dtype=bool)
+        self._map(files.ANALYSED_MASK, everywhere, Type="ROI", Description=about)
+        self._map(
+            files.RESPONSIVE_MASK, responsive, Type="ROI", Description=description, **metadata
+        )
+
+    def effects(
+        self, effects: SubjectEffects, halves: tuple[SubjectEffects, SubjectEffects] | None = None
+    ) -> None:
+        for condition, values in zip(effects.conditions, effects.values.T, strict=True):
+            ending = f"contrast-{label(condition)}_stat-effect_statmap"
+            about = "The response to one condition."
+            self._map(ending, values, Description=about, Contrast=condition, Condition=condition)
+        write_archive(self._path(files.EFFECTS), {"all": effects, "halves": halves})
+
+    def contrasts(self, maps: Sequence[ContrastMap], contrasts: Sequence[Contrast]) -> None:
+        """Each map as an image, and all of them in one archive."""
+        write_archive(self._path(files.CONTRASTS), list(maps))
+        labels = {contrast.expression: label(contrast.name) for contrast in contrasts}
+        for found in maps:
+            about: dict[str, Any] = {"Contrast": found.expression}
+            for statistic, values in (("effect", found.effect), ("t", found.t)):
+                ending = f"contrast-{labels[found.expression]}_stat-{statistic}_statmap"
+                stem = self._path(ending, found.entities)
+                # A contrast of one condition has its effect map already.
+                if values is not None and not stem.with_suffix(".json").exists():
+                    dof = {"DegreesOfFreedom": found.dof} if statistic == "t" else {}
+                    write_map(stem, self.analysed, values, about | dof, names=[found.expression])
+
+    def model(self, fit: SubjectFit) -> None:
+        """The F map, the HRF, the design and the sufficient statistics."""
+        self._map(
+            files.F_MAP,
+            fit.voxels.f,
+            Description="The F statistic of the hypothesis that no condition has an effect.",
+            DegreesOfFreedom=[fit.voxels.rank, fit.voxels.dof],
+        )
+        write_archive(self._path(files.HRF), fit.hrf)
+        write_table(
+            self._path("desc-glm_hrf.tsv"),
+            pd.DataFrame({"time": fit.hrf.basis.times, "response": fit.hrf.curve}).iloc[::5],
+            {"time": "Seconds after the event.", "response": "The response to a unit impulse."},
+            {"PeakTime": fit.hrf.peak_time, "LearnedFromVoxels": fit.n_hrf_voxels},
+        )
+        designs = [
+            {
+                "entities": run.entities,
+                "t_r": design.t_r,
+                "conditions": design.conditions,
+                "regressors": (design.regressors @ fit.hrf.weights).astype(np.float32),
+                "n_nuisance": design.nuisance.shape[1],
+            }
+            for run, design in zip(self.participant.runs, fit.designs, strict=True)
+        ]
+        write_archive(self._path(files.DESIGN), designs)
+        if fit.statistics is not None:
+            write_archive(self._path(files.STATISTICS), fit.statistics)
+
+    def _map(self, ending: str, values: Floats | Booleans, **metadata: Any) -> None:
+        name = metadata.get("Contrast", ending)
+        write_map(self._path(ending), self.analysed, values, metadata, names=[name])
+
+    def _path(self, ending: str, entities: dict[str, str] | None = None) -> Path:
+        if not entities:
+            return subject_file(self.root, self.participant, ending)
+        person = self.participant
+        known = {**entities, "task": person.task, "space": person.space}
+        parts = [f"{key}-{known[key]}" for key in _ENTITY_ORDER if known.get(key)]
+        session = f"ses-{entities['ses']}" if "ses" in entities else ""
+        subject = f"sub-{person.subject}"
+        return self.root / subject / session / "func" / "_".join([subject, *parts, ending])

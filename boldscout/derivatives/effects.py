@@ -1,0 +1,172 @@
+"""What the participant level leaves for the group level, and how to read it.
+
+The readers serve a study of time series and a dataset of effect maps alike.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Literal, Self
+
+import numpy as np
+
+from boldscout.arrays import Floats
+from boldscout.derivatives.archive import read_archive
+from boldscout.derivatives.names import find_image, subject_file
+from boldscout.errors import InputError, Problem
+from boldscout.geometry import Geometry
+from boldscout.glm.hrf import Hrf
+from boldscout.glm.statistics import SufficientStatistics
+from boldscout.inputs.study import Participant
+
+Level = Literal["subject", "session", "run"]
+
+RESPONSIVE_MASK = "desc-responsive_mask"
+ANALYSED_MASK = "desc-analysed_mask"
+F_MAP = "contrast-omnibus_stat-F_statmap"
+EFFECTS = "desc-effects_glm.npz"
+CONTRASTS = "desc-contrasts_glm.npz"
+STATISTICS = "desc-statistics_glm.npz"
+HRF = "desc-hrf_glm.npz"
+DESIGN = "desc-design_glm.npz"
+
+
+@dataclass(frozen=True)
+class EffectFiles:
+    """One participant's files for one task. Pass it to a step, and read it there."""
+
+    subject: str
+    responsive_mask: Path
+    analysed_mask: Path  #: the brain, within --mask and outside --exclude-mask
+    effects: Path
+    contrasts: Path
+    statistics: Path | None  #: None for effect maps, or if no voxel responds
+    hrf: Path | None  #: None for effect maps
+
+
+@dataclass(frozen=True, eq=False)
+class SubjectEffects:
+    """Effects, NaN where a condition was not shown. Effect maps come without the last three."""
+
+    conditions: tuple[str, ...]
+    values: Floats  #: (voxels, conditions)
+    covariance: Floats | None = None  #: (conditions, conditions), per unit of noise variance
+    noise_variance: Floats | None = None  #: (voxels,)
+    dof: int | None = None
+
+    def aligned(self, conditions: Sequence[str]) -> Self:
+        """The same with one column for each of `conditions`, in their order."""
+        position = {name: at for at, name in enumerate(self.conditions)}
+        columns = [position.get(name, -1) for name in conditions]
+        values = np.pad(self.values, ((0, 0), (0, 1)), constant_values=np.nan)[:, columns]
+        covariance = self.covariance
+        if covariance is not None:
+            covariance = np.pad(covariance, (0, 1), constant_values=np.nan)[
+                np.ix_(columns, columns)
+            ]
+        return replace(self, conditions=tuple(conditions), values=values, covariance=covariance)
+
+
+@dataclass(frozen=True, eq=False)
+class ContrastMap:
+    """One contrast at the analysed voxels, from all of a subject's runs, a session or a run."""
+
+    expression: str
+    level: Level
+    entities: dict[str, str]  #: ses, run and the like; empty at the subject level
+    effect: Floats
+    t: Floats | None = None  #: None for effect maps
+    dof: float | None = None
+
+
+def effect_files(output_dir: Path, participant: Participant) -> EffectFiles:
+    """Call once the participant level has published."""
+
+    def image(ending: str) -> Path:
+        stem = subject_file(output_dir, participant, ending)
+        if (found := find_image(stem)) is None:
+            raise Problem(stem, "it has not been made", "Run the participant level").error()
+        return found
+
+    def optional(ending: str) -> Path | None:
+        path = subject_file(output_dir, participant, ending)
+        return path if path.exists() else None
+
+    return EffectFiles(
+        participant.subject,
+        image(RESPONSIVE_MASK),
+        image(ANALYSED_MASK),
+        subject_file(output_dir, participant, EFFECTS),
+        subject_file(output_dir, participant, CONTRASTS),
+        optional(STATISTICS),
+        optional(HRF),
+    )
+
+
+def read_geometry(files: EffectFiles, *, whole_brain: bool = False) -> Geometry:
+    """The responsive voxels or, with `whole_brain`, all that were analysed."""
+    return Geometry.load(files.analysed_mask if whole_brain else files.responsive_mask)
+
+
+def read_effects(files: EffectFiles, *, whole_brain: bool = False) -> SubjectEffects:
+    """Effects at the voxels of `read_geometry`.
+
+    Those of the whole brain are the published maps, and have no covariance. Those of responsive
+    voxels come from the sufficient statistics, whose voxels are whitened alike and so share one.
+    """
+    if files.statistics is not None and not whole_brain:
+        return _from_statistics(read_statistics(files))
+    effects: SubjectEffects = read_archive(files.effects)["all"]
+    if whole_brain:
+        return effects
+    responsive = read_geometry(files).mask[read_geometry(files, whole_brain=True).mask]
+    return replace(effects, values=effects.values[responsive])
+
+
+def read_halves(files: EffectFiles) -> tuple[SubjectEffects, SubjectEffects] | None:
+    """Responsive voxels' effects in two independent halves of the runs, or of repeated maps.
+
+    None if there is only one run, or one map of each condition.
+    """
+    if files.statistics is None:
+        halves: tuple[SubjectEffects, SubjectEffects] | None = read_archive(files.effects)["halves"]
+        return halves
+    statistics = read_statistics(files)
+    if not statistics.has_halves:
+        return None
+    return _from_statistics(statistics.half(0)), _from_statistics(statistics.half(1))
+
+
+def read_statistics(files: EffectFiles) -> SufficientStatistics:
+    """The sufficient statistics of the responsive voxels."""
+    if files.statistics is None:
+        raise InputError(f"sub-{files.subject} has no time series of responsive voxels.")
+    statistics: SufficientStatistics = read_archive(files.statistics)
+    return statistics
+
+
+def read_hrf(files: EffectFiles) -> Hrf:
+    """The response shape that the effects were estimated with."""
+    if files.hrf is None:
+        raise InputError(f"sub-{files.subject} has effect maps, and so no response shape.")
+    hrf: Hrf = read_archive(files.hrf)
+    return hrf
+
+
+def read_contrast(
+    files: EffectFiles, expression: str, level: Level = "subject"
+) -> list[ContrastMap]:
+    """Maps at the analysed voxels of one of `glm.contrasts.chosen_contrasts`, by its expression.
+
+    There is one for the subject, or for each session or run, that has the conditions it needs.
+    A study without sessions counts as one session.
+    """
+    maps: list[ContrastMap] = read_archive(files.contrasts)
+    if level == "session" and not any(found.level == "session" for found in maps):
+        level = "subject"
+    return [found for found in maps if (found.expression, found.level) == (expression, level)]
+
+
+def _from_statistics(statistics: SufficientStatistics) -> SubjectEffects:
+    fit = statistics.effects()
+    return SubjectEffects(fit.conditions, fit.values, fit.covariance, fit.noise_variance, fit.dof)

@@ -1,0 +1,109 @@
+"""One subject's whole first-level analysis, from runs to effects, mask and statistics."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from scipy.stats import false_discovery_control
+
+from boldscout.arrays import Booleans, Floats, Integers
+from boldscout.glm.contrasts import Contrast
+from boldscout.glm.design import DEFAULT_HIGH_PASS, RunDesign, all_conditions, run_design
+from boldscout.glm.estimability import require_estimable
+from boldscout.glm.hrf import Hrf, HrfBasis, hrf_basis
+from boldscout.glm.noise import estimate_noise
+from boldscout.glm.run import Run
+from boldscout.glm.statistics import SufficientStatistics, summarise_series
+from boldscout.glm.store import SeriesStore
+from boldscout.glm.voxelwise import ContrastEstimate, VoxelFit, fit_voxels
+
+_SCREENED_VOXELS = 10_000
+_SCREENING_CLASSES = 8
+_SCREENING_FDR = 0.05
+_HRF_VOXELS = (5, 1000)
+_NOISE_CLASSES = (4, 32)
+_GRAM_VALUES = 32_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class SubjectFit:
+    designs: list[RunDesign]
+    hrf: Hrf
+    n_hrf_voxels: int  #: how many voxels the HRF was learned from; 0 if it is the canonical one
+    voxels: VoxelFit
+    responsive: Booleans  #: (voxels,)
+    statistics: SufficientStatistics | None  #: of the responsive voxels, if there are any
+    group_contrasts: list[dict[str, ContrastEstimate]]  #: for each of the `run_groups`
+
+
+def fit_subject(
+    runs: Iterable[Run],
+    scratch: Path,
+    *,
+    mask_p: float = 1e-6,
+    hrf_model: str = "learned",
+    high_pass: float = DEFAULT_HIGH_PASS,
+    contrasts: Sequence[Contrast] = (),
+    run_groups: Sequence[Sequence[int]] = (),
+    where: str = "The events",
+) -> SubjectFit:
+    """Fit runs that may come from a generator. They are kept under the folder `scratch`.
+
+    Contrasts are estimated from all runs, and again from each group of runs in `run_groups`.
+    """
+    basis = hrf_basis(hrf_model)
+    designs, series = [], SeriesStore(scratch)
+    for run in runs:
+        designs.append(run_design(run, basis, high_pass))
+        series.append(designs[-1].clean(run.bold))
+        del run  # or two runs would be in memory while the next is read
+    require_estimable(designs, where)
+
+    def subset(voxels: Integers) -> SeriesStore:
+        return SeriesStore(scratch, (run[voxels] for run in series))
+
+    weights, guides = basis.prior_mean, np.arange(0)
+    if basis.n_functions > 1:
+        n_voxels = len(series[0])
+        sample = np.linspace(0, n_voxels - 1, min(n_voxels, _SCREENED_VOXELS)).astype(np.intp)
+        screened = series if len(sample) == n_voxels else subset(sample)
+        guides = sample[_clearly_responsive(screened, designs, basis)]
+    if len(guides):
+        weights = summarise_series(subset(guides), designs, basis).hrf_weights
+
+    n_classes = int(np.clip(_GRAM_VALUES // len(all_conditions(designs)) ** 2, *_NOISE_CLASSES))
+    noise = estimate_noise(series, designs, weights, n_classes)
+    voxels = fit_voxels(series, designs, noise, weights, contrasts)
+    responsive = (voxels.p <= mask_p) & (voxels.f > 0)
+    statistics = None
+    if responsive.any():
+        statistics = summarise_series(subset(np.flatnonzero(responsive)), designs, basis, weights)
+
+    def contrasts_of(chosen: Sequence[int]) -> dict[str, ContrastEstimate]:
+        if len(chosen) == len(designs):
+            return voxels.contrasts
+        if not contrasts or not any(designs[run].conditions for run in chosen):
+            return {}
+        return fit_voxels(series, designs, noise, weights, contrasts, chosen).contrasts
+
+    by_group = [contrasts_of(group) for group in run_groups]
+    hrf = Hrf(basis, weights)
+    return SubjectFit(designs, hrf, len(guides), voxels, responsive, statistics, by_group)
+
+
+def _clearly_responsive(
+    series: Sequence[Floats], designs: Sequence[RunDesign], basis: HrfBasis
+) -> Integers:
+    """The voxels to learn the HRF from: those that respond under an early, usual or late one.
+
+    A shape learned from noise would fit that noise and inflate its F. Controlling false
+    discoveries here leaves a subject with no response on the canonical HRF.
+    """
+    starts = basis.starting_weights()
+    noise = estimate_noise(series, designs, starts[0], _SCREENING_CLASSES)
+    best = np.min([fit_voxels(series, designs, noise, start).p for start in starts], axis=0)
+    adjusted = false_discovery_control(np.minimum(best * len(starts), 1))
+    count = int(np.count_nonzero(adjusted <= _SCREENING_FDR))
+    fewest, most = _HRF_VOXELS
+    return np.sort(np.argsort(best, kind="stable")[: min(count, most) if count >= fewest else 0])

@@ -1,0 +1,69 @@
+"""One image for each trial or block, for the models that take images as their observations."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from boldscout.arrays import Floats
+from boldscout.glm.design import (
+    DEFAULT_HIGH_PASS,
+    RunDesign,
+    event_regressors,
+    invert_gram,
+    nuisance_basis,
+    observed_events,
+)
+from boldscout.glm.hrf import Hrf
+from boldscout.glm.noise import estimate_noise
+from boldscout.glm.run import Run
+
+# Events of one condition with less than this many seconds between them make one block.
+_BLOCK_GAP = 2.0
+# Above this variance inflation, trials overlap too much to be estimated together.
+_LARGEST_INFLATION = 5.0
+_NOISE_VOXELS = 2000
+
+
+@dataclass(frozen=True, eq=False)
+class Trials:
+    """The trials of one run, in order of onset."""
+
+    images: Floats  #: (trials, voxels), float32, in the units of the run
+    conditions: tuple[str, ...]
+    onsets: Floats
+
+
+def trial_images(run: Run, hrf: Hrf, high_pass: float = DEFAULT_HIGH_PASS) -> Trials:
+    """Estimate each trial's response; a stretch of events of one condition counts as one block.
+
+    Trials are fitted together where the design allows. In a rapid design each is fitted beside
+    one regressor for all the others ("least squares separate", Mumford et al. 2012). Neither
+    uses the conditions of other trials, so decoding the images is not circular.
+    """
+    events = observed_events(run.events, run.times)
+    if events.empty:
+        return Trials(np.empty((0, run.bold.shape[1]), dtype=np.float32), (), np.empty(0))
+    names, onsets = events["trial_type"].to_numpy(), events["onset"].to_numpy()
+    gaps = onsets[1:] - (onsets + events["duration"].to_numpy())[:-1]
+    firsts = np.flatnonzero(np.r_[True, (names[1:] != names[:-1]) | (gaps >= _BLOCK_GAP)])
+    responses = event_regressors(events, run.times, hrf.basis) @ hrf.weights
+    trials = np.add.reduceat(responses, firsts, axis=1)
+
+    nuisance = nuisance_basis(len(run.bold), run.t_r, high_pass, run.confounds)
+    pooled = RunDesign(("all",), trials.sum(axis=1)[:, None, None], nuisance, run.t_r)
+    series = pooled.clean(run.bold)
+    sample = series[:: max(1, len(series) // _NOISE_VOXELS)]
+    noise = estimate_noise([sample], [pooled], np.ones(1))
+    white_trials = noise.whiten_design(trials, nuisance, 0)[0]
+    images = _estimators(white_trials).astype(np.float32) @ noise.whiten(series, 0).T
+    return Trials(images, tuple(names[firsts]), onsets[firsts])
+
+
+def _estimators(trials: Floats) -> Floats:
+    """(trials, time): the weighted sum over time that gives each trial's response."""
+    gram = trials.T @ trials
+    covariance, rank = invert_gram(gram)
+    if rank == len(gram) and np.median(np.diag(covariance) * np.diag(gram)) <= _LARGEST_INFLATION:
+        return covariance @ trials.T
+    total = trials.sum(axis=1)
+    return np.array([np.linalg.pinv(np.c_[own, total - own])[0] for own in trials.T])

@@ -1,0 +1,52 @@
+"""The user's masks, brought onto a participant's voxels."""
+
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+
+from boldscout.arrays import Booleans
+from boldscout.errors import Problem, warn
+from boldscout.geometry import Geometry
+from boldscout.inputs.images import count_volumes, grid_of_image, load_image, read_voxels
+
+
+def select_voxels(
+    brain: Geometry, mask: Path | None, exclude_mask: Path | None, who: str
+) -> tuple[Booleans, Booleans]:
+    """Which of the brain's voxels are analysed, and which lie in `exclude_mask`."""
+    remedy = "Give a mask in the space of the preprocessed images"
+    keep = np.ones(brain.n_voxels, dtype=bool) if mask is None else read_region(mask, brain)
+    if mask is not None and not keep.any():
+        raise Problem(mask, f"it holds no brain voxel of {who}", remedy).error()
+    if exclude_mask is None:
+        return keep, np.zeros_like(keep)
+    excluded = read_region(exclude_mask, brain)
+    if not excluded.any():
+        warn(f"--exclude-mask holds no brain voxel of {who}, so nothing is excluded. {remedy}.")
+    if not (keep & ~excluded).any():
+        cause = f"it leaves no voxel of {who} to analyse"
+        raise Problem(exclude_mask, cause, "Exclude a smaller region").error()
+    return keep & ~excluded, excluded
+
+
+def read_region(path: Path, brain: Geometry) -> Booleans:
+    """(voxels,): whether the nearest voxel of the image is neither zero nor NaN."""
+    image = load_image(path)
+    if isinstance(image, nib.GiftiImage) or count_volumes(image) != 1:
+        cause = "it is not a single NIfTI volume or CIFTI map"
+        raise Problem(path, cause, "Give one map that is non-zero in the region").error()
+    grid = grid_of_image(image)
+    region = grid.unmask(np.nan_to_num(read_voxels(path, grid)[0]) != 0)
+    if grid.same_grid(brain):
+        inside: Booleans = region[brain.mask]
+        return inside
+    positions = brain.coordinates()
+    if grid.affine is None or positions is None:
+        cause = "it cannot be laid over the data, since one of them is on a surface"
+        remedy = "Give a volume for volumes, and for surfaces a CIFTI map of the same grayordinates"
+        raise Problem(path, cause, remedy).error()
+    indices = np.rint(nib.affines.apply_affine(np.linalg.inv(grid.affine), positions)).astype(int)
+    inside = ((indices >= 0) & (indices < region.shape)).all(axis=1)
+    inside[inside] = region[tuple(indices[inside].T)]
+    return inside
