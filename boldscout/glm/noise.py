@@ -21,6 +21,7 @@ _MATCHING_STEPS = 5
 _SIMULATED_VALUES = 1_500_000
 _SIMULATED_VOXELS = (300, 2000)
 _CLASS_TOLERANCE = 0.01
+_BENDS = (0.0, 1.5)
 _CHUNK = 2048
 
 
@@ -64,10 +65,10 @@ def estimate_noise(
     real = residuals.describe(series)
     processes, scales, offsets, simulated = _match_population(real, residuals, designs)
 
-    centre = simulated.voxels.mean(axis=0)
-    slopes = np.linalg.lstsq(simulated.voxels - centre, offsets)[0]
-    unexplained = offsets - (simulated.voxels - centre) @ slopes
-    expected = (real.voxels - centre) @ slopes
+    features = _features(simulated.voxels, simulated)
+    slopes = np.linalg.lstsq(features, offsets)[0]
+    unexplained = offsets - features @ slopes
+    expected = _features(real.voxels, simulated) @ slopes
     classes = _split_into_classes(expected, n_classes)
     class_offsets = np.array([expected[classes == at].mean(0) for at in range(classes.max() + 1)])
     uncertainty = (
@@ -135,13 +136,15 @@ def _match_population(
     n_voxels = int(np.clip(_SIMULATED_VALUES // sum(lengths), *_SIMULATED_VOXELS))
     rng = np.random.default_rng(0)
     innovations = [rng.standard_normal((n_voxels, n), dtype=np.float32) for n in lengths]
-    draws = rng.standard_normal((n_voxels, residuals.order))
-    draws -= draws.mean(axis=0)
+    # Standardised real voxels give the population its shape, such as a tail of slow ones.
+    ranked = np.argsort(real.voxels[:, 0], kind="stable")
+    draws = real.voxels[ranked[(2 * np.arange(n_voxels) + 1) * len(ranked) // (2 * n_voxels)]]
+    draws = draws - draws.mean(axis=0)
+    draws = draws @ np.linalg.pinv(_square_root(_second_moment(draws) + 1e-12 * np.eye(len(draws.T))))
 
     processes, levels, spread = real.runs, real.levels - real.levels.mean(), real.spread
     for _ in range(_MATCHING_STEPS):
-        values, vectors = np.linalg.eigh(spread)
-        root = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
+        root = _square_root(spread)
         offsets = draws @ root
         noise = [
             design.clean(np.exp(level) * colour(white, process + offsets).T)
@@ -156,6 +159,13 @@ def _match_population(
         levels -= levels.mean()
         spread = root @ root + real.spread - simulated.spread
     return simulated_processes, np.exp(levels), offsets, simulated
+
+
+def _features(voxels: Floats, population: _Description) -> Floats:
+    """Predictors of a voxel's process. Bends at lag 1 keep a tail from being shrunk like the bulk."""
+    centred = voxels - population.voxels.mean(axis=0)
+    bends = np.sqrt(population.spread[0, 0]) * np.array(_BENDS)
+    return np.column_stack([np.ones(len(voxels)), centred, np.maximum(centred[:, :1] - bends, 0)])
 
 
 def _split_into_classes(points: Floats, n_classes: int) -> Integers:
@@ -175,3 +185,10 @@ def _split_into_classes(points: Floats, n_classes: int) -> Integers:
 
 def _second_moment(rows: Floats) -> Floats:
     return rows.T @ rows / len(rows)
+
+
+def _square_root(symmetric: Floats) -> Floats:
+    """Of the nearest positive semi-definite matrix."""
+    values, vectors = np.linalg.eigh(symmetric)
+    root: Floats = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
+    return root
