@@ -1,0 +1,119 @@
+"""A derivative dataset of effect maps, as FitLins, nilearn and boldscout write them."""
+
+from dataclasses import replace
+
+from boldscout.errors import Problem, warn
+from boldscout.geometry import Geometry
+from boldscout.inputs.events import is_named
+from boldscout.inputs.findings import Findings, counted, listed
+from boldscout.inputs.images import count_volumes, grid_of_image, load_image
+from boldscout.inputs.layout import Layout
+from boldscout.inputs.names import NIFTI, BidsFile, grouped
+from boldscout.inputs.request import Request
+from boldscout.inputs.spaces import in_one_space
+from boldscout.inputs.study import EffectMap, Participant, Task
+from boldscout.inputs.tasks import UNNAMED_TASK, check_exclusions
+
+_NOT_OF_THE_MAP = ("contrast", "stat", "space", "cohort", "res", "den", "desc")
+
+
+def map_files(layout: Layout) -> list[BidsFile]:
+    """Every subject's effect maps. Those that name no task belong to the only one there is."""
+    files = [
+        file
+        for file in layout.find("statmap", (*NIFTI, ".dscalar.nii"))
+        if file.entities.get("stat") == "effect" and "contrast" in file.entities
+    ]
+    tasks = {file.entities["task"] for file in files if "task" in file.entities}
+    task = tasks.pop() if len(tasks) == 1 else UNNAMED_TASK
+    return [
+        replace(file, entities=file.entities | {"task": file.entities.get("task", task)})
+        for file in files
+    ]
+
+
+def gather_tasks(
+    layout: Layout, files: list[BidsFile], request: Request, findings: Findings
+) -> list[Task]:
+    tasks, names = [], set()
+    for own in grouped(files, lambda file: {"task": file.entities["task"]}).values():
+        chosen = in_one_space(own, request.space)
+        if lost := {f.entities["sub"] for f in own} - {f.entities["sub"] for f in chosen}:
+            cause = f"sub-{listed(sorted(lost))} has no map in the space of {chosen[0].path.name}"
+            findings.add(Problem(layout.root, cause, "Choose --space or --participant-label"))
+        people = []
+        for maps in grouped(chosen, lambda file: {"sub": file.entities["sub"]}).values():
+            with findings.noting():
+                person = _participant(layout, maps)
+                names.update(person.conditions)
+                people.append(_without_excluded(person, request))
+                if request.open_images:
+                    _check_images(people[-1], findings)
+        tasks.append(Task(own[0].entities["task"], tuple(p for p in people if p.effect_maps)))
+    check_exclusions(names, request, findings)
+    return _with_enough_conditions(tasks, layout, request, findings)
+
+
+def _participant(layout: Layout, files: list[BidsFile]) -> Participant:
+    maps = []
+    for versions in grouped(files, lambda file: {"contrast": file.entities["contrast"]}).values():
+        for same in grouped(_most_pooled(versions), lambda f: f.without(*_NOT_OF_THE_MAP)).values():
+            if len(same) > 1:
+                cause = f"it and {same[1].path.relative_to(layout.root)} are the same effect"
+                remedy = 'Remove one, or choose with a "statmap" entry in --bids-filter-file'
+                raise Problem(same[0].path, cause, remedy).error()
+            name = layout.metadata(same[0]).get("Condition") or same[0].entities["contrast"]
+            maps.append(EffectMap(same[0].without(*_NOT_OF_THE_MAP), str(name), same[0].path))
+    entities = files[0].entities
+    return Participant(
+        entities["sub"], entities["task"], effect_maps=tuple(maps), space=entities.get("space")
+    )
+
+
+def _most_pooled(files: list[BidsFile]) -> list[BidsFile]:
+    """A subject's map holds its sessions, and a session's its runs; none may count twice."""
+    own = [set(file.without(*_NOT_OF_THE_MAP).items()) for file in files]
+    return [f for f, mine in zip(files, own, strict=True) if not any(other < mine for other in own)]
+
+
+def _without_excluded(person: Participant, request: Request) -> Participant:
+    kept = [
+        effect
+        for effect in person.effect_maps
+        if not any(is_named(effect.condition, pattern) for pattern in request.exclude_conditions)
+    ]
+    return replace(person, effect_maps=tuple(kept))
+
+
+def _check_images(person: Participant, findings: Findings) -> None:
+    first: Geometry | None = None
+    for effect in person.effect_maps:
+        with findings.noting():
+            image = load_image(effect.image)
+            if (count := count_volumes(image)) != 1:
+                remedy = "Write one file for each contrast"
+                raise Problem(effect.image, f"it holds {count} maps, not one", remedy).error()
+            grid = grid_of_image(image)
+            first = first or grid
+            if not first.same_grid(grid):
+                cause = f"its grid differs from that of the other maps of sub-{person.subject}"
+                raise Problem(effect.image, cause, "Resample them to one grid").error()
+
+
+def _with_enough_conditions(
+    tasks: list[Task], layout: Layout, request: Request, findings: Findings
+) -> list[Task]:
+    needed = max(request.min_conditions, 1)
+    usable = [task for task in tasks if len(task.conditions) >= needed]
+    for task in tasks:
+        if len(task.conditions) < needed and (task.participants or not findings.problems):
+            cause = (
+                f"task {task.name} has maps of {counted(len(task.conditions), 'condition')} "
+                f"({listed(task.conditions)}), and the analysis needs at least {needed}"
+            )
+            if usable and not request.tasks:
+                warn(f"task-{task.name}: left out, as {cause}.")
+            else:
+                remedy = "Add maps of more conditions, or use --analysis blobs, which needs one"
+                findings.add(Problem(layout.root, cause, remedy))
+    return usable

@@ -1,0 +1,61 @@
+"""Collect what is wrong with a study, so that one message can tell all of it."""
+
+import warnings
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+
+from boldscout.errors import InputError, Problem, StudyWarning, raise_together, warn
+
+_MOST_NAMED = 3
+
+
+class Findings:
+    """The problems found so far."""
+
+    def __init__(self) -> None:
+        self.problems: list[str] = []
+
+    def add(self, problem: Problem | InputError) -> None:
+        self.problems.append(str(problem))
+
+    @contextmanager
+    def noting(self) -> Iterator[None]:
+        """Note an `InputError` raised inside, and carry on after the block."""
+        try:
+            yield
+        except InputError as error:
+            self.add(error)
+
+
+@contextmanager
+def gathering() -> Iterator[Findings]:
+    """On leaving, give each kind of warning once, and raise one error for all problems."""
+    findings = Findings()
+    with warnings.catch_warnings(record=True) as caught, findings.noting():
+        warnings.simplefilter("always", StudyWarning)
+        yield findings
+    ours = [str(one.message) for one in caught if issubclass(one.category, StudyWarning)]
+    for message in _merged(ours):
+        warn(message)
+    raise_together(map(InputError, _merged(findings.problems)))
+
+
+def listed(names: Iterable[object], most: int = 12) -> str:
+    """The first few of `names`, and how many more there are."""
+    words = [str(name) for name in names]
+    more = f" and {len(words) - most} more" if len(words) > most else ""
+    return ", ".join(words[:most]) + more
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def _merged(messages: list[str]) -> list[str]:
+    """Messages of the form "place: words", with those that differ only in the place joined."""
+    places = defaultdict(list)
+    for message in dict.fromkeys(messages):
+        place, colon, words = message.partition(": ")
+        places[colon + words if colon else message].append(place if colon else "")
+    return [listed(where, _MOST_NAMED) + words for words, where in places.items()]

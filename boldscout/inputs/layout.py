@@ -1,0 +1,170 @@
+"""The files of one dataset, and which sidecars and tables apply to each."""
+
+import os
+import re
+import tempfile
+from collections import defaultdict
+from collections.abc import Sequence
+from pathlib import Path, PurePosixPath
+from typing import Any
+
+from bids.layout import BIDSLayout, BIDSLayoutIndexer
+from filelock import FileLock
+from sqlalchemy.exc import SQLAlchemyError
+
+from boldscout.errors import InputError, Problem, warn
+from boldscout.inputs.names import BidsFile, key_of
+from boldscout.inputs.text import read_json, read_text
+
+_NEVER_READ = re.compile(
+    r"^/(code|derivatives|logs|models|sourcedata|stimuli|work)(/|$)"
+    r"|/(beh|dwi|eeg|figures|ieeg|log|meg|micr|motion|mrs|nirs|perf|pet)$"
+)
+_DATABASE = "layout_index.sqlite"
+#: Fields that boldscout reads, which it finds whatever their case.
+_FIELDS = {
+    name.lower(): name
+    for name in (
+        *("EchoTime", "EchoTime1", "EchoTime2", "EffectiveEchoSpacing", "IntendedFor"),
+        *("PhaseEncodingDirection", "RepetitionTime", "SliceEncodingDirection", "SliceTiming"),
+        *("SliceTimingCorrected", "StartTime", "TotalReadoutTime", "Units", "VolumeTiming"),
+    )
+}
+
+
+class Layout:
+    """An index of a dataset, or of its given subjects."""
+
+    def __init__(
+        self, root: Path, subjects: Sequence[str] = (), database_dir: Path | None = None
+    ) -> None:
+        self.root = root
+        self.opened: set[Path] = set()  #: the sidecars that were read
+        paths = _saved_index(root, database_dir) if database_dir else _index(root, subjects)
+        self._files: dict[str, list[BidsFile]] = defaultdict(list)
+        self._in_folder: dict[tuple[tuple[str, ...], str, str], list[BidsFile]] = defaultdict(list)
+        self._json: dict[Path, dict[str, Any]] = {}
+        for file in (BidsFile.parse(path, root) for path in sorted(paths)):
+            self._files[file.suffix].append(file)
+            self._in_folder[file.folder, file.suffix, file.extension].append(file)
+
+    def find(self, suffix: str, extensions: Sequence[str]) -> list[BidsFile]:
+        """The files of a kind that belong to a subject."""
+        return [
+            file
+            for file in self._files[suffix]
+            if file.extension in extensions and "sub" in file.entities
+        ]
+
+    def find_raw(self, suffix: str, extensions: Sequence[str]) -> list[BidsFile]:
+        """As `find`, but only in subjects' folders and not listed in .bidsignore."""
+        ignore_file = self.root / ".bidsignore"
+        lines = read_text(ignore_file).splitlines() if ignore_file.is_file() else []
+        patterns = [line.strip().rstrip("/").removeprefix("**/") for line in lines]
+        return [
+            file
+            for file in self.find(suffix, extensions)
+            if file.folder and file.folder[0].startswith("sub-") and not _ignored(file, patterns)
+        ]
+
+    def beside(self, file: BidsFile, suffix: str, extensions: Sequence[str]) -> list[BidsFile]:
+        """The files of a kind in the same folder as `file`."""
+        return [other for end in extensions for other in self._in_folder[file.folder, suffix, end]]
+
+    def inherited(self, file: BidsFile, suffix: str, extension: str) -> list[Path]:
+        """The files that apply to `file` by BIDS's inheritance principle, the nearest last."""
+        own = set(key_of(file.entities))
+        paths = []
+        for depth in range(len(file.folder) + 1):
+            beside = self._in_folder[file.folder[:depth], suffix, extension]
+            fitting = [other for other in beside if own.issuperset(key_of(other.entities))]
+            fitting.sort(key=lambda other: len(other.entities))
+            if len(fitting) > 1 and len(fitting[-1].entities) == len(fitting[-2].entities):
+                cause = f"both {fitting[-2].path.name} and {fitting[-1].path.name} apply to it"
+                raise Problem(file.path, cause, "Keep one of the two").error()
+            paths += [other.path for other in fitting]
+        return paths
+
+    def metadata(self, file: BidsFile) -> dict[str, Any]:
+        """The fields of every sidecar that applies to `file`."""
+        fields: dict[str, Any] = {}
+        for path in self.inherited(file, file.suffix, ".json"):
+            if path not in self._json:
+                content = read_json(path).items()
+                self._json[path] = {_FIELDS.get(k.lower(), k): v for k, v in content}
+                self.opened.add(path)
+            fields |= self._json[path]
+        return fields
+
+    def description(self) -> dict[str, Any]:
+        """dataset_description.json, on which no result depends."""
+        path = self.root / "dataset_description.json"
+        try:
+            content = read_json(path)
+        except InputError as error:
+            warn(f"{error} Going on without it.")
+            return {}
+        self.opened.add(path)
+        return content
+
+
+def _ignored(file: BidsFile, patterns: list[str]) -> bool:
+    path = PurePosixPath("/", *file.folder, file.path.name)
+    places = [path, *path.parents[:-1]]
+    return any(place.match(pattern) for pattern in patterns if pattern for place in places)
+
+
+def _index(root: Path, subjects: Sequence[str], database_dir: Path | None = None) -> list[Path]:
+    ignore = [_NEVER_READ]
+    if subjects:
+        wanted = "|".join(map(re.escape, subjects))
+        ignore.append(re.compile(rf"/sub-(?!({wanted})([/_.]|$))"))
+    # pybids's own reading of sidecars is most of its time, and stops at a byte-order mark.
+    indexer = BIDSLayoutIndexer(validate=False, index_metadata=False, ignore=ignore)
+    try:
+        layout = BIDSLayout(
+            root, validate=False, config=["bids"], indexer=indexer, database_path=database_dir
+        )
+    except (OSError, AttributeError) as error:
+        remedy = "Check its permissions, and that dataset_description.json holds a JSON object"
+        raise Problem(root, f"it cannot be indexed ({error})", remedy).error() from None
+    return [Path(path) for path in layout.get(return_type="filename")]
+
+
+def _saved_index(root: Path, database_dir: Path) -> list[Path]:
+    """The index in `database_dir`, made first if it is missing, stale or of another dataset."""
+    if (paths := _load_index(root, database_dir)) is not None:
+        return paths
+    try:
+        database_dir.mkdir(parents=True, exist_ok=True)
+        with FileLock(database_dir / "index.lock"):
+            if (paths := _load_index(root, database_dir)) is None:
+                with tempfile.TemporaryDirectory(dir=database_dir) as scratch:
+                    paths = _index(root, (), Path(scratch))
+                    (Path(scratch) / _DATABASE).replace(database_dir / _DATABASE)
+    except OSError as error:
+        warn(f"{database_dir}: the index cannot be saved there ({error.strerror}).")
+        return _index(root, ())
+    return paths
+
+
+def _load_index(root: Path, database_dir: Path) -> list[Path] | None:
+    database = database_dir / _DATABASE
+    if not database.is_file() or database.stat().st_mtime_ns <= _last_change(root):
+        return None
+    try:
+        layout = BIDSLayout(validate=False, database_path=database_dir)
+        paths = [Path(path) for path in layout.get(return_type="filename")]
+    except (SQLAlchemyError, ValueError):
+        return None
+    return paths if Path(layout.root) == root else None
+
+
+def _last_change(root: Path) -> int:
+    """When a file was last added, removed or renamed."""
+    times = []
+    for folder, children, _ in os.walk(root, followlinks=True):
+        times.append(Path(folder).stat().st_mtime_ns)
+        if folder == str(root):
+            children[:] = [name for name in children if name.startswith(("sub-", "node-"))]
+    return max(times)

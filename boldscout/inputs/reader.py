@@ -1,0 +1,202 @@
+"""From a folder and the user's choices to a checked `Study`."""
+
+import unicodedata
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+from boldscout.errors import Problem
+from boldscout.inputs import effect_maps, fmriprep, raw
+from boldscout.inputs.findings import Findings, gathering, listed
+from boldscout.inputs.images import load_image
+from boldscout.inputs.layout import Layout
+from boldscout.inputs.names import BidsFile
+from boldscout.inputs.participants import read_participants
+from boldscout.inputs.request import Request, bare, read_filters
+from boldscout.inputs.runs import FoundRun
+from boldscout.inputs.study import Participant, Study, Task
+from boldscout.inputs.tasks import gather_tasks
+from boldscout.inputs.validation import validate
+
+
+def read_study(
+    bids_dir: Path | str,
+    *,
+    participant_label: Sequence[str] = (),
+    session_label: Sequence[str] = (),
+    task_id: Sequence[str] = (),
+    bids_filter_file: Path | None = None,
+    derivatives: Path | None = None,
+    space: str | None = None,
+    skip_bids_validation: bool = False,
+    bids_database_dir: Path | None = None,
+    condition_column: str = "trial_type",
+    category_column: str | None = None,
+    exclude_conditions: Sequence[str] = (),
+    confounds: Sequence[str] = ("motion",),
+    ignore: Sequence[str] = (),
+    needs_events: bool = True,
+    keep_rest: bool = False,
+    min_conditions: int = 1,
+    open_images: bool = True,
+) -> Study:
+    """Find and check a raw study, its fMRIPrep derivatives, or a dataset of effect maps.
+
+    Most keywords are the flags of the same name. With `needs_events`, a task needs events of
+    `min_conditions` conditions; one that has none, among tasks that have, is left out with a
+    warning or, with `keep_rest`, kept with no events. Without `open_images`, neither images
+    nor confounds are opened. One `InputError` lists every problem found.
+    """
+    with gathering() as findings:
+        root = _folder(bids_dir, "BIDS_DIR")
+        request = Request(
+            subjects=bare(participant_label, "sub"),
+            sessions=bare(session_label, "ses"),
+            tasks=bare(task_id, "task"),
+            filters=read_filters(Path(bids_filter_file)) if bids_filter_file else {},
+            space=space,
+            condition_column=condition_column,
+            category_column=category_column,
+            exclude_conditions=tuple(unicodedata.normalize("NFC", c) for c in exclude_conditions),
+            confounds=tuple(confounds),
+            ignore=tuple(ignore),
+            needs_events=needs_events,
+            keep_rest=keep_rest,
+            min_conditions=min_conditions,
+            open_images=open_images,
+        )
+        reader = _Reader(root, bids_database_dir, request, findings)
+        tasks = reader.read_tasks(derivatives)
+        if reader.raw_files and not skip_bids_validation:
+            subjects = {file.folder[0].removeprefix("sub-") for file in reader.raw_files}
+            validate(root, subjects, {file.path for file in reader.raw_files}, findings)
+        study = reader.study(tasks)
+    return study
+
+
+class _Reader:
+    def __init__(
+        self, root: Path, database_dir: Path | None, request: Request, findings: Findings
+    ) -> None:
+        self._request, self._findings = request, findings
+        self._layout = Layout(root, _present(root, request.subjects), database_dir)
+        self._sources: set[Path] = set()
+        self.raw_files: list[BidsFile] = []  #: the raw BOLD images that were selected
+
+    def read_tasks(self, derivatives: Path | None) -> list[Task]:
+        layout, request = self._layout, self._request
+        preprocessed, maps = fmriprep.bold_files(layout), effect_maps.map_files(layout)
+        bold = [] if preprocessed else raw.bold_files(layout)
+        if bold:
+            self.raw_files = request.select(bold, "bold", self._findings)
+            if not self.raw_files:
+                return []
+        if derivatives:
+            root = fmriprep.locate(_folder(derivatives, "--derivatives"))
+            return self._preprocessed_tasks(Layout(root, _present(root, request.subjects)))
+        if bold:
+            return self._raw_tasks()
+        if preprocessed and not (maps and request.needs_events):
+            return self._preprocessed_tasks(layout)
+        if maps:
+            return self._effect_tasks(maps)
+        raise _nothing_to_read(layout.root, request.subjects).error()
+
+    def study(self, tasks: list[Task]) -> Study:
+        root, description = self._layout.root, self._layout.description()
+        if (root / "participants.tsv").exists():
+            rows = read_participants(root / "participants.tsv")
+            self._sources.add(root / "participants.tsv")
+            tasks = [_with_attributes(task, rows) for task in tasks]
+        sources = self._sources | self._layout.opened
+        sources.update(path for task in tasks for one in task.participants for path in _files(one))
+        name, doi = (str(description.get(key) or "").strip() for key in ("Name", "DatasetDOI"))
+        doi = "" if doi == "n/a" else doi
+        return Study(root, name or root.name, doi or None, tuple(tasks), tuple(sorted(sources)))
+
+    def _raw_tasks(self) -> list[Task]:
+        runs = raw.find_runs(self._layout, self.raw_files, self._request, self._findings)
+        anatomy = raw.find_anatomy(self._layout, self._request)
+        if self._request.open_images:
+            for subject in dict.fromkeys(run.entities["sub"] for run in runs):
+                for path in anatomy[subject]:
+                    with self._findings.noting():
+                        load_image(path)
+        return [
+            _with_people(task, [replace(p, anatomy=anatomy[p.subject]) for p in task.participants])
+            for task in self._with_events(runs)
+        ]
+
+    def _preprocessed_tasks(self, derived: Layout) -> list[Task]:
+        request, findings = self._request, self._findings
+        if not (files := fmriprep.bold_files(derived)):
+            cause = "it holds no preprocessed run (*_desc-preproc_bold.nii.gz, CIFTI or GIFTI)"
+            cause += f" of sub-{listed(request.subjects)}" if request.subjects else ""
+            raise Problem(derived.root, cause, "Give --derivatives fMRIPrep's output").error()
+        if not self.raw_files:
+            files = request.select(files, "bold", findings)
+        runs = fmriprep.find_runs(self._layout, self.raw_files, derived, files, request, findings)
+        self._sources |= derived.opened
+        if derived is self._layout and request.needs_events and runs:
+            if not any(run.events_file for run in runs):
+                remedy = "Give the raw study as BIDS_DIR, and this folder as --derivatives"
+                cause = "it holds preprocessed runs but no events"
+                raise Problem(derived.root, cause, remedy).error()
+        space = BidsFile.parse(runs[0].image, derived.root).entities.get("space") if runs else None
+        return [
+            _with_people(task, [replace(person, space=space) for person in task.participants])
+            for task in self._with_events(runs)
+        ]
+
+    def _effect_tasks(self, maps: list[BidsFile]) -> list[Task]:
+        if not self._request.needs_events:
+            cause = "it holds effect maps, but networks are found in time series"
+            remedy = "Give the study's BOLD runs, or choose another --analysis"
+            raise Problem(self._layout.root, cause, remedy).error()
+        maps = self._request.select(maps, "statmap", self._findings)
+        return effect_maps.gather_tasks(self._layout, maps, self._request, self._findings)
+
+    def _with_events(self, runs: list[FoundRun]) -> list[Task]:
+        self._sources.update(run.events_file for run in runs if run.events_file)
+        return gather_tasks(runs, self._request, self._findings)
+
+
+def _folder(path: Path | str, name: str) -> Path:
+    folder = Path(path).expanduser().resolve()
+    if not folder.is_dir():
+        cause = "it is a file, not a folder" if folder.exists() else "the folder does not exist"
+        remedy = f"Check {name}; in a container, check that the folder is mounted"
+        raise Problem(folder, cause, remedy).error()
+    return folder
+
+
+def _present(root: Path, subjects: tuple[str, ...]) -> tuple[str, ...]:
+    """The subjects to index: all, if one has no folder, so that the error can list the others."""
+    return subjects if all((root / f"sub-{one}").is_dir() for one in subjects) else ()
+
+
+def _nothing_to_read(root: Path, subjects: tuple[str, ...]) -> Problem:
+    whose = f" for sub-{listed(subjects)}" if subjects else ""
+    cause = (
+        f"it holds no BOLD runs (sub-*/func/*_bold.nii.gz){whose}, "
+        "and no effect maps (*_contrast-*_stat-effect_statmap.nii.gz)"
+    )
+    return Problem(root, cause, "Give the top folder of a BIDS dataset, which holds sub-* folders")
+
+
+def _with_people(task: Task, people: list[Participant]) -> Task:
+    return replace(task, participants=tuple(people))
+
+
+def _with_attributes(task: Task, rows: dict[str, dict[str, str]]) -> Task:
+    people = [replace(one, attributes=rows.get(one.subject, {})) for one in task.participants]
+    return _with_people(task, people)
+
+
+def _files(person: Participant) -> Iterator[Path]:
+    yield from person.anatomy
+    yield from (effect.image for effect in person.effect_maps)
+    for run in person.runs:
+        yield from filter(None, (*run.images, run.confounds, run.brain_mask))
+        if run.fieldmap:
+            yield from filter(None, (*run.fieldmap.images, run.fieldmap.magnitude))

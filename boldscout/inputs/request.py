@@ -1,0 +1,135 @@
+"""What the user asked to read, and which files that selects."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from boldscout.errors import Problem, warn
+from boldscout.inputs.findings import Findings, listed
+from boldscout.inputs.names import BidsFile, key_of
+from boldscout.inputs.text import read_json
+
+Filters = dict[str, dict[str, list[Any]]]
+
+_KINDS = ("bold", "t1w", "fmap", "statmap")
+_FMRIPREP_KINDS = ("flair", "roi", "sbref", "t2w", "pet")
+#: pybids's names for entities, and their short forms.
+_ENTITIES = {
+    "subject": "sub",
+    "session": "ses",
+    "acquisition": "acq",
+    "ceagent": "ce",
+    "reconstruction": "rec",
+    "direction": "dir",
+    "resolution": "res",
+    "density": "den",
+    "description": "desc",
+} | {
+    name: name
+    for name in (
+        *("task", "run", "echo", "part", "chunk", "space", "cohort", "contrast"),
+        *("datatype", "suffix", "extension"),
+    )
+}
+_ANY = ("*", "<Query.ANY: 2>", "<Query.REQUIRED: 2>")
+_NONE = (None, "<Query.NONE: 1>")
+
+
+@dataclass(frozen=True)
+class Request:
+    """The arguments of `read_study`, with labels bare and the filter file read."""
+
+    subjects: tuple[str, ...] = ()
+    sessions: tuple[str, ...] = ()
+    tasks: tuple[str, ...] = ()
+    filters: Filters = field(default_factory=dict)
+    space: str | None = None
+    condition_column: str = "trial_type"
+    category_column: str | None = None
+    exclude_conditions: tuple[str, ...] = ()
+    confounds: tuple[str, ...] = ()
+    ignore: tuple[str, ...] = ()
+    needs_events: bool = True
+    keep_rest: bool = False
+    min_conditions: int = 1
+    open_images: bool = True
+
+    def filtered(self, files: Iterable[BidsFile], kind: str) -> list[BidsFile]:
+        """The files that pass the filter file's entry for their kind."""
+        return [file for file in files if _passes(file, self.filters.get(kind, {}))]
+
+    def select(self, files: list[BidsFile], kind: str, findings: Findings) -> list[BidsFile]:
+        """The runs or maps asked for. A label that selects nothing is a problem."""
+        noun = "BOLD run" if kind == "bold" else "effect map"
+        for flag, name, wanted in [
+            ("--participant-label", "sub", self.subjects),
+            ("--session-label", "ses", self.sessions),
+            ("--task-id", "task", self.tasks),
+        ]:
+            found = sorted({file.entities[name] for file in files if name in file.entities})
+            if unknown := [value for value in wanted if value not in found]:
+                cause = f"there is no {noun} for {listed(f'{name}-{value}' for value in unknown)}"
+                remedy = f"Choose from {listed(found)}" if found else "Leave it out"
+                findings.add(Problem(flag, cause, remedy))
+            files = [file for file in files if not wanted or file.entities.get(name) in wanted]
+            if not files:
+                return []
+        passed = self.filtered(files, kind)
+        if not passed:
+            cause = f'no {noun} passes its "{kind}" entry'
+            remedy = f"Compare it with names such as {files[0].path.name}"
+            findings.add(Problem("--bids-filter-file", cause, remedy))
+        elif lost := set(self.subjects) - {file.entities["sub"] for file in passed}:
+            if not findings.problems:
+                warn(f"{listed(f'sub-{one}' for one in sorted(lost))}: no {noun} is selected.")
+        return passed
+
+
+def bare(labels: Iterable[str], entity: str) -> tuple[str, ...]:
+    """Labels without their prefix, each once."""
+    return tuple(dict.fromkeys(one.strip(" /").removeprefix(f"{entity}-") for one in labels))
+
+
+def read_filters(path: Path) -> Filters:
+    """A filter file in fMRIPrep's form: {"bold": {"session": "01", "acquisition": null}}."""
+    filters: Filters = {}
+    for kind, query in read_json(path).items():
+        if kind.lower() not in _KINDS + _FMRIPREP_KINDS or not isinstance(query, dict):
+            remedy = f'Write it as {{"bold": {{"run": [1, 2]}}}}; the kinds are {listed(_KINDS)}'
+            raise Problem(path, f"{kind!r} is not a filter for a kind of file", remedy).error()
+        filters[kind.lower()] = {
+            _short_name(name, path): values if isinstance(values, list) else [values]
+            for name, values in query.items()
+        }
+    return filters
+
+
+def _short_name(name: str, path: Path) -> str:
+    short = _ENTITIES.get(name.lower(), name.lower())
+    if short not in _ENTITIES.values():
+        raise Problem(path, f"{name!r} is no entity", f"Use {', '.join(_ENTITIES)}").error()
+    return short
+
+
+def _passes(file: BidsFile, query: dict[str, list[Any]]) -> bool:
+    fields = file.entities | {
+        "datatype": file.path.parent.name,
+        "suffix": file.suffix,
+        "extension": file.extension.lstrip("."),
+    }
+    return all(
+        any(_matches(name, fields.get(name), value) for value in values)
+        for name, values in query.items()
+    )
+
+
+def _matches(name: str, actual: str | None, wanted: object) -> bool:
+    if actual is None:
+        return wanted in _NONE
+    if wanted in _ANY:
+        return True
+    if isinstance(wanted, int | float) and actual.isdigit():
+        return wanted == int(actual)
+    value = str(wanted).strip().lstrip(".").removeprefix(f"{name}-")
+    return key_of({name: value}) == key_of({name: actual})

@@ -1,0 +1,54 @@
+"""What raw and preprocessed runs share: a run as found, and the checks of its images."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from boldscout.errors import Problem
+from boldscout.inputs.images import count_volumes, grid_of_image, load_image
+from boldscout.inputs.layout import Layout
+from boldscout.inputs.names import BidsFile
+from boldscout.inputs.study import BoldRun
+
+_FEWEST_VOLUMES = 5
+
+
+@dataclass(frozen=True)
+class FoundRun:
+    """A run before its events are read."""
+
+    entities: dict[str, str]
+    image: Path
+    events_file: Path | None
+    run: BoldRun | None  #: None if it has a problem; its events are checked all the same
+    n_volumes: int | None = None  #: None if the image was not opened
+
+
+def events_file(layout: Layout, file: BidsFile) -> Path | None:
+    """The nearest events table: unlike sidecars, tables are not merged."""
+    return next(reversed(layout.inherited(file, "events", ".tsv")), None)
+
+
+def check_named_once(files: Sequence[BidsFile], differing_in: str) -> None:
+    """The files of one run must each have their own value of an entity, such as echo."""
+    values = [file.entities.get(differing_in) for file in files]
+    if len(files) > 1 and (None in values or len(set(values)) < len(values)):
+        cause = f"it and {files[-1].path.name} are the same run"
+        remedy = "Remove one, or choose one with --bids-filter-file"
+        raise Problem(files[0].path, cause, remedy).error()
+
+
+def open_series(paths: Sequence[Path]) -> Any:
+    """The first image of a run, having checked that its echoes or hemispheres agree with it."""
+    first, *others = (load_image(path) for path in paths)
+    if (n_volumes := count_volumes(first)) < _FEWEST_VOLUMES:
+        cause = f"it is no time series: the number of its volumes is {n_volumes}"
+        remedy = "Remove aborted runs, or leave them out with --bids-filter-file"
+        raise Problem(paths[0], cause, remedy).error()
+    for path, other in zip(paths[1:], others, strict=True):
+        same_grid = path.suffix == ".gii" or grid_of_image(first).same_grid(grid_of_image(other))
+        if count_volumes(other) != n_volumes or not same_grid:
+            cause = f"its grid or length differs from that of {paths[0].name}, of the same run"
+            raise Problem(path, cause, "Convert or download the run again").error()
+    return first
