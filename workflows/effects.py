@@ -18,7 +18,7 @@ from boldscout.derivatives.effects import (
 from boldscout.errors import InputError, Problem, warn
 from boldscout.geometry import Geometry
 from boldscout.glm.contrasts import Contrast, ContrastError, chosen_contrasts, parse_contrast
-from boldscout.glm.estimability import planned_problems, quoted
+from boldscout.glm.estimability import planned_problems, quoted, size_problem
 from boldscout.glm.repeats import average_repeats, map_halves
 from boldscout.glm.subject import SubjectFit, fit_subject
 from boldscout.inputs.images import count_volumes, load_image, read_voxels
@@ -42,7 +42,10 @@ def check(task: Task, settings: Settings) -> list[Problem]:
             problems.append(error.problem)
     sharing: dict[object, list[Participant]] = {}
     for person in task.participants:
-        if timing := tuple((run.events, run.t_r) for run in person.runs if run.events):
+        timing = tuple((run.events, run.t_r) for run in person.runs if run.events)
+        if timing and (problem := size_problem(len(person.conditions), _who(person))):
+            problems.append(problem)
+        elif timing:
             sharing.setdefault(timing, []).append(person)
     for people in sharing.values():
         others = f" (and {len(people) - 1} more with the same events)" if people[1:] else ""

@@ -17,6 +17,9 @@ from boldscout.glm.design import (
 )
 from boldscout.glm.hrf import hrf_basis
 
+#: Per subject. The Gram matrix of a part that shows them all takes 1.6 GB.
+MOST_CONDITIONS = 2000
+
 # A combination of regressors with less than this share of their variance counts as absent.
 _SMALLEST_SHARE = 1e-6
 _FEWEST_DOF = 10
@@ -27,6 +30,13 @@ _MOST_PLANNED_VOLUMES = 5000
 
 def require_estimable(designs: Sequence[RunDesign], where: str) -> None:
     raise_together(design_problems(designs, where))
+
+
+def size_problem(n_conditions: int, where: str) -> Problem | None:
+    if n_conditions <= MOST_CONDITIONS:
+        return None
+    cause = f"there are {n_conditions:,} conditions; the limit for time series is {MOST_CONDITIONS:,}"
+    return Problem(where, cause, "Choose a coarser --condition-column, or give effect maps")
 
 
 def planned_problems(
@@ -56,6 +66,8 @@ def design_problems(designs: Sequence[RunDesign], where: str) -> list[Problem]:
     conditions = all_conditions(designs)
     if not conditions:
         return [Problem(where, "no event falls within a run", "Check the onsets and the TR")]
+    if problem := size_problem(len(conditions), where):
+        return [problem]
     if (dof := sum(design.dof for design in designs)) < len(conditions) + _FEWEST_DOF:
         cause = (
             f"after drift and confounds, {dof} degrees of freedom are left for "
