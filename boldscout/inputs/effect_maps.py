@@ -35,7 +35,8 @@ def map_files(layout: Layout) -> list[BidsFile]:
 def gather_tasks(
     layout: Layout, files: list[BidsFile], request: Request, findings: Findings
 ) -> list[Task]:
-    tasks, names = [], set()
+    tasks = []
+    names: set[str] = set()
     for own in grouped(files, lambda file: {"task": file.entities["task"]}).values():
         chosen = in_one_space(own, request.space)
         if lost := {f.entities["sub"] for f in own} - {f.entities["sub"] for f in chosen}:

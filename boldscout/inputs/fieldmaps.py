@@ -5,6 +5,7 @@ from dataclasses import replace
 from pathlib import PurePosixPath
 
 from boldscout.errors import Problem, warn
+from boldscout.inputs.images import load_image
 from boldscout.inputs.layout import Layout
 from boldscout.inputs.names import NIFTI, BidsFile, grouped
 from boldscout.inputs.request import Request
@@ -20,7 +21,7 @@ class FieldMaps:
     """The field maps of a study."""
 
     def __init__(self, layout: Layout, request: Request) -> None:
-        self._layout = layout
+        self._layout, self._open_images = layout, request.open_images
         self._of_subject: dict[str, list[BidsFile]] = defaultdict(list)
         if "fieldmaps" not in request.ignore:
             for suffix in _MEASUREMENTS + _COMPANIONS:
@@ -53,7 +54,11 @@ class FieldMaps:
                 "PhaseEncodingDirection, or both TotalReadoutTime and EffectiveEchoSpacing."
             )
             return run
-        return replace(run, fieldmap=self._describe(meant, files, run))
+        fieldmap = self._describe(meant, files, run)
+        if self._open_images:
+            for path in filter(None, (*fieldmap.images, fieldmap.magnitude)):
+                load_image(path)
+        return replace(run, fieldmap=fieldmap)
 
     def _identifiers(self, file: BidsFile) -> set[str]:
         return _strings(self._layout.metadata(file).get("B0FieldIdentifier"))

@@ -6,10 +6,9 @@ from pathlib import Path
 from boldscout.errors import Problem
 from boldscout.inputs import timing
 from boldscout.inputs.confounds import select_confounds
-from boldscout.inputs.findings import Findings, listed
 from boldscout.inputs.images import count_volumes, grid_of_image, load_image
 from boldscout.inputs.layout import Layout
-from boldscout.inputs.names import NIFTI, BidsFile, Key, grouped, key_of, label
+from boldscout.inputs.names import NIFTI, BidsFile, grouped, key_of, label
 from boldscout.inputs.raw import by_run
 from boldscout.inputs.request import Request
 from boldscout.inputs.runs import FoundRun, check_named_once, events_file, open_series
@@ -44,48 +43,50 @@ def find_runs(
     derived: Layout,
     files: list[BidsFile],
     request: Request,
-    findings: Findings,
 ) -> list[FoundRun]:
-    """One run for each of `raw_files`' runs or, if there are none, for each in `files`."""
+    """One run for each of `raw_files`' runs or, if there are none, for each of `files`'."""
     originals = {key: echoes[0] for key, echoes in by_run(raw_files).items()}
     if originals:
         files = [file for file in files if key_of(_run_entities(file)) in originals]
-    versions = grouped(in_one_space(files, request.space) if files else [], _run_entities)
-    _check_all_preprocessed(originals, versions, derived.root, findings)
-    found = []
-    for key, parts in versions.items():
-        original = originals.get(key) or replace(parts[0], entities=_run_entities(parts[0]))
-        entities, events, run, n_volumes = _run_entities(original), None, None, None
-        with findings.noting():
-            events = events_file(raw, original)
-            run, n_volumes = _describe(derived, parts, entities, raw.metadata(original), request)
-            _check_confounds(run, n_volumes, request)
-        found.append(FoundRun(entities, parts[0].path, events, run, n_volumes))
-    return found
+    else:
+        for key, parts in grouped(files, _run_entities).items():
+            originals[key] = replace(parts[0], entities=_run_entities(parts[0]))
+    files = in_one_space(files, request.space) if files else []
+    versions = grouped(files, _run_entities)
+    runs = []
+    for key, original in originals.items():
+        found = FoundRun(_run_entities(original), original.path)
+        with found.findings.noting():
+            found.events_file = events_file(raw, original)
+            if key not in versions:
+                raise _not_preprocessed(original, files, derived.root).error()
+            found.run, found.n_volumes = _describe(
+                derived, versions[key], found.entities, raw.metadata(original), request
+            )
+            _check_confounds(found.run, found.n_volumes, request)
+        runs.append(found)
+    return runs
+
+
+def space_of_runs(runs: list[FoundRun], root: Path) -> str | None:
+    """The space that was chosen; None is the scanner's."""
+    images = (BidsFile.parse(found.run.images[0], root) for found in runs if found.run)
+    return next((image.entities.get("space") for image in images), None)
 
 
 def _run_entities(file: BidsFile) -> dict[str, str]:
     return file.without(*_NOT_OF_THE_RUN)
 
 
-def _check_all_preprocessed(
-    originals: dict[Key, BidsFile],
-    versions: dict[Key, list[BidsFile]],
-    root: Path,
-    findings: Findings,
-) -> None:
-    missing = [file for key, file in originals.items() if key not in versions]
-    done = sorted({parts[0].entities["sub"] for parts in versions.values()})
-    where = f" in {space_of(next(iter(versions.values()))[0])}" if versions else ""
-    if absent := sorted({file.entities["sub"] for file in missing}.difference(done)):
-        cause = f"{listed(f'sub-{one}' for one in absent)} was not preprocessed{where}"
-        others = f"--participant-label {' '.join(done)}" if done else "--participant-label"
-        findings.add(Problem(root, cause, f"Run fMRIPrep on them, or choose others: {others}"))
-    for file in missing:
-        if file.entities["sub"] in done:
-            cause = f"this run was not preprocessed{where}: {root} has no image of it"
-            remedy = "Run fMRIPrep on it, or leave it out with --task-id or --bids-filter-file"
-            findings.add(Problem(file.path, cause, remedy))
+def _not_preprocessed(original: BidsFile, chosen: list[BidsFile], root: Path) -> Problem:
+    done = sorted({file.entities["sub"] for file in chosen})
+    in_space = f" in the space {space_of(chosen[0])}" if chosen else ""
+    cause = f"it was not preprocessed; {root} has no image of it{in_space}"
+    if done and original.entities["sub"] not in done:
+        remedy = f"Run fMRIPrep on it, or use --participant-label {' '.join(done)}"
+        return Problem(f"sub-{original.entities['sub']}", cause, remedy)
+    remedy = "Run fMRIPrep on it, or leave it out with --task-id or --bids-filter-file"
+    return Problem(original.path, cause, remedy)
 
 
 def _describe(

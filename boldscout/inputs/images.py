@@ -11,6 +11,9 @@ from xml.parsers.expat import ExpatError
 import nibabel as nib
 import numpy as np
 from isal import igzip, isal_zlib
+from nibabel.cifti2 import Cifti2HeaderError
+from nibabel.filebasedimages import ImageFileError
+from nibabel.spatialimages import HeaderDataError
 
 from boldscout.arrays import Floats
 from boldscout.errors import InputError, Problem
@@ -21,7 +24,7 @@ from boldscout.inputs.text import check_readable
 
 _CHUNK_BYTES = 2**22
 _FETCH_AGAIN = "Copy or download it again"
-_DAMAGE = (
+_DAMAGE: tuple[type[Exception], ...] = (
     EOFError,
     ExpatError,
     OSError,
@@ -29,9 +32,9 @@ _DAMAGE = (
     ValueError,
     isal_zlib.error,
     zlib.error,
-    nib.filebasedimages.ImageFileError,
-    nib.spatialimages.HeaderDataError,
-    nib.cifti2.Cifti2HeaderError,
+    ImageFileError,
+    HeaderDataError,
+    Cifti2HeaderError,
 )
 
 
@@ -150,7 +153,7 @@ def _scaled(stored: Floats, image: Any) -> Floats:
 
 def _open(path: Path) -> IO[bytes]:
     if path.suffix == ".gz":
-        return cast(IO[bytes], igzip.IGzipFile(path, "rb"))
+        return cast(IO[bytes], igzip.open(path, "rb"))  # type: ignore[no-untyped-call]
     return path.open("rb")
 
 

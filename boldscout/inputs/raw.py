@@ -6,8 +6,7 @@ from pathlib import Path
 from boldscout.errors import Problem, warn
 from boldscout.inputs import timing
 from boldscout.inputs.fieldmaps import FieldMaps
-from boldscout.inputs.findings import Findings
-from boldscout.inputs.images import count_volumes, load_image
+from boldscout.inputs.images import count_volumes
 from boldscout.inputs.layout import Layout
 from boldscout.inputs.names import NIFTI, BidsFile, Key, grouped
 from boldscout.inputs.request import Request
@@ -25,23 +24,18 @@ def by_run(files: list[BidsFile]) -> dict[Key, list[BidsFile]]:
     return grouped(files, lambda file: file.without("echo", "part"))
 
 
-def find_runs(
-    layout: Layout, files: list[BidsFile], request: Request, findings: Findings
-) -> list[FoundRun]:
+def find_runs(layout: Layout, files: list[BidsFile], request: Request) -> list[FoundRun]:
     fieldmaps = FieldMaps(layout, request)
     _warn_of_reconstructions(files)
-    found = []
+    runs = []
     for echoes in by_run(files).values():
-        first, events, run, n_volumes = echoes[0], None, None, None
-        with findings.noting():
-            events = events_file(layout, first)
-            run, n_volumes = _describe(layout, echoes, request)
-            run = fieldmaps.attach(run, layout.metadata(first))
-            if run.fieldmap and request.open_images:
-                for path in filter(None, (*run.fieldmap.images, run.fieldmap.magnitude)):
-                    load_image(path)
-        found.append(FoundRun(first.without("echo", "part"), first.path, events, run, n_volumes))
-    return found
+        found = FoundRun(echoes[0].without("echo", "part"), echoes[0].path)
+        with found.findings.noting():
+            found.events_file = events_file(layout, echoes[0])
+            run, found.n_volumes = _describe(layout, echoes, request)
+            found.run = fieldmaps.attach(run, layout.metadata(echoes[0]))
+        runs.append(found)
+    return runs
 
 
 def find_anatomy(layout: Layout, request: Request) -> dict[str, tuple[Path, ...]]:

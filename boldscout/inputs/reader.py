@@ -70,8 +70,7 @@ def read_study(
         if reader.raw_files and not skip_bids_validation:
             subjects = {file.folder[0].removeprefix("sub-") for file in reader.raw_files}
             validate(root, subjects, {file.path for file in reader.raw_files}, findings)
-        study = reader.study(tasks)
-    return study
+        return reader.study(tasks)
 
 
 class _Reader:
@@ -110,12 +109,14 @@ class _Reader:
             tasks = [_with_attributes(task, rows) for task in tasks]
         sources = self._sources | self._layout.opened
         sources.update(path for task in tasks for one in task.participants for path in _files(one))
-        name, doi = (str(description.get(key) or "").strip() for key in ("Name", "DatasetDOI"))
+        name, doi = (
+            " ".join(str(description.get(key) or "").split()) for key in ("Name", "DatasetDOI")
+        )
         doi = "" if doi == "n/a" else doi
         return Study(root, name or root.name, doi or None, tuple(tasks), tuple(sorted(sources)))
 
     def _raw_tasks(self) -> list[Task]:
-        runs = raw.find_runs(self._layout, self.raw_files, self._request, self._findings)
+        runs = raw.find_runs(self._layout, self.raw_files, self._request)
         anatomy = raw.find_anatomy(self._layout, self._request)
         if self._request.open_images:
             for subject in dict.fromkeys(run.entities["sub"] for run in runs):
@@ -135,14 +136,13 @@ class _Reader:
             raise Problem(derived.root, cause, "Give --derivatives fMRIPrep's output").error()
         if not self.raw_files:
             files = request.select(files, "bold", findings)
-        runs = fmriprep.find_runs(self._layout, self.raw_files, derived, files, request, findings)
+        runs = fmriprep.find_runs(self._layout, self.raw_files, derived, files, request)
         self._sources |= derived.opened
-        if derived is self._layout and request.needs_events and runs:
-            if not any(run.events_file for run in runs):
-                remedy = "Give the raw study as BIDS_DIR, and this folder as --derivatives"
-                cause = "it holds preprocessed runs but no events"
-                raise Problem(derived.root, cause, remedy).error()
-        space = BidsFile.parse(runs[0].image, derived.root).entities.get("space") if runs else None
+        without_events = runs and not any(run.events_file for run in runs)
+        if derived is self._layout and request.needs_events and without_events:
+            remedy = "Give the raw study as BIDS_DIR, and this folder as --derivatives"
+            raise Problem(derived.root, "it holds preprocessed runs but no events", remedy).error()
+        space = fmriprep.space_of_runs(runs, derived.root)
         return [
             _with_people(task, [replace(person, space=space) for person in task.participants])
             for task in self._with_events(runs)

@@ -80,9 +80,9 @@ class Request:
             cause = f'no {noun} passes its "{kind}" entry'
             remedy = f"Compare it with names such as {files[0].path.name}"
             findings.add(Problem("--bids-filter-file", cause, remedy))
-        elif lost := set(self.subjects) - {file.entities["sub"] for file in passed}:
-            if not findings.problems:
-                warn(f"{listed(f'sub-{one}' for one in sorted(lost))}: no {noun} is selected.")
+        lost = set(self.subjects) - {file.entities["sub"] for file in passed}
+        if lost and not findings.problems:
+            warn(f"{listed(f'sub-{one}' for one in sorted(lost))}: no {noun} is selected.")
         return passed
 
 

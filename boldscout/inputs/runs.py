@@ -1,11 +1,12 @@
 """What raw and preprocessed runs share: a run as found, and the checks of its images."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from boldscout.errors import Problem
+from boldscout.inputs.findings import Findings
 from boldscout.inputs.images import count_volumes, grid_of_image, load_image
 from boldscout.inputs.layout import Layout
 from boldscout.inputs.names import BidsFile
@@ -14,15 +15,16 @@ from boldscout.inputs.study import BoldRun
 _FEWEST_VOLUMES = 5
 
 
-@dataclass(frozen=True)
+@dataclass
 class FoundRun:
-    """A run before its events are read."""
+    """A run before its events are read. Its problems count only if its task is analysed."""
 
     entities: dict[str, str]
     image: Path
-    events_file: Path | None
-    run: BoldRun | None  #: None if it has a problem; its events are checked all the same
+    events_file: Path | None = None
+    run: BoldRun | None = None  #: None if it has a problem; its events are checked all the same
     n_volumes: int | None = None  #: None if the image was not opened
+    findings: Findings = field(default_factory=Findings)
 
 
 def events_file(layout: Layout, file: BidsFile) -> Path | None:

@@ -28,22 +28,22 @@ def gather_tasks(found: list[FoundRun], request: Request, findings: Findings) ->
         by_task.setdefault(one.entities.get("task", UNNAMED_TASK), []).append(one)
     designs = [_Design(name, runs, request) for name, runs in sorted(by_task.items())]
     if not request.needs_events:
-        return [design.task(with_events=not (design.flaw or design.problems)) for design in designs]
+        return [design.task(findings, with_events=design.is_sound) for design in designs]
     if not any(design.problems for design in designs):
         names = {name for design in designs for name in design.all_conditions}
         check_exclusions(names, request, findings)
     none_usable = all(design.flaw for design in designs)
     tasks = []
     for design in designs:
-        findings.problems += design.problems
         if design.flaw is None:
-            tasks.append(design.task(with_events=True))
+            tasks.append(design.task(findings, with_events=True))
             _check_task(tasks[-1], findings)
         elif none_usable or (request.tasks and not request.keep_rest):
             findings.add(design.flaw)
+            tasks.append(design.task(findings, with_events=False))
         elif request.keep_rest:
             warn(f"task-{design.name}: only networks are sought, as {design.flaw.cause}.")
-            tasks.append(design.task(with_events=False))
+            tasks.append(design.task(findings, with_events=False))
         else:
             warn(f"task-{design.name}: left out, as {design.flaw.cause}. {design.flaw.remedy}.")
     return tasks
@@ -73,10 +73,15 @@ class _Design:
         self._events: _Events = {}  # by the run's image
         self._categories: dict[str, str] = {}
         self.flaw = self._read()  #: why the task as a whole has no usable design
+        self.is_sound = not (self.flaw or self.problems)
 
-    def task(self, with_events: bool) -> Task:
+    def task(self, findings: Findings, with_events: bool) -> Task:
+        """The task, whose problems now count among `findings`."""
+        if with_events:
+            findings.problems += self.problems
         runs: list[BoldRun] = []
         for one in self._runs:
+            findings.problems += one.findings.problems
             events = self._events.get(one.image) if with_events else None
             if events == () and self._request.needs_events:
                 warn(f"{one.image}: left out, as none of its events has a condition to analyse.")
