@@ -1,0 +1,87 @@
+"""What the systems, profiles and ica analyses find, in the one form that the evidence reads."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from boldscout.arrays import Booleans, Floats, Integers
+from boldscout.derivatives.archive import read_archive, write_archive
+from boldscout.derivatives.effects import EffectFiles, read_geometry
+from boldscout.derivatives.names import group_file
+from boldscout.evaluation import name_systems
+from boldscout.geometry import Geometry
+
+NOUNS = {"systems": "system", "profiles": "cluster", "ica": "component"}
+MODEL = "_model.npz"
+_SOLUTION = "_solution.npz"
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """One fit. Each list has an entry for every subject who was fitted, in the task's order."""
+
+    conditions: tuple[str, ...]
+    profiles: Floats  #: (systems, conditions), in the model's order
+    unit: str  #: of the profiles, short enough for an axis
+    probabilities: list[Floats]  #: (voxels, systems); a row of zeros is an unlabelled voxel
+    errors: Floats | None = None  #: (systems, conditions), the profiles' standard errors
+    errors_meaning: str = "posterior standard deviation"
+    #: (responsive voxels, conditions), the model's estimate of each response. Only fits to half
+    #: of the runs need it.
+    predictions: list[Floats] | None = None
+    mask: Booleans | None = None  #: everyone's voxels, if not each one's responsive voxels
+    loadings: Floats | None = None  #: (subjects, systems), if sizes are not shares of voxels
+
+    def labels(self, subject: int) -> Integers:
+        values = self.probabilities[subject]
+        return np.where(values.any(axis=1), values.argmax(axis=1), -1)
+
+
+@dataclass(frozen=True)
+class Analysed:
+    """One analysis of one task, as a step needs to know it."""
+
+    task: str
+    analysis: str
+    category_of: dict[str, str]
+    files: tuple[EffectFiles, ...]
+
+    @property
+    def signed(self) -> bool:
+        """Whether a profile differs from its negative. An independent component does not."""
+        return self.analysis != "ica"
+
+    @property
+    def participant_ids(self) -> list[str]:
+        return [f"sub-{files.subject}" for files in self.files]
+
+    def categories(self, solution: Solution) -> list[str]:
+        """The category of each condition. One that has none is its own."""
+        return [self.category_of.get(name) or name for name in solution.conditions]
+
+    def names(self, solution: Solution) -> list[str]:
+        return name_systems(solution.profiles, self.categories(solution), NOUNS[self.analysis])
+
+    def geometry(self, solution: Solution, subject: int) -> Geometry:
+        responsive = read_geometry(self.files[subject])
+        return responsive if solution.mask is None else replace(responsive, mask=solution.mask)
+
+    def file(self, root: Path, ending: str, space: str | None = None) -> Path:
+        return result_file(root, self.task, self.analysis, ending, space)
+
+
+def write_solution(folder: Path, solution: Solution) -> Path:
+    return write_archive(folder / _SOLUTION, solution)
+
+
+def read_solution(folder: Path) -> Solution:
+    solution: Solution = read_archive(folder / _SOLUTION)
+    return solution
+
+
+def result_file(
+    root: Path, task: str, analysis: str, ending: str, space: str | None = None
+) -> Path:
+    """group/task-T[_space-S]_desc-A_<ending>"""
+    return group_file(root, task, f"desc-{analysis}_{ending}", space)

@@ -1,0 +1,44 @@
+"""Profiles from one subject alone, for the consistency score."""
+
+import warnings
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from boldscout.arrays import Floats
+from boldscout.errors import StudyWarning
+from boldscout.models.ica import TensorICA
+from boldscout.models.parallel import Seed
+from boldscout.models.profiles import ProfileMixture
+
+_N_INIT = 5
+
+
+def individual_profiles(
+    effects: ArrayLike,
+    count: int,
+    *,
+    independent: bool = False,
+    random_state: Seed = 0,
+    n_jobs: int | None = None,
+) -> Floats:
+    """`count` profiles of one subject's (voxels, conditions) effects; fewer if the data are few.
+
+    They are those of the profile mixture or, with `independent`, of ICA. A condition that the
+    subject lacks is NaN in the effects, and in the profiles.
+    """
+    values = np.asarray(effects)
+    shown = np.isfinite(values).any(axis=0)
+    values = values[:, shown]
+    values = values[np.nan_to_num(values).any(axis=1) & (np.isfinite(values).sum(axis=1) > 1)]
+    count = min(count, len(values) // 2)
+    if independent and count:
+        count = min(count, np.linalg.matrix_rank(np.nan_to_num(values - np.nanmean(values, 0))))
+    profiles = np.full((count, len(shown)), np.nan)
+    if count:
+        options = {"n_init": _N_INIT, "random_state": random_state, "n_jobs": n_jobs}
+        model = (TensorICA if independent else ProfileMixture)(count, verbose=False, **options)
+        # One person often lacks some of the group's systems, and the score shows it.
+        with warnings.catch_warnings(action="ignore", category=StudyWarning):
+            profiles[:, shown] = model.fit(values[None]).profiles_
+    return profiles
