@@ -12,6 +12,10 @@ class InputError(ValueError):
     """Input that cannot be used. The command line prints the message and exits with status 2."""
 
 
+class StepError(RuntimeError):
+    """A step of a run failed for a reason other than bad input. The exit status is 1."""
+
+
 class StudyWarning(UserWarning):
     """Something a reader of the results should know. It reaches the terminal and the report."""
 

@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from pathlib import Path
 
+CONFIG_FORMAT_VERSION = 1
+
 
 @dataclass(frozen=True)
 class Settings:

@@ -59,6 +59,7 @@ class Findings:
     cards: Sequence[Card]
     maps: Sequence[LabelMap]
     how_to_read: str
+    name: str = "card"  #: in the file names of the cards' figures; distinct within the section
 
 
 Block = Heading | Paragraph | Figure | Table | Findings

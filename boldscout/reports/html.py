@@ -1,0 +1,118 @@
+"""Sections as one self-contained HTML file, with each figure also saved by itself."""
+
+import base64
+import io
+import warnings
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import matplotlib
+import numpy as np
+import pandas as pd
+from markupsafe import Markup
+
+from boldscout import __version__
+from boldscout.derivatives.atomic import atomic_path, write_text
+from boldscout.derivatives.colors import PALETTE, color
+from boldscout.reports import blocks
+from boldscout.reports.viewer import ViewerData
+
+_SCREEN_DPI = 144
+_PRINT_DPI = 300
+_CSS_PIXELS_PER_INCH = 110
+_MOST_ROWS = 500
+
+
+class Page:
+    def __init__(self, out: Path, name: str) -> None:
+        self._out, self._name = out, name
+        self._sections: list[dict[str, Any]] = []
+        self._viewer = ViewerData()
+
+    def add(self, task: str, product: str, section: blocks.Section) -> None:
+        stem = f"{self._name}_task-{task}_desc-{product}"
+        self._sections.append(
+            {
+                "id": f"{task}-{product}",
+                "task": task,
+                "title": section.title,
+                "summary": section.summary,
+                "blocks": [self._render(block, stem) for block in section.blocks],
+            }
+        )
+
+    def write(self, **frame: Any) -> Path:
+        environment = jinja2.Environment(
+            loader=jinja2.PackageLoader("boldscout.reports"),
+            autoescape=True,
+            undefined=jinja2.StrictUndefined,
+            trim_blocks=True,
+            lstrip_blocks=True,
+        )
+        # nilearn's slice viewer, which only pages with maps need.
+        slicer = resources.files("nilearn") / "_assets" / "js" / "brainsprite.min.js"
+        text = environment.get_template("page.html").render(
+            name=self._name,
+            version=__version__,
+            sections=self._sections,
+            several_tasks=len({section["task"] for section in self._sections}) > 1,
+            viewer={"arrays": self._viewer.arrays, "palette": PALETTE},
+            slicer=Markup(slicer.read_text(encoding="utf-8")) if self._viewer.arrays else "",
+            color=color,
+            **frame,
+        )
+        return write_text(self._out / f"{self._name}.html", text)
+
+    def _render(self, block: blocks.Block, stem: str) -> dict[str, Any]:
+        shown = {"kind": type(block).__name__, **vars(block)}
+        match block:
+            case blocks.Figure():
+                shown["image"] = self._image(block.figure, f"{stem}_{block.name}")
+            case blocks.Table():
+                shown |= _cells(block.table)
+            case blocks.Findings():
+                shown["images"] = [
+                    card.figure and self._image(card.figure, f"{stem}_{block.name}{card.index}")
+                    for card in block.cards
+                ]
+                shown["maps"] = [self._viewer.add(labels) for labels in block.maps]
+        return shown
+
+    def _image(self, figure: "matplotlib.figure.Figure", stem: str) -> dict[str, Any]:
+        """Save a figure for print, and return what the page needs to show it."""
+        file, screen = f"figures/{stem}.svg", io.BytesIO()
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Glyph .* missing from font")
+            figure.savefig(screen, format="png", dpi=_SCREEN_DPI, metadata={"Software": None})
+            figure.set_layout_engine("none")  # laid out once is enough
+            # Text stays text, so that it can be edited; fixed ids and no date give fixed bytes.
+            with (
+                matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": "boldscout"}),
+                atomic_path(self._out / file) as partial,
+            ):
+                figure.savefig(partial, dpi=_PRINT_DPI, metadata={"Date": None})
+        width, height = np.round(figure.get_size_inches() * _CSS_PIXELS_PER_INCH).astype(int)
+        encoded = base64.b64encode(screen.getvalue()).decode()
+        return {"file": file, "png": encoded, "width": width, "height": height}
+
+
+def _cells(table: pd.DataFrame) -> dict[str, Any]:
+    rows = table.head(_MOST_ROWS).itertuples(index=False)
+    return {
+        "header": [str(name) for name in table.columns],
+        "numeric": [pd.api.types.is_numeric_dtype(dtype) for dtype in table.dtypes],
+        "rows": [[_text(cell) for cell in row] for row in rows],
+        "rows_left_out": max(0, len(table) - _MOST_ROWS),
+    }
+
+
+def _text(cell: Any) -> str:
+    if pd.isna(cell):
+        return "–"
+    if isinstance(cell, bool | np.bool_):
+        return "yes" if cell else "no"
+    if isinstance(cell, float | np.floating):
+        return f"{cell:,.0f}" if abs(cell) >= 1000 else f"{cell:.3g}"
+    return str(cell)
