@@ -1,7 +1,6 @@
 """One pass over the voxels: scores, softmax and the M step's sums, a cached chunk at a time."""
 
 from cython.parallel cimport prange
-from libc.string cimport memcpy
 
 
 cdef extern from "chunk.h" nogil:
@@ -11,15 +10,13 @@ cdef extern from "chunk.h" nogil:
     void add_scores(
         const float *rows, int size, int width, const float *slopes, int padded, float *scores
     )
-    double softmax(
-        const float *scores, int size, int n_components, int padded, bint hard, float *weights
-    )
+    double softmax(float *scores, int size, int n_components, bint hard)
     void add_moments(
-        const float *weights, int n_components, const float *rows, int size, int width, float *sums
+        const float *weights, int n_components, const float *rows, int size, int width, double *sums
     )
     double add_up(const float *values, int count)
     void square(const float *values, int count, float *squares)
-    void drain(float *part, int count, double *totals)
+    void fill(float *values, int count, float value)
 
 
 CHUNK_SIZE = CHUNK
@@ -59,13 +56,13 @@ def sweep(
     rows           in   (voxels, width)
     groups         in   (voxels,) which offsets a row takes; fastest if equal ones are adjacent
     slopes         in   (one or two powers, width, padded): components rounded up to N_LANES
-    offsets        in   (groups, padded)
+    offsets        in   (groups, components)
     hard           in   give all weight to the best component
     evidence       out  (stripes,) zeros, to which each row's log normaliser is added
     counts         out  (stripes, groups, components) zeros, to which the weights are added
     moments        out  (stripes, powers, components, width) zeros, for the weighted rows
     probabilities  out  (voxels, components), or None
-    scratch             (stripes, room) zeros: for a chunk's scores, weights, sums and squares
+    scratch             (stripes, CHUNK_SIZE × (padded + width for the second power)) zeros
     """
     cdef Pass task = Pass(
         &rows[0, 0], &groups[0], &slopes[0, 0, 0], &offsets[0, 0], NULL,
@@ -86,29 +83,40 @@ def sweep(
 cdef double sweep_chunk(
     Pass *task, Py_ssize_t first, int size, double *counts, double *moments, float *scratch
 ) noexcept nogil:
-    cdef int k, voxel, power
+    cdef int k, voxel, power, run, n_runs
     cdef int width = task.width, n_components = task.n_components, padded = task.padded
-    cdef float *scores = scratch
-    cdef float *weights = scores + CHUNK * padded
-    cdef float *sums = weights + CHUNK * padded
-    cdef float *squares = sums + n_components * width
-    cdef const float *offsets
+    cdef int edges[CHUNK + 1]
+    cdef const int *groups = task.groups + first
+    cdef float *weights = scratch
+    cdef float *squares = scratch + CHUNK * padded
     cdef const float *powers[2]
     powers[0], powers[1] = task.rows + first * width, squares
     if task.n_powers == 2:
         square(powers[0], size * width, squares)
 
-    for voxel in range(size):
-        offsets = task.offsets + task.groups[first + voxel] * padded
-        memcpy(scores + voxel * padded, offsets, padded * sizeof(float))
+    n_runs = find_runs(groups, size, edges)
+    for run in range(n_runs):
+        for k in range(n_components):
+            fill(
+                weights + k * CHUNK + edges[run], edges[run + 1] - edges[run],
+                task.offsets[groups[edges[run]] * n_components + k],
+            )
     for power in range(task.n_powers):
-        add_scores(powers[power], size, width, task.slopes + power * width * padded, padded, scores)
-    cdef double evidence = softmax(scores, size, n_components, padded, task.hard, weights)
+        add_scores(
+            powers[power], size, width, task.slopes + power * width * padded, padded, weights
+        )
+    cdef double evidence = softmax(weights, size, n_components, task.hard)
 
-    add_counts(task.groups + first, size, weights, n_components, counts)
+    for run in range(n_runs):
+        for k in range(n_components):
+            counts[groups[edges[run]] * n_components + k] += add_up(
+                weights + k * CHUNK + edges[run], edges[run + 1] - edges[run]
+            )
     for power in range(task.n_powers):
-        add_moments(weights, n_components, powers[power], size, width, sums)
-        drain(sums, n_components * width, moments + power * n_components * width)
+        add_moments(
+            weights, n_components, powers[power], size, width,
+            moments + power * n_components * width,
+        )
     if task.probabilities:
         for voxel in range(size):
             for k in range(n_components):
@@ -116,14 +124,12 @@ cdef double sweep_chunk(
     return evidence
 
 
-cdef void add_counts(
-    const int *groups, int size, const float *weights, int n_components, double *counts
-) noexcept nogil:
-    cdef int k, stop, start = 0
-    for stop in range(1, size + 1):
-        if stop == size or groups[stop] != groups[start]:
-            for k in range(n_components):
-                counts[groups[start] * n_components + k] += add_up(
-                    weights + k * CHUNK + start, stop - start
-                )
-            start = stop
+cdef int find_runs(const int *groups, int size, int *edges) noexcept nogil:
+    """Note where each run of one group starts and the last ends, and return their number."""
+    cdef int voxel, n_runs = 0
+    edges[0] = 0
+    for voxel in range(1, size + 1):
+        if voxel == size or groups[voxel] != groups[voxel - 1]:
+            n_runs += 1
+            edges[n_runs] = voxel
+    return n_runs

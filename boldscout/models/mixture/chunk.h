@@ -1,4 +1,5 @@
-/* The arithmetic on one chunk of voxels. `padded` is n_components rounded up to LANES. */
+/* The arithmetic on one chunk of voxels. Scores and weights are (components, CHUNK), so that each
+   voxel has a vector lane to itself. */
 #include <stddef.h>
 
 #include "simd.h"
@@ -8,54 +9,56 @@ enum { CHUNK = 96, LANES = 16, TILE = 6 };
 /* Probabilities below exp(-16), which float32 cannot add to 1, become 0. */
 static const float NEGLIGIBLE = -16.0f;
 
-/* out (height, columns) += left (height, depth) @ right (depth, columns), for columns >= LANES,
-   where the rows of `left` are `down` apart. A tile of the result stays in registers.
-   BLAS takes several times as long on matrices this thin, because it first repacks them. */
-SIMD_INLINE void multiply(const float *left, size_t down, int height, size_t depth,
-                          const float *right, int columns, float *restrict out) {
-    for (int top = 0; top < height; top += TILE) {
-        int n_rows = height - top < TILE ? height - top : TILE;
-        const float *row[TILE];
-        for (int i = 0; i < TILE; i++) row[i] = left + (top + (i < n_rows ? i : 0)) * down;
-        for (int wanted = 0; wanted < columns; wanted += LANES) {
-            int first = wanted + LANES <= columns ? wanted : columns - LANES;
-            float tile[TILE][LANES] = {{0}};
-            for (size_t j = 0; j < depth; j++) {
-                __builtin_prefetch(row[0] + TILE * (2 * down + j));
+/* tile = TILE rows of `left` @ LANES columns of `right`, summed in registers. Of the rows, only
+   `n_rows` need exist. BLAS takes several times as long on matrices this thin: it repacks them. */
+SIMD_INLINE void multiply(const float *left, size_t left_stride, int n_rows, const float *right,
+                          size_t right_stride, size_t depth, int prefetch, float tile[][LANES]) {
+    const float *row[TILE];
+    float sums[TILE][LANES];
 #pragma GCC unroll 6
-                for (int i = 0; i < TILE; i++)
+    for (int i = 0; i < TILE; i++) {
+        row[i] = left + (i < n_rows ? i : 0) * left_stride;
 #pragma omp simd
-                    for (int lane = 0; lane < LANES; lane++)
-                        tile[i][lane] += row[i][j] * right[j * columns + first + lane];
-            }
-            for (int i = 0; i < n_rows; i++) {
-                float *sums = out + (size_t)(top + i) * columns + first;
+        for (int lane = 0; lane < LANES; lane++) sums[i][lane] = 0;
+    }
+    for (size_t j = 0; j < depth; j++) {
+        if (prefetch) __builtin_prefetch(left + TILE * (2 * left_stride + j));
+#pragma GCC unroll 6
+        for (int i = 0; i < TILE; i++)
 #pragma omp simd
-                for (int lane = 0; lane < LANES; lane++)
-                    sums[lane] += lane >= wanted - first ? tile[i][lane] : 0.0f;
-            }
-        }
+            for (int lane = 0; lane < LANES; lane++)
+                sums[i][lane] += row[i][j] * right[j * right_stride + lane];
+    }
+#pragma GCC unroll 6
+    for (int i = 0; i < TILE; i++)
+#pragma omp simd
+        for (int lane = 0; lane < LANES; lane++) tile[i][lane] = sums[i][lane];
+}
+
+/* scores (padded, CHUNK) += the transpose of rows (size, width) @ slopes (width, padded), where
+   `padded` is a multiple of LANES. */
+SIMD_CLONES static void add_scores(const float *rows, int size, int width, const float *slopes,
+                                   int padded, float *restrict scores) {
+    float block[CHUNK][LANES] __attribute__((aligned(64)));
+    if (size < CHUNK) memset(block, 0, sizeof block);
+    for (int k = 0; k < padded; k += LANES, scores += LANES * CHUNK) {
+        for (int v = 0; v < size; v += TILE)
+            multiply(rows + (size_t)v * width, width, size - v, slopes + k, padded, width, 1,
+                     block + v);
+        for (int v = 0; v < CHUNK; v++)
+#pragma GCC unroll 16
+            for (int lane = 0; lane < LANES; lane++) scores[lane * CHUNK + v] += block[v][lane];
     }
 }
 
-/* scores (size, padded) += rows (size, width) @ slopes (width, padded). */
-SIMD_CLONES static void add_scores(const float *rows, int size, int width, const float *slopes,
-                                   int padded, float *restrict scores) {
-    multiply(rows, width, size, width, slopes, padded, scores);
-}
-
-/* Turn scores (size, padded) into weights (n_components, CHUNK), where each voxel has a lane to
-   itself, and return the sum of the log normalisers. If `hard`, the first best takes all. */
-SIMD_CLONES static double softmax(const float *scores, int size, int n_components, int padded,
-                                  int hard, float *restrict weights) {
-    float best[CHUNK], total[CHUNK] = {0};
-    for (int k = 0; k < n_components; k++)
-        for (int v = 0; v < size; v++) weights[k * CHUNK + v] = scores[v * padded + k];
-    memcpy(best, weights, sizeof best);
-    for (int k = 1; k < n_components; k++)
-        for (int v = 0; v < CHUNK; v++)
-            best[v] = weights[k * CHUNK + v] > best[v] ? weights[k * CHUNK + v] : best[v];
-    for (float *of = weights; of < weights + n_components * CHUNK; of += CHUNK) {
+/* Turn scores into weights, and return the sum of the first `size` log normalisers. If `hard`,
+   the first best component takes all. */
+SIMD_CLONES static double softmax(float *restrict scores, int size, int n_components, int hard) {
+    float best[CHUNK], total[CHUNK] = {0}, *const end = scores + n_components * CHUNK;
+    memcpy(best, scores, sizeof best);
+    for (float *of = scores; of < end; of += CHUNK)
+        for (int v = 0; v < CHUNK; v++) best[v] = of[v] > best[v] ? of[v] : best[v];
+    for (float *of = scores; of < end; of += CHUNK) {
         if (hard)
             for (int v = 0; v < CHUNK; v++)
                 total[v] += of[v] = of[v] == best[v] ? 1.0f - total[v] : 0.0f;
@@ -69,33 +72,59 @@ SIMD_CLONES static double softmax(const float *scores, int size, int n_component
 #pragma omp simd reduction(+ : evidence)
     for (int v = 0; v < size; v++) evidence += (double)best[v] + simd_logf(total[v]);
     for (int v = 0; v < CHUNK; v++) total[v] = 1.0f / total[v];
-    for (int k = 0; k < n_components; k++)
-        for (int v = 0; v < CHUNK; v++) weights[k * CHUNK + v] *= total[v];
+    for (float *of = scores; of < end; of += CHUNK)
+        for (int v = 0; v < CHUNK; v++) of[v] *= total[v];
     return evidence;
 }
 
-/* sums (n_components, width) += weights (n_components, CHUNK) @ rows (size, width). */
-SIMD_CLONES static void add_moments(const float *weights, int n_components, const float *rows,
-                                    int size, int width, float *restrict sums) {
-    int n_used = 0;
-    for (int at = 0; at < n_components * CHUNK; at++) n_used += weights[at] > 0;
-    if (width >= LANES && 4 * n_used > n_components * CHUNK) {
-        multiply(weights, CHUNK, n_components, size, rows, width, sums);
-        return;
-    }
-    /* Long rows seldom leave doubt about their component, so most weights are 0. */
-    for (int k = 0; k < n_components; k++) {
+SIMD_INLINE void add_dense(const float *weights, int n_components, const float *rows, int size,
+                           int width, double *restrict sums) {
+    float tile[TILE][LANES];
+    for (int k = 0; k < n_components; k += TILE)
+        for (int wanted = 0; wanted < width; wanted += LANES) {
+            /* The last columns overlap those before, so that nothing is read past a row. */
+            int first = wanted + LANES <= width ? wanted : width - LANES;
+            multiply(weights + k * CHUNK, CHUNK, n_components - k, rows + first, width, size, 0,
+                     tile);
+            for (int i = 0; i < TILE && k + i < n_components; i++) {
+                double *out = sums + (size_t)(k + i) * width + first;
+#pragma omp simd
+                for (int lane = 0; lane < LANES; lane++)
+                    out[lane] += lane >= wanted - first ? tile[i][lane] : 0.0f;
+            }
+        }
+}
+
+SIMD_INLINE void add_sparse(const float *weights, int n_components, const float *rows, int size,
+                            int width, double *restrict sums) {
+    for (int k = 0; k < n_components; k++, weights += CHUNK, sums += width) {
         int members[CHUNK], n_members = 0;
         for (int v = 0; v < size; v++) {
             members[n_members] = v;
-            n_members += weights[k * CHUNK + v] > 0;
+            n_members += weights[v] > 0;
         }
         for (int at = 0; at < n_members; at++) {
-            const float weight = weights[k * CHUNK + members[at]];
+            const double weight = weights[members[at]];
             const float *row = rows + (size_t)members[at] * width;
-            for (int d = 0; d < width; d++) sums[(size_t)k * width + d] += weight * row[d];
+            for (int d = 0; d < width; d++) sums[d] += weight * row[d];
         }
     }
+}
+
+/* sums (n_components, width) += weights @ rows (size, width). Long rows seldom leave doubt about
+   their component, and then it pays to skip the weights that are 0. */
+SIMD_CLONES static void add_moments(const float *weights, int n_components, const float *rows,
+                                    int size, int width, double *restrict sums) {
+    int n_used = 0;
+    for (int at = 0; at < n_components * CHUNK; at++) n_used += weights[at] > 0;
+    if (width < LANES || (width > 8 * LANES && 6 * n_used < n_components * CHUNK))
+        add_sparse(weights, n_components, rows, size, width, sums);
+    else
+        add_dense(weights, n_components, rows, size, width, sums);
+}
+
+SIMD_CLONES static void fill(float *values, int count, float value) {
+    for (int at = 0; at < count; at++) values[at] = value;
 }
 
 SIMD_CLONES static double add_up(const float *values, int count) {
@@ -107,12 +136,4 @@ SIMD_CLONES static double add_up(const float *values, int count) {
 
 SIMD_CLONES static void square(const float *restrict values, int count, float *restrict squares) {
     for (int at = 0; at < count; at++) squares[at] = values[at] * values[at];
-}
-
-/* totals += part, and part = 0. */
-SIMD_CLONES static void drain(float *restrict part, int count, double *restrict totals) {
-    for (int at = 0; at < count; at++) {
-        totals[at] += part[at];
-        part[at] = 0;
-    }
 }

@@ -15,6 +15,7 @@ from boldscout.models.mixture.expectation import Scores, Sums, expect
 
 #: The count of an empty component. It keeps logarithms and means finite.
 EMPTY = 1e-30
+_LONGEST_LEAP = 8.0
 
 
 @dataclass(frozen=True)
@@ -48,17 +49,45 @@ class Family(Protocol):
 
 
 def climb(family: Family, start: Components, max_iter: int, tol: float, n_threads: int) -> Restart:
-    """Run EM until the mean log likelihood changes by less than `tol`."""
-    components = start
-    sums = expect(family.rows, family.groups, family.scores(components), n_threads)
-    trace, converged = [sums.log_likelihood], False
-    while len(trace) <= max_iter and not converged:
+    """Run EM until a step changes the mean log likelihood by less than `tol`.
+
+    An iteration is one pass over the data. Every third tries a leap along the path of the two
+    before it, which is kept only if it raises the likelihood.
+    """
+
+    def evaluate(components: Components) -> Sums:
         parallel.checkpoint()
-        components = family.maximise(sums, components)
-        sums = expect(family.rows, family.groups, family.scores(components), n_threads)
-        converged = abs(sums.log_likelihood - trace[-1]) < tol
-        trace.append(sums.log_likelihood)
+        return expect(family.rows, family.groups, family.scores(components), n_threads)
+
+    components, path = start, [evaluate(start)]
+    trace, converged = [path[0].log_likelihood], False
+    while len(trace) <= max_iter and not converged:
+        if len(path) < 3:
+            components = family.maximise(path[-1], components)
+            path.append(evaluate(components))
+            converged = abs(path[-1].log_likelihood - trace[-1]) < tol
+        else:
+            proposal = family.maximise(_extrapolate(*path), components)
+            reached = evaluate(proposal)
+            if reached.log_likelihood >= trace[-1]:
+                components, path[-1] = proposal, reached
+            del path[:-1]
+        trace.append(path[-1].log_likelihood)
     return Restart(components, np.array(trace), converged)
+
+
+def _extrapolate(first: Sums, second: Sums, third: Sums) -> Sums:
+    """SQUAREM (Varadhan and Roland 2008) on the sums, of which any M step makes valid components."""
+    step, bend = second.moments - first.moments, third.moments - 2 * second.moments + first.moments
+    length = min(np.sqrt(np.vdot(step, step) / (np.vdot(bend, bend) + EMPTY)), _LONGEST_LEAP)
+    while length > 1:
+        a, b, c = (1 - length) ** 2, 2 * length * (1 - length), length**2
+        counts = a * first.counts + b * second.counts + c * third.counts
+        if (counts.sum(axis=0) >= third.counts.sum(axis=0) / 2).all():
+            moments = a * first.moments + b * second.moments + c * third.moments
+            return Sums(np.nan, np.maximum(counts, 0), moments)
+        length /= 2
+    return third
 
 
 def most_probable(probabilities: Floats) -> Integers:

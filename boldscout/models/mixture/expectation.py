@@ -40,13 +40,14 @@ def expect(
     evidence = np.zeros(n_stripes)
     counts = np.zeros((n_stripes, *scores.offsets.shape))
     moments = np.zeros((n_stripes, n_powers, n_components, width))
-    slopes, offsets = _pad(scores.slopes), _pad(scores.offsets)
-    room = CHUNK_SIZE * (2 * offsets.shape[1] + width * (n_powers - 1)) + n_components * width
+    slopes = np.zeros((n_powers, width, n_components + -n_components % N_LANES), dtype=np.float32)
+    slopes[:, :, :n_components] = scores.slopes
+    room = CHUNK_SIZE * (slopes.shape[2] + width * (n_powers - 1))
     sweep(
         rows,
         groups,
         slopes,
-        offsets,
+        np.ascontiguousarray(scores.offsets, dtype=np.float32),
         scores.hard,
         evidence,
         counts,
@@ -61,11 +62,3 @@ def expect(
 def nearest(centres: Floats) -> Scores:
     """Scores that give each row to the closest of `centres`."""
     return Scores(centres.T[None], -0.5 * np.square(centres).sum(axis=1)[None], hard=True)
-
-
-def _pad(values: Floats) -> Floats:
-    """As float32, with a last axis that fills whole vectors."""
-    *leading, count = values.shape
-    padded = np.zeros((*leading, count + -count % N_LANES), dtype=np.float32)
-    padded[..., :count] = values
-    return padded

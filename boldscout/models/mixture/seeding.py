@@ -18,7 +18,7 @@ _LLOYD_STEPS = 4
 def starting_centres(rows: Floats, n_components: int, rng: np.random.Generator) -> Floats:
     """Return (components, width) centres."""
     size = min(len(rows), _SAMPLE_PER_COMPONENT * max(n_components, 10))
-    sample = rows[rng.choice(len(rows), size, replace=False)]
+    sample = np.ascontiguousarray(rows[rng.choice(len(rows), size, replace=False)])
     n_seeds = min(size, _SEEDS_PER_COMPONENT * n_components)
     centres = _spread_seeds(sample[: _CANDIDATES_PER_SEED * n_seeds], n_seeds, rng)
     one_group = np.zeros(size, dtype=np.int32)

@@ -1,0 +1,6 @@
+"""Networks: voxels clustered by their time courses."""
+
+from boldscout.models.networks.mixture import TimecourseMixture
+from boldscout.models.networks.spectral import SpectralNetworks
+
+__all__ = ["SpectralNetworks", "TimecourseMixture"]

@@ -1,0 +1,125 @@
+"""The Gaussian mixture of time courses of Golland, Lashkari and Venkataraman (2008)."""
+
+from collections.abc import Sequence
+from typing import Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.utils.validation import check_is_fitted
+
+from boldscout.arrays import Floats, Integers
+from boldscout.errors import InputError
+from boldscout.models.checks import warn_of_empty_clusters
+from boldscout.models.mixture.em import Components, Mixture, Restart, most_probable
+from boldscout.models.networks.gaussians import FAMILIES, Spherical
+from boldscout.models.networks.series import Series, prepare
+from boldscout.models.parallel import Seed
+
+
+class TimecourseMixture(Mixture):
+    """Segment (voxels, time) series into networks, each a Gaussian about one time course.
+
+    Parameters
+    ----------
+    n_components : The number of networks, K.
+    covariance_type : "spherical" (a variance for each network), "diagonal" or "diag" (one for each
+        network and time), or "kmeans" (one in all, with equal weights and hard assignments).
+    n_init : Restarts. The one with the highest likelihood is kept.
+    max_iter, tol : EM stops when the mean log likelihood of a voxel changes by less than `tol`.
+    standardize : First give each voxel mean 0 and variance 1, so that networks follow correlation.
+        All results are then about the standardised series.
+
+    Attributes
+    ----------
+    labels_ : (voxels,) from 0, the largest network first; -1 for a constant voxel.
+    probabilities_ : (voxels, networks); all 0 where the label is -1.
+    means_ : (networks, time) time courses m.
+    covariances_ : (networks,) variances, or (networks, time) if diagonal.
+    weights_ : (networks,) mixing weights λ.
+    log_likelihood_, trace_ : The mean for a voxel, at the end and at each iteration.
+    restart_log_likelihoods_, n_iter_, converged_ : How the search went.
+    """
+
+    analysis = "networks"
+
+    def __init__(
+        self,
+        n_components: int,
+        covariance_type: str = "spherical",
+        n_init: int = 10,
+        max_iter: int = 100,
+        tol: float = 1e-3,
+        standardize: bool = True,
+        random_state: Seed = 0,
+        n_jobs: int | None = None,
+        verbose: bool | None = None,
+    ) -> None:
+        self.n_components = n_components
+        self.covariance_type = covariance_type
+        self.n_init = n_init
+        self.max_iter = max_iter
+        self.tol = tol
+        self.standardize = standardize
+        self.random_state = random_state
+        self.n_jobs = n_jobs
+        self.verbose = verbose
+
+    def fit(
+        self, series: ArrayLike, y: None = None, *, restarts: Sequence[Restart] | None = None
+    ) -> Self:
+        """Fit the mixture, or choose among `restarts` that `run_restart` made of these series."""
+        family, prepared = self._family(series)
+        prepared.warn_of_constant_voxels()
+        found = self._fit(family, restarts)
+        self.weights_, self.covariances_ = found.weights, found.spread
+        self.means_ = found.means + prepared.origin
+        self.probabilities_, _ = self._posterior(family, found)
+        self.labels_ = most_probable(self.probabilities_)
+        warn_of_empty_clusters(self.labels_, self.n_components)
+        return self.renumber(np.argsort(-self.probabilities_.sum(axis=0), kind="stable"))
+
+    def fit_predict(self, series: ArrayLike, y: None = None) -> Integers:
+        """Fit, and return `labels_`."""
+        return self.fit(series).labels_
+
+    def run_restart(self, series: ArrayLike, index: int) -> Restart:
+        """Run restart `index` of `fit` by itself."""
+        return self._run(self._family(series)[0], [index])[0]
+
+    def predict_proba(self, series: ArrayLike) -> Floats:
+        """Each network's probability for other voxels of the same recording."""
+        return self._evaluate(series)[0]
+
+    def predict(self, series: ArrayLike) -> Integers:
+        """The most probable network for other voxels of the same recording."""
+        return most_probable(self._evaluate(series)[0])
+
+    def score(self, series: ArrayLike, y: None = None) -> float:
+        """The mean log likelihood of a voxel."""
+        return self._evaluate(series)[1]
+
+    def renumber(self, order: Integers) -> Self:
+        """Make network `order[k]` network k, in place."""
+        self.weights_, self.covariances_ = self.weights_[order], self.covariances_[order]
+        self.means_, self.probabilities_ = self.means_[order], self.probabilities_[:, order]
+        self.labels_ = np.append(np.argsort(order), -1)[self.labels_]
+        return self
+
+    def _family(self, series: ArrayLike) -> tuple[Spherical, Series]:
+        if self.covariance_type not in FAMILIES:
+            raise InputError(
+                f"covariance_type is {self.covariance_type!r}. Choose from {', '.join(FAMILIES)}."
+            )
+        prepared = prepare(series, self.standardize, self.n_jobs)
+        return FAMILIES[self.covariance_type](prepared), prepared
+
+    def _evaluate(self, series: ArrayLike) -> tuple[Floats, float]:
+        check_is_fitted(self)
+        family, prepared = self._family(series)
+        if len(prepared.origin) != self.means_.shape[1]:
+            raise InputError(
+                f"series has {len(prepared.origin)} time points and the model has "
+                f"{self.means_.shape[1]}. Give voxels of the recording that was fitted."
+            )
+        means = self.means_ - prepared.origin
+        return self._posterior(family, Components(self.weights_, means, self.covariances_))

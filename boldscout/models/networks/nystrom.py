@@ -1,0 +1,68 @@
+"""The leading eigenvectors of the normalised cut, from the affinities to a sample of voxels."""
+
+import numpy as np
+from sklearn.utils.extmath import randomized_svd
+
+from boldscout.arrays import Floats
+from boldscout.models import parallel
+
+_BLOCK = 512
+_SPARE_VECTORS = 16
+#: Eigenvalues below this, where the largest is 1, are float32's rounding error.
+_NULL = 1e-6
+#: exp(-60) adds nothing, and anything much smaller is subnormal and slow.
+_LEAST_EXPONENT = -60
+
+
+def choose_width(samples: Floats, n_clusters: int) -> float:
+    """σ: half the typical distance across a neighbourhood of half a network's size."""
+    distances = squared_distances(samples[:_BLOCK], samples)
+    rank = min(max(1, len(samples) // (2 * n_clusters)), len(samples) - 1)
+    near = np.median(np.partition(distances, rank, axis=1)[:, rank])
+    # Without the floor, networks that are nearly free of noise would leave outliers unconnected.
+    return float(np.sqrt(max(near, distances.mean() / 4))) / 2 or 1.0
+
+
+def squared_distances(rows: Floats, samples: Floats) -> Floats:
+    """Between standardised time courses, this is 2 T (1 - correlation)."""
+    distances: Floats = np.maximum(2 * (rows.shape[1] - rows @ samples.T), 0)
+    return distances
+
+
+def affinities(rows: Floats, samples: Floats, width: float) -> Floats:
+    """exp(-d² / 2σ²) between standardised time courses, worked out in place."""
+    values: Floats = rows @ samples.T
+    values -= rows.shape[1]
+    values *= 1 / width**2
+    np.maximum(values, _LEAST_EXPONENT, out=values)
+    return np.exp(values, out=values)
+
+
+def embed(
+    rows: Floats, samples: Floats, width: float, n_vectors: int, seed: int, n_jobs: int | None
+) -> tuple[Floats, Floats]:
+    """The largest eigenvalues of D^(-1/2) W D^(-1/2), and its eigenvectors times D^(-1/2).
+
+    W is taken to be F Fᵀ, where F holds each voxel's affinities to the samples, projected on the
+    samples' own leading eigenvectors. So one pass is enough, and only a block of it is in memory.
+    """
+    among = affinities(samples, samples, width)
+    scales = 1 / np.sqrt(among.sum(axis=1, keepdims=True))
+    among *= scales
+    among *= scales.T
+    rank = min(len(samples), 2 * n_vectors + _SPARE_VECTORS)
+    vectors, values, _ = randomized_svd(among, rank, n_oversamples=0, n_iter=4, random_state=seed)
+    kept = values > _NULL
+    projection = scales * vectors[:, kept] / np.sqrt(values[kept])
+
+    def project(start: int) -> Floats:
+        return affinities(rows[start : start + _BLOCK], samples, width) @ projection
+
+    blocks = parallel.map_in_threads(project, range(0, len(rows), _BLOCK), n_jobs)
+    factor = np.concatenate(blocks, dtype=np.float64)
+    # A voxel's affinity to itself is 1, so no true degree is smaller.
+    roots = np.sqrt(np.maximum(factor @ factor.sum(axis=0), 1))[:, None]
+    factor /= roots
+    eigenvalues, rotation = np.linalg.eigh(factor.T @ factor)
+    eigenvalues, rotation = eigenvalues[::-1], rotation[:, ::-1][:, :n_vectors]
+    return eigenvalues, factor @ (rotation / np.sqrt(eigenvalues[:n_vectors])) / roots
