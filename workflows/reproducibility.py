@@ -172,7 +172,7 @@ def _row(variant: Variant, profiles: Floats, main: Solution, analysed: Analysed)
 
 
 def _predict(halves: list[Solution], files: list[EffectFiles], main: Solution) -> dict[str, float]:
-    """Predict each half of the runs from the other: by the model, and by the voxel's own effects."""
+    """Predict each half of the runs from the other, by the model and by the effects themselves."""
     model, own, sizes = [], [], []
     for subject, one in enumerate(files):
         effects = [variant_effects(one, main.conditions, Variant(half=half)) for half in (0, 1)]
