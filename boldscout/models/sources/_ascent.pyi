@@ -1,0 +1,13 @@
+from boldscout.arrays import Floats
+from boldscout.models.sources._field import Field
+
+def ascend(
+    field: Field,
+    geometry: Floats,
+    weights: Floats,
+    damping: Floats,
+    norm: Floats,
+    curvature: Floats,
+    evidence: Floats,
+    n_sweeps: int,
+) -> None: ...

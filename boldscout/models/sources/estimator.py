@@ -1,0 +1,232 @@
+"""The public estimator."""
+
+from collections.abc import Sequence
+from numbers import Integral
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.spatial.distance import cdist
+from sklearn.utils.validation import check_is_fitted
+
+from boldscout.arrays import Floats
+from boldscout.errors import InputError
+from boldscout.models.base import Model
+from boldscout.models.parallel import Seed, map_in_threads, progress, random_streams, serial_blas
+from boldscout.models.sources.decoding import find_classes
+from boldscout.models.sources.fitting import Fitting
+from boldscout.models.sources.posterior import Level, Posterior, Summariser
+from boldscout.models.sources.state import Draws
+from boldscout.models.sources.subjects import Subject, is_group, matrix, read_subjects
+
+_CHOICES = {"inference": ("mcmc", "variational"), "noise": ("gaussian", "student")}
+_ESTIMATES = ("centers", "widths", "weights")
+_INTERVALS = ("center_intervals", "width_intervals", "weight_intervals")
+
+
+class TopographicSources(Model):
+    """Images as a few radial sources whose weights follow a design: images ≈ design · W · F.
+
+    Source k is exp(-|r - center|² / (2 width²)) at the position r.
+
+    Parameters
+    ----------
+    n_sources : a number, or "auto" to choose the one that best predicts held-out runs.
+    hierarchical : whether several subjects' sources scatter about the group's. If not, subjects are
+        fitted one by one, and each attribute below is a list over them.
+    inference : "mcmc" or "variational".
+    n_iter : sweeps of each chain; the first half is burn-in.
+    n_chains : chains, each from a variational fit with its own random start.
+    noise : "gaussian", or "student" to discount outlying values.
+
+    Attributes
+    ----------
+    centers_, widths_, weights_ : (sources, dimensions) and (sources,) in the units of `coords`,
+        and (covariates, sources) in those of the images. The group's; strongest source first.
+    center_intervals_, width_intervals_, weight_intervals_ : 90% intervals, on a last axis of 2.
+    subject_centers_, subject_widths_, subject_weights_ : the same with a first axis of subjects.
+    presence_ : (sources,) the posterior probability that each source is there.
+    maps_, coords_ : (covariates, voxels) the posterior mean of W · F, at the voxels anyone has.
+    n_sources_, held_out_error_ : with "auto", the error of each number tried, relative to none.
+    noise_, noise_inflation_, degrees_of_freedom_ : (subjects,) a usual voxel's noise deviation,
+        the factor by which correlated noise was discounted, and Student's ν (infinite if Gaussian).
+    r_hat_, ess_ : the worst R-hat and effective sample size of each kind of label-free quantity.
+    classes_ : (classes, covariates) the design row of each class; None for graded covariates.
+    """
+
+    analysis = "sources"
+
+    def __init__(
+        self,
+        n_sources: int | str = "auto",
+        hierarchical: bool = True,
+        inference: str = "mcmc",
+        n_iter: int = 5000,
+        *,
+        n_chains: int = 4,
+        noise: str = "gaussian",
+        random_state: Seed = 0,
+        n_jobs: int | None = None,
+        verbose: bool | None = None,
+    ) -> None:
+        self.n_sources = n_sources
+        self.hierarchical = hierarchical
+        self.inference = inference
+        self.n_iter = n_iter
+        self.n_chains = n_chains
+        self.noise = noise
+        self.random_state = random_state
+        self.n_jobs = n_jobs
+        self.verbose = verbose
+
+    def fit(
+        self,
+        images: Any,
+        design: Any,
+        coords: Any,
+        runs: Any = None,
+        chains: Sequence[list[Draws]] | None = None,
+    ) -> Self:
+        """Fit (images, voxels), (images, covariates) and (voxels, dimensions), or lists of them.
+
+        `runs` labels each image with its run, so that "auto" holds out whole runs. `chains` takes
+        the results of `run_chain`, in order, in place of sampling here.
+        """
+        subjects = read_subjects(images, design, coords, runs)
+        self.classes_ = find_classes([subject.design for subject in subjects])
+        with serial_blas():
+            fittings = self._fittings(subjects)
+            self._posteriors = [
+                self._solve(fitting, chains and [chain[at] for chain in chains])
+                for at, fitting in enumerate(fittings)
+            ]
+        results = [_attributes(*pair) for pair in zip(fittings, self._posteriors, strict=True)]
+        for name, value in results[0].items():
+            setattr(self, name, value if len(results) == 1 else [each[name] for each in results])
+        return self
+
+    def choose_n_sources(self, images: Any, design: Any, coords: Any, runs: Any = None) -> Any:
+        """The `n_sources_` and `held_out_error_` that `fit` would give, without the fit."""
+        with serial_blas():
+            fittings = self._fittings(read_subjects(images, design, coords, runs))
+        choices = [(fitting.n_sources, fitting.held_out_error) for fitting in fittings]
+        return choices[0] if len(choices) == 1 else choices
+
+    def run_chain(
+        self, images: Any, design: Any, coords: Any, index: int, runs: Any = None
+    ) -> list[Draws]:
+        """Chain `index` of `fit` alone, as a cluster job would run it."""
+        with serial_blas():
+            fittings = self._fittings(read_subjects(images, design, coords, runs), index + 1)
+            return [fitting.sample(index, self.n_iter, lambda _: None) for fitting in fittings]
+
+    def predict(self, design: Any, subject: int | None = None) -> Any:
+        """(images, voxels) expected for the group or one subject; a list for a list of designs."""
+        if is_group(design):
+            return [self.predict(part, at) for at, part in enumerate(design)]
+        maps = self._level(subject)[1].maps
+        return matrix(design, "design", "(images, covariates)", len(maps)) @ maps
+
+    def predict_proba(self, images: Any, subject: int | None = None) -> Any:
+        """(images, classes) by the group's or one subject's sources; a list for a list."""
+        if is_group(images):
+            return [self.predict_proba(part, at) for at, part in enumerate(images)]
+        level = self._level(subject)[1]
+        if self.classes_ is None:
+            raise InputError("The design has graded covariates, so there are no classes to decode.")
+        if level.decoder is None:
+            raise InputError("The subjects have different voxels. Say whose with subject=.")
+        values = matrix(images, "images", "(images, voxels)", len(level.coords))
+        return level.decoder.predict_proba(values)
+
+    def contrast_probability(
+        self, weights: ArrayLike, subject: int | None = None, threshold: float | None = None
+    ) -> Floats:
+        """(voxels,) the posterior probability that a weighted sum of the covariates' maps is up.
+
+        Above 0.95, the contrast exceeds `threshold` with that probability; below 0.05, it is under
+        -`threshold`; where neither is likely, the result is ½. The default threshold is a fifth of
+        a voxel's standard error, so that the faint skirts of a source do not count.
+        """
+        posterior, level = self._level(subject)
+        contrast = matrix([weights], "weights", "(covariates,)", len(level.maps))[0]
+        if threshold is not None and not threshold >= 0:
+            raise InputError(f"threshold is {threshold}. Give a size of effect, 0 or more.")
+        return level.contrast_probability(posterior.frame, contrast, threshold)
+
+    def basis_images(self, subject: int | None = None) -> Floats:
+        """(sources, voxels) F: each source of the group or of one subject, with a height of 1."""
+        level = self._level(subject)[1]
+        distances = cdist(level.centers, level.coords, "sqeuclidean")
+        images: Floats = np.exp(-distances / (2 * level.widths[:, None] ** 2))
+        return images
+
+    def _level(self, subject: int | None) -> tuple[Posterior, Level]:
+        check_is_fitted(self)
+        if subject is None and len(self._posteriors) == 1:
+            return self._posteriors[0], self._posteriors[0].group
+        levels = [(p, level) for p in self._posteriors for level in p.subjects or [p.group]]
+        if subject not in range(len(levels)):
+            raise InputError(f"subject is {subject}. Give a number from 0 to {len(levels) - 1}.")
+        return levels[int(subject or 0)]
+
+    def _fittings(self, subjects: list[Subject], n_chains: int = 0) -> list[Fitting]:
+        self._check_parameters()
+        groups = [subjects] if self.hierarchical else [[subject] for subject in subjects]
+        n_streams = 1 + max(n_chains, self.n_chains)
+        n_sources = None if self.n_sources == "auto" else int(self.n_sources)
+        return [
+            Fitting(
+                group,
+                n_sources,
+                self.noise == "student",
+                random_streams(self.random_state, n_streams),
+                self.n_jobs,
+            )
+            for group in groups
+        ]
+
+    def _solve(self, fitting: Fitting, chains: Sequence[Draws] | None) -> Posterior:
+        summariser = Summariser(fitting.subjects, fitting.space, fitting.statistics, self.classes_)
+        if self.inference == "variational":
+            return summariser.of_ascent(fitting.ascend(0))
+        if not chains:
+            with progress("Sampling sources", self.n_chains * self.n_iter, self.verbose) as report:
+                chains = map_in_threads(
+                    lambda index: fitting.sample(index, self.n_iter, report),
+                    range(self.n_chains),
+                    self.n_jobs,
+                )
+        return summariser.of_chains(chains)
+
+    def _check_parameters(self) -> None:
+        for name in ("n_iter", "n_chains", *["n_sources"] * (self.n_sources != "auto")):
+            value = getattr(self, name)
+            if not isinstance(value, Integral) or value < 1:
+                other = ', or "auto"' * (name == "n_sources")
+                raise InputError(f"{name} is {value!r}. Give a whole number above 0{other}.")
+        for name, choices in _CHOICES.items():
+            if getattr(self, name) not in choices:
+                listed = " or ".join(map(repr, choices))
+                raise InputError(f"{name} is {getattr(self, name)!r}. Give {listed}.")
+
+
+def _attributes(fitting: Fitting, posterior: Posterior) -> dict[str, Any]:
+    group, subjects = posterior.group, posterior.subjects or [posterior.group]
+    return {
+        **{
+            f"{name}_": getattr(group, name)
+            for name in (*_ESTIMATES, *_INTERVALS, "maps", "coords")
+        },
+        **{
+            f"subject_{n}_": np.array([getattr(level, n) for level in subjects]) for n in _ESTIMATES
+        },
+        "presence_": posterior.presence,
+        "n_sources_": len(posterior.presence),
+        "held_out_error_": fitting.held_out_error,
+        "noise_": posterior.noise,
+        "noise_inflation_": posterior.inflation,
+        "degrees_of_freedom_": fitting.degrees_of_freedom,
+        "r_hat_": {name: r_hat for name, (r_hat, _) in posterior.diagnostics.items()},
+        "ess_": {name: size for name, (_, size) in posterior.diagnostics.items()},
+    }

@@ -1,0 +1,172 @@
+"""What a fit found, in the units of the data."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from boldscout.arrays import Booleans, Floats, Integers
+from boldscout.models.sources.alignment import align, diagnose, pool, strengths
+from boldscout.models.sources.decoding import Decoder
+from boldscout.models.sources.layout import Canvas, Frame, Tiling
+from boldscout.models.sources.state import Draws
+from boldscout.models.sources.statistics import Space, Statistics
+from boldscout.models.sources.subjects import Subject
+from boldscout.models.sources.variational import Ascent
+
+N_DRAWS = 500  # kept for maps and contrasts
+_QUANTILES = (0.05, 0.5, 0.95)
+_NEGLIGIBLE = 0.2  # standard errors of a single voxel's estimate
+
+
+@dataclass(frozen=True, eq=False)
+class Level:
+    """The sources of one subject, or of the group. Intervals hold 90%, given presence."""
+
+    coords: Floats  #: (voxels, dimensions)
+    centers: Floats  #: (sources, dimensions)
+    widths: Floats  #: (sources,)
+    weights: Floats  #: (covariates, sources)
+    center_intervals: Floats  #: (sources, dimensions, 2)
+    width_intervals: Floats  #: (sources, 2)
+    weight_intervals: Floats  #: (covariates, sources, 2)
+    maps: Floats  #: (covariates, voxels)
+    decoder: Decoder | None
+    geometry_draws: Floats  #: (draws, sources, 4), in the frame
+    weight_draws: Floats  #: (draws, sources, covariates)
+    error_covariance: Floats  #: (covariates, covariates) of a usual voxel's least-squares estimate
+
+    def contrast_probability(
+        self, frame: Frame, weights: Floats, threshold: float | None
+    ) -> Floats:
+        """Of P(contrast > threshold) and P(contrast ≥ -threshold), the value between nearest ½."""
+        if threshold is None:
+            threshold = _NEGLIGIBLE * np.sqrt(weights @ self.error_covariance @ weights)
+        canvas = Canvas(Tiling.of(frame.inward(self.coords)))
+        above, below = np.zeros((2, len(self.coords)))
+        for geometry, heights in zip(self.geometry_draws, self.weight_draws @ weights, strict=True):
+            contrast = canvas.render(geometry, heights[:, None])[0]
+            above += contrast > threshold
+            below += contrast < -threshold
+        count = len(self.weight_draws)
+        return np.clip(0.5, above / count, 1 - below / count)
+
+
+@dataclass(frozen=True, eq=False)
+class Posterior:
+    frame: Frame
+    group: Level  #: of a single subject, the same as their own
+    subjects: list[Level]  #: empty for a single subject
+    presence: Floats  #: (sources,)
+    noise: Floats  #: (subjects,) a usual voxel's noise deviation
+    inflation: Floats  #: (subjects,)
+    diagnostics: dict[str, tuple[float, float]]  #: R-hat and effective sample size
+
+
+class Summariser:
+    """Turns chains, or a variational fit, into a `Posterior`."""
+
+    def __init__(
+        self,
+        subjects: Sequence[Subject],
+        space: Space,
+        statistics: Statistics,
+        classes: Floats | None,
+    ) -> None:
+        self.subjects, self.space, self.statistics = subjects, space, statistics
+        self.classes = classes
+        self.n_dimensions = int(space.frame.axes.any(axis=0).sum())
+
+    def of_chains(self, chains: Sequence[Draws]) -> Posterior:
+        """Number the sources after the best-fitting draw, strongest first."""
+        draws = pool(chains)
+        best = draws.misfit.argmin()
+        order = self._strongest_first(draws.geometry[best], draws.weights[best])
+        geometry, weights = draws.geometry[best, order], draws.weights[best, order]
+        present = align(draws, geometry, weights, self.n_dimensions)
+        diagnostics = diagnose(draws, len(chains), geometry[:, 1:, :3])
+        return self._posterior(draws, present, geometry, None, diagnostics)
+
+    def of_ascent(self, ascent: Ascent) -> Posterior:
+        draws = ascent.draw(N_DRAWS)
+        order = self._strongest_first(ascent.geometry, ascent.weights)
+        draws.geometry[:], draws.weights[:] = draws.geometry[:, order], draws.weights[:, order]
+        present = draws.weights.any(axis=(2, 3))
+        return self._posterior(draws, present, ascent.geometry[order], ascent.weights[order], {})
+
+    def _strongest_first(self, geometry: Floats, weights: Floats) -> Integers:
+        return np.argsort(-strengths(geometry, weights, self.n_dimensions), kind="stable")
+
+    def _posterior(
+        self,
+        draws: Draws,
+        present: Booleans,
+        geometry: Floats,
+        optimum: Floats | None,
+        diagnostics: dict[str, tuple[float, float]],
+    ) -> Posterior:
+        rows = range(1 + len(self.subjects)) if len(self.subjects) > 1 else [0]
+        levels = [self._level(row, draws, present, geometry, optimum) for row in rows]
+        usual = np.array([np.median(d[np.isfinite(d)]) for d in self.statistics.deviations])
+        return Posterior(
+            frame=self.space.frame,
+            group=levels[0],
+            subjects=levels[1:],
+            presence=present.mean(axis=0),
+            noise=usual / np.sqrt(draws.noise_precision.mean(axis=0)),
+            inflation=self.statistics.inflation,
+            diagnostics=diagnostics,
+        )
+
+    def _level(
+        self, row: int, draws: Draws, present: Booleans, reference: Floats, optimum: Floats | None
+    ) -> Level:
+        """Row 0 is the group. `optimum` holds the weights' means where they are known exactly."""
+        frame, mixing = self.space.frame, self.statistics.mixing
+        canvas = self.space.canvases[row - 1] if row else self.space.group_canvas
+        geometry, weights = draws.geometry[:, :, row], draws.weights[:, :, row]
+        # A source that is never present keeps the place it has in the reference.
+        places = np.where(present[:, :, None], geometry, reference[:, row])
+        place = _quantiles(np.dstack([frame.outward(places[..., :3]), places[..., 3:]]), present)
+        kept = np.linspace(0, len(geometry) - 1, min(N_DRAWS, len(geometry))).astype(int)
+        if optimum is None:
+            means = np.mean(weights * present[:, :, None], axis=0, dtype=float)
+            flat = (part[kept].reshape(-1, part.shape[2]) for part in (geometry, weights))
+            maps = mixing @ canvas.render(*flat) / len(kept)
+            middle = np.c_[frame.inward(place[:, :-1, 1]), place[:, -1, 1]]
+        else:
+            means, middle = optimum[:, row], reference[:, row]
+            maps = mixing @ canvas.render(middle, means)
+        information = self.statistics.information[slice(row - 1, row) if row else slice(None)]
+        precision = draws.noise_precision.mean(axis=0)[slice(row - 1, row) if row else slice(None)]
+        total = precision @ information
+        return Level(
+            coords=self.subjects[row - 1].coords if row else self.space.coords,
+            centers=frame.outward(middle[:, :3]),
+            widths=frame.spacing * np.exp(middle[:, 3]),
+            weights=mixing @ means.T,
+            center_intervals=place[:, :-1, ::2],
+            width_intervals=frame.spacing * np.exp(place[:, -1, ::2]),
+            weight_intervals=_quantiles(weights @ mixing.T, present)[:, :, ::2].swapaxes(0, 1),
+            maps=maps,
+            decoder=self._decoder(row, maps, canvas, middle),
+            geometry_draws=geometry[kept],
+            weight_draws=(weights[kept] @ mixing.T).astype(np.float32),
+            error_covariance=mixing / np.where(total > 0, total, 1) @ mixing.T,
+        )
+
+    def _decoder(self, row: int, maps: Floats, canvas: Canvas, geometry: Floats) -> Decoder | None:
+        if self.classes is None or not (row or self.space.shared):
+            return None
+        chosen = slice(row - 1, row) if row else slice(None)
+        deviations = np.median(self.statistics.deviations[chosen], axis=0)
+        basis = canvas.basis(geometry)
+        return Decoder.fit(self.subjects[chosen], self.classes, maps, basis, deviations)
+
+
+def _quantiles(values: Floats, present: Booleans) -> Floats:
+    """(draws, sources, values) to (sources, values, 3), over the draws in which each is present."""
+    counted = present | ~present.any(axis=0)
+    ranked = np.sort(np.where(counted[:, :, None], values, np.inf), axis=0)
+    ranks = np.rint(np.outer(_QUANTILES, counted.sum(axis=0) - 1)).astype(int)
+    return np.moveaxis(np.take_along_axis(ranked, ranks[:, :, None], axis=0), 0, -1)

@@ -1,0 +1,108 @@
+"""The number of sources that best predicts held-out images."""
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+
+from boldscout.arrays import Booleans, Integers
+from boldscout.models.parallel import map_in_threads
+from boldscout.models.sources.state import Prior
+from boldscout.models.sources.statistics import Space, design_rank, summarise
+from boldscout.models.sources.subjects import Subject
+from boldscout.models.sources.variational import Ascent, ladder
+
+MOST_SOURCES = 256
+_MOST_FOLDS = 4
+_PATIENCE = 4  # sizes tried beyond the best
+
+
+def choose_n_sources(
+    subjects: Sequence[Subject],
+    space: Space,
+    prior: Prior,
+    rng: np.random.Generator,
+    n_jobs: int | None,
+) -> tuple[int, dict[int, float]]:
+    """The number of sources, and the held-out error of each number tried, relative to none."""
+    sizes = ladder(int(np.clip(len(space.positions) // 4, 1, MOST_SOURCES)))
+    labels = [_fold_labels(subject) for subject in subjects]
+    n_folds = max(int(label.max()) for label in labels) + 1
+    if n_folds == 0:
+        return _supported(
+            Ascent(summarise(subjects, space), prior, space.positions, rng), sizes
+        ), {}
+    streams = rng.spawn(n_folds)
+    folds = map_in_threads(
+        lambda at: _Fold(subjects, [label == at for label in labels], space, prior, streams[at]),
+        range(n_folds),
+        n_jobs,
+    )
+    errors: dict[int, float] = {}
+    for at, size in enumerate(sizes):
+        gains = map_in_threads(partial(_Fold.explained, n_sources=size), folds, n_jobs)
+        errors[size] = 1 - sum(gains) / sum(fold.total for fold in folds)
+        best = min(errors, key=errors.__getitem__)
+        if at - sizes.index(best) >= _PATIENCE:
+            break
+    return best, errors
+
+
+class _Fold:
+    """A variational fit to some images, and what it takes to score it on the others."""
+
+    def __init__(
+        self,
+        subjects: Sequence[Subject],
+        held_out: Sequence[Booleans],
+        space: Space,
+        prior: Prior,
+        rng: np.random.Generator,
+    ) -> None:
+        pairs = list(zip(subjects, held_out, strict=True))
+        statistics = summarise([subject.take(~held) for subject, held in pairs], space)
+        self.ascent = Ascent(statistics, prior, space.positions, rng)
+        self.total, self.grams, self.crosses = 0.0, [], []
+        for (subject, held), canvas, deviations in zip(
+            pairs, space.canvases, statistics.deviations, strict=True
+        ):
+            design = subject.design[held] @ statistics.mixing / statistics.unit
+            images = subject.images[held] / deviations
+            self.total += float(np.sum(images**2))
+            self.grams.append(design.T @ design)
+            self.crosses.append(canvas.tiling.pack(design.T @ images))
+
+    def explained(self, n_sources: int) -> float:
+        """The fall in the held-out images' squared error, in units of each voxel's noise."""
+        self.ascent.grow(n_sources)
+        self.ascent.settle(rounds=3)
+        statistics = self.ascent.statistics
+        fitted = np.split(
+            statistics.targets - self.ascent.residual, statistics.voxels.first_tile[1:-1]
+        )
+        return sum(
+            float(np.sum(maps * (2 * cross - gram @ maps)))
+            for maps, gram, cross in zip(fitted, self.grams, self.crosses, strict=True)
+        )
+
+
+def _fold_labels(subject: Subject) -> Integers:
+    """Hold out whole runs, or else images of every kind, or else (all -1) nothing."""
+    by_design = np.lexsort(subject.design.T).argsort()
+    rank = design_rank(subject.design)
+    for labels in (subject.runs % _MOST_FOLDS, by_design % _MOST_FOLDS):
+        if all(design_rank(subject.design[labels != at]) == rank for at in np.unique(labels)):
+            return labels
+    return np.full(len(subject.runs), -1)
+
+
+def _supported(ascent: Ascent, sizes: list[int]) -> int:
+    """With no image to spare: grow until the evidence has long supported no more sources."""
+    counts = []
+    for size in sizes:
+        ascent.grow(size)
+        ascent.settle(rounds=3)
+        counts.append(int(np.sum(ascent.log_odds() > 0)))
+        if len(counts) - 1 - np.argmax(counts) >= _PATIENCE:
+            break
+    return max(1, *counts)

@@ -1,0 +1,110 @@
+"""The prior, and the scales that both the sampler and the variational fit learn."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from boldscout.arrays import Floats
+from boldscout.models.sources.statistics import Statistics
+
+#: Turns the shape and rate of a precision's gamma posterior into a draw, or into its mean.
+Estimate = Callable[[float | Floats, float | Floats], Floats]
+
+
+@dataclass(frozen=True, eq=False)
+class Prior:
+    """Lengths are in voxel spacings; weights are in noise deviations of a voxel's own estimate."""
+
+    low: Floats  #: (3,) the box in which centres are uniform
+    high: Floats
+    log_width: float
+    hierarchical: bool
+    log_width_variance: float = 0.75**2
+    #: Every learned precision has a gamma prior of this shape, and one of the rates below.
+    shape: float = 0.5
+    noise_rate: float = 1e-6
+    weight_rate: float = 0.5
+    centre_rate: float = 0.05
+    width_rate: float = 0.005
+
+    @classmethod
+    def over(cls, positions: Floats, hierarchical: bool) -> Self:
+        """The median width is midway, in logs, between a voxel and an eighth of the whole."""
+        low, high = positions.min(axis=0), positions.max(axis=0)
+        margin = 0.5 * (high > low)
+        widest = max(float(np.max(high - low)) / 8, 1.0)
+        return cls(low - margin, high + margin, float(np.log(widest)) / 2, hierarchical)
+
+    @property
+    def free(self) -> Floats:
+        """(4,) 1 for each of x, y, z and log width that can vary."""
+        return np.append(self.high > self.low, True).astype(float)
+
+
+@dataclass(eq=False)
+class Scales:
+    """Arrays change in place, because a `Field` looks at them."""
+
+    noise_precision: Floats  #: τ, (subjects,)
+    precision: Floats  #: (subjects, channels) τ × information
+    weight_variance: Floats  #: (channels,) of the group's weights
+    weight_spread: Floats  #: (channels,) the variance of subjects' weights about the group's
+    geometry_spread: Floats  #: (4,) the same for centres and log widths
+
+    @classmethod
+    def initial(cls, statistics: Statistics, prior: Prior) -> Self:
+        largest = np.abs(statistics.targets).max(axis=(0, 2)).astype(float)
+        variance = 1 + largest**2 / 4
+        return cls(
+            noise_precision=np.ones(len(statistics.information)),
+            precision=statistics.information.copy(),
+            weight_variance=variance,
+            weight_spread=prior.hierarchical * variance / 4,
+            geometry_spread=prior.hierarchical * prior.free * [1, 1, 1, 0.05],
+        )
+
+    def update_noise(
+        self, statistics: Statistics, prior: Prior, misfit: Floats, estimate: Estimate
+    ) -> None:
+        self.noise_precision[:] = estimate(
+            prior.shape + statistics.n_values / 2,
+            prior.noise_rate + (statistics.scatter + misfit) / 2,
+        )
+        self.precision[:] = self.noise_precision[:, None] * statistics.information
+
+    def update_spreads(
+        self, prior: Prior, weights: Floats, geometry: Floats, estimate: Estimate
+    ) -> None:
+        """`weights` and `geometry` hold `squared_deviations` of the active sources."""
+
+        def variance(count: float, squares: Floats, rate: float) -> Floats:
+            return 1 / estimate(prior.shape + count / 2, rate + squares / 2)
+
+        count, rate = len(weights), prior.weight_rate
+        self.weight_variance[:] = variance(count, weights[:, 0].sum(axis=0), rate)
+        if prior.hierarchical:
+            count *= len(self.precision)
+            self.weight_spread[:] = variance(count, weights[:, 1:].sum(axis=(0, 1)), rate)
+            squares, free = geometry[:, 1:].sum(axis=(0, 1)), prior.free[:3]
+            centre = variance(count * free.sum(), squares[:3].sum(), prior.centre_rate)
+            self.geometry_spread[:3] = free * centre
+            self.geometry_spread[3] = variance(count, squares[3], prior.width_rate)
+
+
+def squared_deviations(values: Floats) -> Floats:
+    """Squares of the group's values, (sources, 1 + subjects, ...), and of subjects' less those."""
+    deviations = values.copy()
+    deviations[:, 1:] -= values[:, :1]
+    return deviations**2
+
+
+@dataclass(frozen=True, eq=False)
+class Draws:
+    """Draws of the sources from a posterior, or from its variational approximation."""
+
+    geometry: Floats  #: (draws, sources, 1 + subjects, 4)
+    weights: Floats  #: (draws, sources, 1 + subjects, channels), 0 where a source is idle
+    noise_precision: Floats  #: (draws, subjects)
+    misfit: Floats  #: (draws,) the residual sum of squares of all maps

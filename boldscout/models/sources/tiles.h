@@ -1,0 +1,153 @@
+/* A radial source on voxels that are packed in compact tiles of sixteen.
+
+   points    (tiles, 4, 16)         x, y, z and the square root of each voxel's noise precision
+   bounds    (6, all tiles)         the lowest x, y, z of each tile, then the highest
+   residual  (tiles, channels, 16)  already multiplied by that square root, as `values` is
+   geometry  (4)                    x, y, z and the log of the width */
+#ifndef BOLDSCOUT_TILES_H
+#define BOLDSCOUT_TILES_H
+
+#include <math.h>
+
+#include "simd.h"
+
+#define LANES 16
+#define REACH 4.0f           /* in widths; the source is lowered by its height there, */
+#define FLOOR 3.3546263e-4f  /* exp(-REACH² / 2), so that it ends without a step */
+#define BLOCK 4              /* channels whose sums are kept in registers together */
+/* No module uses every kernel. */
+#define KERNEL SIMD_CLONES __attribute__((unused)) static void
+
+typedef struct {
+    int *tiles;     /* the tiles that the source reaches */
+    float *values;  /* (count, 16) its value at their voxels */
+    double *cross;  /* (channels) its inner product with the residual */
+    double norm;    /* its inner product with itself */
+    int count;
+} Footprint;
+
+SIMD_INLINE double lane_sum(const f32x16 *lanes) {
+    double sum = 0;
+#pragma omp simd reduction(+ : sum)
+    for (int i = 0; i < LANES; i++) sum += ((const float *)lanes)[i];
+    return sum;
+}
+
+SIMD_INLINE float gap(float x, float low, float high) {
+    float outside = low - x > x - high ? low - x : x - high;
+    return outside > 0 ? outside : 0;
+}
+
+/* Fill in `tiles`, `values` and `norm`, among the tiles from `first` up to `last`. */
+KERNEL tiles_place(Footprint *source, const double *geometry, const float *points,
+                   const float *bounds, long n_tiles, int first, int last) {
+    const float x = geometry[0], y = geometry[1], z = geometry[2];
+    const float decay = 0.5 * exp(-2 * geometry[3]), reach = 0.5f * REACH * REACH / decay;
+    const float *low = bounds + first, *high = low + 3 * n_tiles;
+    int *restrict tiles = source->tiles;
+    int count = 0;
+#pragma omp simd
+    for (int t = 0; t < last - first; t++) {
+        float dx = gap(x, low[t], high[t]);
+        float dy = gap(y, low[n_tiles + t], high[n_tiles + t]);
+        float dz = gap(z, low[2 * n_tiles + t], high[2 * n_tiles + t]);
+        tiles[t] = dx * dx + dy * dy + dz * dz < reach;
+    }
+    for (int t = 0; t < last - first; t++) {
+        int reached = tiles[t];
+        tiles[count] = first + t;
+        count += reached;
+    }
+    f32x16 norm = {0};
+    for (long at = 0; at < count; at++) {
+        const float *restrict tile = points + (long)tiles[at] * 4 * LANES;
+        float *restrict values = source->values + at * LANES;
+#pragma omp simd
+        for (int i = 0; i < LANES; i++) {
+            float dx = tile[i] - x, dy = tile[LANES + i] - y, dz = tile[2 * LANES + i] - z;
+            float height = simd_expf(-decay * (dx * dx + dy * dy + dz * dz)) - FLOOR;
+            values[i] = (height > 0 ? height : 0) * tile[3 * LANES + i];
+        }
+        norm += *(f32x16 *)values * *(f32x16 *)values;
+    }
+    source->count = count;
+    source->norm = lane_sum(&norm);
+}
+
+SIMD_INLINE void exchange_block(Footprint *source, f32x16 *residual, long n_channels, int first,
+                                const int width, const double *weights, float sign,
+                                const int add, const int project) {
+    const f32x16 *values = (const f32x16 *)source->values;
+    const int *tiles = source->tiles, count = source->count;
+    f32x16 sums[BLOCK] = {{0}};
+    float scale[BLOCK];
+    for (int c = 0; c < width; c++) scale[c] = add ? sign * weights[first + c] : 0;
+    for (int at = 0; at < count; at++) {
+        f32x16 *tile = residual + tiles[at] * n_channels + first, value = values[at];
+        for (int c = 0; c < width; c++) {
+            f32x16 left = tile[c];
+            if (add) tile[c] = left += scale[c] * value;
+            if (project) sums[c] += left * value;
+        }
+    }
+    for (int c = 0; project && c < width; c++) source->cross[first + c] = lane_sum(&sums[c]);
+}
+
+SIMD_INLINE void exchange(Footprint *source, float *residual, int n_channels,
+                          const double *weights, float sign, const int add, const int project) {
+    f32x16 *lanes = (f32x16 *)residual;
+    int c = 0;
+    for (; c + BLOCK <= n_channels; c += BLOCK)
+        exchange_block(source, lanes, n_channels, c, BLOCK, weights, sign, add, project);
+    for (; c < n_channels; c++)
+        exchange_block(source, lanes, n_channels, c, 1, weights, sign, add, project);
+}
+
+/* Fill in `cross`. */
+KERNEL tiles_project(Footprint *source, float *residual, int n_channels) {
+    exchange(source, residual, n_channels, NULL, 0, 0, 1);
+}
+
+/* Give the weighted source back to the residual, then fill in `cross`. */
+KERNEL tiles_restore(Footprint *source, float *residual, int n_channels,
+                   const double *weights) {
+    exchange(source, residual, n_channels, weights, 1, 1, 1);
+}
+
+/* Take the weighted source from the residual. */
+KERNEL tiles_subtract(Footprint *source, float *residual, int n_channels,
+                   const double *weights) {
+    exchange(source, residual, n_channels, weights, -1, 1, 0);
+}
+
+/* The gradient over `geometry` of sum(pull · residual * f - stiffness * f² / 2), and the diagonal
+   of its Gauss-Newton curvature, less the part that a change of height can take up. */
+KERNEL tiles_slope(const Footprint *source, const double *geometry,
+                   const float *points, const float *residual, int n_channels,
+                   const double *pull, double stiffness, double *gradient,
+                   double *curvature) {
+    const float x = geometry[0], y = geometry[1], z = geometry[2], inverse = exp(-2 * geometry[3]);
+    f32x16 slopes[4] = {{0}}, squares[4] = {{0}}, shared[4] = {{0}};
+    for (int at = 0; at < source->count; at++) {
+        const f32x16 *tile = (const f32x16 *)points + (long)source->tiles[at] * 4;
+        const f32x16 *left = (const f32x16 *)residual + (long)source->tiles[at] * n_channels;
+        f32x16 value = ((const f32x16 *)source->values)[at], error = (float)-stiffness * value;
+        for (int c = 0; c < n_channels; c++) error += (float)pull[c] * left[c];
+        f32x16 dx = tile[0] - x, dy = tile[1] - y, dz = tile[2] - z;
+        f32x16 offsets[4] = {dx, dy, dz, dx * dx + dy * dy + dz * dz};
+        for (int j = 0; j < 4; j++) {
+            f32x16 change = inverse * value * offsets[j];
+            slopes[j] += error * change;
+            squares[j] += change * change;
+            shared[j] += change * value;
+        }
+    }
+    for (int j = 0; j < 4; j++) {
+        double overlap = lane_sum(&shared[j]);
+        double own = lane_sum(&squares[j]) - overlap * overlap / (source->norm + 1e-30);
+        gradient[j] = lane_sum(&slopes[j]);
+        curvature[j] = stiffness * fmax(own, 0);
+    }
+}
+
+#endif

@@ -1,0 +1,191 @@
+"""The variational fit, which also starts each chain and scores each number of sources.
+
+The approximation is a product over sources. Within a source, the group's and the subjects' weights
+are jointly Gaussian; centres and widths sit at their optimum, with Laplace's variance.
+"""
+
+import numpy as np
+from scipy.special import expit
+
+from boldscout.arrays import Booleans, Floats
+from boldscout.models.parallel import checkpoint
+from boldscout.models.sources._ascent import ascend
+from boldscout.models.sources._field import Field
+from boldscout.models.sources.state import Draws, Prior, Scales, squared_deviations
+from boldscout.models.sources.statistics import Statistics
+
+_SWEEPS_A_ROUND = 4
+_SETTLED = 0.02  # the change in log likelihood, for each source in a round, at which a fit stops
+_SHORTLIST = 8
+_FEWEST_CANDIDATES = 32
+
+
+class Ascent:
+    """A set of sources that can grow, shrink and settle."""
+
+    def __init__(
+        self, statistics: Statistics, prior: Prior, positions: Floats, rng: np.random.Generator
+    ) -> None:
+        self.statistics, self.prior, self.positions, self.rng = statistics, prior, positions, rng
+        self.scales = Scales.initial(statistics, prior)
+        self.residual = statistics.targets.copy()
+        self.field = Field(statistics.voxels, prior, self.scales, self.residual)
+        n_subjects, n_channels = statistics.information.shape
+        self.geometry = np.empty((0, 1 + n_subjects, 4))
+        self.weights = np.empty((0, 1 + n_subjects, n_channels))
+        self._candidates, self._scores, self._stale_at = np.empty((0, 4)), np.empty(0), 0
+        self._sweep(0)
+
+    def __len__(self) -> int:
+        return len(self.geometry)
+
+    def fit(self, n_sources: int) -> None:
+        """Grow past `n_sources` and drop the weakest, which undoes early, greedy mistakes."""
+        for size in ladder(n_sources + 2 + n_sources // 8):
+            self.grow(size)
+            self.settle(rounds=2)
+        self.settle(rounds=10)
+        while (surplus := len(self) - n_sources) > 0:
+            self.keep(np.argsort(self.log_odds()).argsort() >= -(-surplus // 4))
+            self.settle(rounds=2)
+        self.settle(rounds=50)
+
+    def grow(self, n_sources: int) -> None:
+        """Add sources one by one, each where it explains most."""
+        while len(self) < n_sources:
+            checkpoint()
+            place = np.tile(self._best_candidate(), (1, self.geometry.shape[1], 1))
+            self.geometry = np.concatenate([self.geometry, place])
+            self.weights = np.concatenate([self.weights, np.zeros((1, *self.weights.shape[1:]))])
+            self._sweep(_SWEEPS_A_ROUND, first=len(self) - 1)
+
+    def keep(self, kept: Booleans) -> None:
+        self.geometry, self.weights = self.geometry[kept], self.weights[kept]
+        self.residual[:] = self.statistics.residual(self.geometry, self.weights)
+
+    def settle(self, rounds: int) -> None:
+        """Alternate between the sources and the scales."""
+        misfit = self.statistics.misfit(self.residual)
+        for _ in range(rounds):
+            checkpoint()
+            self._sweep(_SWEEPS_A_ROUND)
+            previous, misfit = misfit, self.statistics.misfit(self.residual)
+            self._update_scales(misfit)
+            if abs(self.scales.noise_precision @ (previous - misfit)) / 2 < _SETTLED * len(self):
+                break
+
+    def log_odds(self) -> Floats:
+        """Of each source against none, with its centre and width integrated out."""
+        prior, spread = self.prior, self.scales.geometry_spread
+        group = self._geometry_variances().group
+        extent = np.append((prior.high - prior.low) ** 2 / (2 * np.pi), prior.log_width_variance)
+        free, varies = prior.free > 0, spread > 0
+        cost = np.log(extent[free] / group[:, free]).clip(min=0).sum(axis=1)
+        cost += (self.geometry[:, 0, 3] - prior.log_width) ** 2 / prior.log_width_variance
+        cost += np.log1p(spread * self._curvature).sum(axis=(1, 2))
+        cost += np.sum(squared_deviations(self.geometry)[:, 1:, varies] / spread[varies], (1, 2))
+        odds: Floats = self._evidence - cost / 2
+        return odds
+
+    def draw(self, count: int) -> Draws:
+        """Independent draws from the approximation."""
+        geometry = (
+            self.geometry + self._geometry_variances().draw(self.rng, count) * self.prior.free
+        )
+        weights = self.weights + self._weight_variances().draw(self.rng, count)
+        weights[self.rng.random((count, len(self))) > expit(self.log_odds())] = 0
+        return Draws(
+            geometry.astype(np.float32),
+            weights.astype(np.float32),
+            np.tile(self.scales.noise_precision, (count, 1)),
+            np.full(count, self.statistics.misfit(self.residual).sum()),
+        )
+
+    def _sweep(self, n_sweeps: int, first: int = 0) -> None:
+        count, n_subjects = len(self) - first, len(self.scales.precision)
+        self._norm, self._evidence = np.empty((count, n_subjects)), np.empty(count)
+        self._curvature = np.empty((count, n_subjects, 4))
+        ascend(
+            self.field,
+            self.geometry[first:],
+            self.weights[first:],
+            np.ones(count),
+            self._norm,
+            self._curvature,
+            self._evidence,
+            n_sweeps,
+        )
+
+    def _update_scales(self, misfit: Floats) -> None:
+        weights, geometry = self._weight_variances(), self._geometry_variances()
+        doubt = np.einsum("ksc,ks,sc->s", weights.own, self._norm, self.statistics.information)
+        self.scales.update_noise(self.statistics, self.prior, misfit + doubt, np.divide)
+        self.scales.update_spreads(
+            self.prior,
+            squared_deviations(self.weights) + weights.of_deviations,
+            squared_deviations(self.geometry) + geometry.of_deviations,
+            np.divide,
+        )
+
+    def _weight_variances(self) -> "_Variances":
+        precision = self._norm[:, :, None] * self.scales.precision
+        return _Variances(precision, self.scales.weight_spread, self.scales.weight_variance)
+
+    def _geometry_variances(self) -> "_Variances":
+        uniform = np.maximum((self.prior.high - self.prior.low) ** 2 / 12, 1e-12)
+        variance = np.append(uniform, self.prior.log_width_variance)
+        return _Variances(self._curvature, self.scales.geometry_spread, variance)
+
+    def _best_candidate(self) -> Floats:
+        """Scores mostly fall as sources are added, so only the best few are brought up to date."""
+        if len(self) >= self._stale_at:
+            self._candidates = self._random_candidates()
+            self._scores = self.field.score(self._candidates)
+            self._stale_at = max(6, 2 * len(self))
+        fresh = np.zeros(len(self._scores), bool)
+        while not fresh[best := self._scores.argmax()]:
+            stale = np.where(fresh, -np.inf, self._scores)
+            shortlist = np.append(stale.argpartition(-_SHORTLIST)[-_SHORTLIST:], best)
+            self._scores[shortlist] = self.field.score(self._candidates[shortlist])
+            fresh[shortlist] = True
+        candidate: Floats = self._candidates[best]
+        return candidate
+
+    def _random_candidates(self) -> Floats:
+        """Sources of 1, 2, 4... voxels in width, each size dense enough to cover the voxels."""
+        n_voxels, n_dimensions = len(self.positions), self.prior.free[:3].sum()
+        parts = []
+        for octave in range(1 + int(np.log2(max(np.max(self.prior.high - self.prior.low) / 5, 1)))):
+            count = max(int(n_voxels / 2 ** (1 + octave * n_dimensions)), _FEWEST_CANDIDATES)
+            centres = self.positions[self.rng.choice(n_voxels, count, replace=count > n_voxels)]
+            parts.append(np.c_[centres, np.full(count, octave * np.log(2))])
+        return np.concatenate(parts)
+
+
+class _Variances:
+    """The posterior spread of a group's value and of subjects' values that scatter about it."""
+
+    def __init__(self, precision: Floats, spread: Floats, prior_variance: Floats) -> None:
+        """`precision`, (sources, subjects, values), is what each subject's data has."""
+        self._shrink = 1 / (1 + spread * precision)
+        self._given_group = spread * self._shrink
+        self.group = 1 / (1 / prior_variance + (precision * self._shrink).sum(axis=1))
+        group = self.group[:, None]
+        self.own = self._given_group + self._shrink**2 * group
+        difference = self._given_group + (1 - self._shrink) ** 2 * group
+        self.of_deviations = np.concatenate([group, difference], axis=1)
+
+    def draw(self, rng: np.random.Generator, count: int) -> Floats:
+        noise = rng.standard_normal((count, *self.of_deviations.shape))
+        noise[:, :, 0] *= np.sqrt(self.group)
+        noise[:, :, 1:] *= np.sqrt(self._given_group)
+        noise[:, :, 1:] += self._shrink * noise[:, :, :1]
+        return noise
+
+
+def ladder(largest: int) -> list[int]:
+    """Every number up to 12, then steps of a fifth, ending at `largest`."""
+    sizes = [1]
+    while sizes[-1] < largest:
+        sizes.append(min(largest, sizes[-1] + (1 if sizes[-1] < 12 else sizes[-1] // 5)))
+    return sizes
