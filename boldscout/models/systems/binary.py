@@ -1,0 +1,209 @@
+"""The binary response model of Lashkari et al. (2012), with activations summed out."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+from scipy.special import betaln, digamma, expit
+
+from boldscout.arrays import Floats, Integers
+from boldscout.models.systems import _binary
+from boldscout.models.systems.family import Family, State
+from boldscout.models.systems.responses import refit_hrf
+from boldscout.models.systems.signals import Signals, fit_priors, log_normaliser
+from boldscout.models.systems.subjects import Subject
+
+# The kernel multiplies eight of these in single precision.
+_LEAST_PROBABILITY = 1e-4
+
+
+@dataclass(frozen=True, eq=False)
+class Sums:
+    """One subject's expectations."""
+
+    bound: float
+    counts: Floats  #: (systems,)
+    active: Floats  #: (systems, conditions)
+    evidence: Floats  #: (voxels, padded conditions) for the next step
+    moments: Floats  #: (sessions, voxels, 3) E a, E a², E λ
+    probabilities: Floats  #: (voxels, systems), if details were asked for
+    activations: Floats  #: (voxels, conditions), likewise
+
+
+@dataclass(eq=False)
+class Binary(Family):
+    """Its `centres` and `certainty` are the mean and the total of each φ's Beta posterior.
+
+    `local` holds each subject's evidence: the log likelihood ratio of each activation.
+    """
+
+    fitted_priors: Sequence[Floats] | None = None  #: by default they come from the GLM
+
+    @cached_property
+    def signals(self) -> list[Signals]:
+        return [Signals.of(subject) for subject in self.subjects]
+
+    @cached_property
+    def priors(self) -> Sequence[Floats]:
+        return self.fitted_priors or [signals.priors for signals in self.signals]
+
+    @cached_property
+    def _constants(self) -> Floats:
+        pairs = zip(self.subjects, self.priors, strict=True)
+        return np.array([len(subject) * log_normaliser(priors) for subject, priors in pairs])
+
+    def on(self, subjects: Sequence[Subject], worth: Floats) -> Self:
+        return replace(self, subjects=subjects, worth=worth)
+
+    def start(self, places: Floats, counts: Floats, local: Any = None) -> State:
+        seen = self._observations(counts)
+        centres = (1 + seen * places.clip(0, 1)) / (2 + seen)
+        local = local or [signals.evidence for signals in self.signals]
+        return State(centres, 2 + seen, counts, self.weigh(counts)[0], local)
+
+    def places(self, state: State) -> Floats:
+        return state.centres
+
+    def voxel_places(self) -> Floats:
+        return self._voxel_places
+
+    @cached_property
+    def _voxel_places(self) -> Floats:
+        return np.concatenate([self._alone(signals.evidence) for signals in self.signals])
+
+    def residuals(self, state: State) -> list[tuple[Integers, Floats]]:
+        results, centres = [], state.centres.astype(np.float32)
+        for at, subject in enumerate(self.subjects):
+            labels = self.sweep(state, at, detailed=True).probabilities.argmax(axis=1)
+            offsets = self._alone(state.local[at]) - centres[labels]
+            results.append((labels, offsets * subject.present))
+        return results
+
+    def sweep(
+        self, state: State, at: int, *, detailed: bool = False, odds: Floats | None = None
+    ) -> Sums:
+        """The expectations for subject number `at`. `odds` saves working out `_odds` again."""
+        signals, present, evidence = self.signals[at], self.subjects[at].present, state.local[at]
+        on, off = np.where(present, self._odds(state) if odds is None else odds, 1)
+        new_evidence = np.empty_like(evidence)
+        moments = np.empty((*signals.energy.shape, 3), dtype=np.float32)
+        n_rows = len(evidence) if detailed else 0
+        probabilities = np.empty((n_rows, state.n_systems), dtype=np.float32)
+        activations = np.empty((n_rows, evidence.shape[1]), dtype=np.float32)
+        bound, counts, active = _binary.sweep(
+            evidence,
+            on,
+            off,
+            state.log_weights[at],
+            signals.cross,
+            signals.energy,
+            signals.coupling,
+            signals.diagonals,
+            self.priors[at],
+            signals.step,
+            new_evidence,
+            moments,
+            probabilities if detailed else None,
+            activations if detailed else None,
+            self.n_threads,
+        )
+        bound += self._constants[at] - counts @ state.log_weights[at]
+        activations = activations[:, : len(present)]
+        if detailed:
+            activations[:, ~present] = probabilities @ state.centres[:, ~present]
+        active *= present
+        return Sums(bound, counts, active, new_evidence, moments, probabilities, activations)
+
+    def step(self, state: State, *, hold_profiles: bool = False) -> State:
+        odds = self._odds(state)
+        sums = [self.sweep(state, at, odds=odds) for at in range(len(self.subjects))]
+        counts = np.array([own.counts for own in sums])
+        log_weights, bound = self.weigh(counts)
+        free_energy = (
+            self._divergence(state, odds) - bound - self.worth @ [own.bound for own in sums]
+        )
+        centres, certainty = state.centres, state.certainty
+        if not hold_profiles:
+            ones, zeros = self._prior(state)
+            seen = self._observations(counts)
+            active = np.tensordot(self.worth, [own.active for own in sums], axes=1)
+            certainty = ones + zeros + seen
+            centres = (ones + np.minimum(active, seen)) / certainty
+        evidence = [own.evidence for own in sums]
+        return State(centres, certainty, counts, log_weights, evidence, free_energy, state.prior)
+
+    def profiles(self, state: State) -> tuple[Floats, Floats]:
+        """The probability that each stimulus activates a voxel of each system."""
+        mean = state.centres
+        return mean, np.sqrt(mean * (1 - mean) / (state.certainty + 1))
+
+    def voxel_posteriors(self, state: State) -> list[tuple[Floats, Floats]]:
+        results = []
+        for at, (subject, signals) in enumerate(zip(self.subjects, self.signals, strict=True)):
+            sums = self.sweep(state, at, detailed=True)
+            amplitudes = sums.moments[..., 0].T * (signals.units / subject.unit)
+            # A condition's amplitude is the mean over the sessions, by how much each showed it.
+            shown = signals.diagonals[:, 0, : len(subject.present)] + 1e-12
+            responses = (amplitudes @ (shown / shown.sum(axis=0)) * sums.activations).astype(
+                np.float32
+            )
+            if subject.centred:
+                responses -= responses[:, subject.present].mean(axis=1, keepdims=True)
+            results.append((sums.probabilities, responses))
+        return results
+
+    def refined(self, state: State) -> Self:
+        subjects, priors = [], []
+        for at, (subject, signals) in enumerate(zip(self.subjects, self.signals, strict=True)):
+            sums = self.sweep(state, at, detailed=True)
+            priors.append(fit_priors(sums.moments, self.priors[at][:, 0]))
+            if subject.measurement is not None:
+                sessions = zip(sums.moments, signals.units, strict=True)
+                moments = [_hrf_moments(sums.activations, own, unit) for own, unit in sessions]
+                names = subject.measurement.statistics.sessions
+                subject = refit_hrf(subject, dict(zip(names, moments, strict=True)))
+            subjects.append(subject)
+        return replace(self, subjects=subjects, fitted_priors=priors)
+
+    def _alone(self, evidence: Floats) -> Floats:
+        """The probability of each activation by the voxel's data alone."""
+        probabilities: Floats = expit(evidence[:, : len(self.subjects[0].present)])
+        return probabilities
+
+    def _observations(self, counts: Floats) -> Floats:
+        """(systems, conditions): how many independent voxels have seen each."""
+        present = np.array([subject.present for subject in self.subjects])
+        seen: Floats = (self.worth[:, None] * counts).T @ present
+        return seen
+
+    @staticmethod
+    def _odds(state: State) -> Floats:
+        """exp E log φ and exp E log(1 − φ)."""
+        shapes = state.certainty * np.array([state.centres, 1 - state.centres])
+        odds: Floats = np.exp(digamma(shapes) - digamma(state.certainty))
+        return odds.clip(_LEAST_PROBABILITY)
+
+    @staticmethod
+    def _prior(state: State) -> tuple[Floats | float, Floats | float]:
+        if state.prior is None:
+            return 1.0, 1.0
+        mean = state.prior.mean.clip(0, 1)
+        strength = max(np.mean(mean * (1 - mean)) / state.prior.variance - 3, 0)
+        return 1 + strength * mean, 1 + strength * (1 - mean)
+
+    def _divergence(self, state: State, odds: Floats) -> float:
+        ones, zeros = self._prior(state)
+        active, silent = state.certainty * state.centres, state.certainty * (1 - state.centres)
+        terms = (active - ones) * np.log(odds[0]) + (silent - zeros) * np.log(odds[1])
+        return float(np.sum(terms + betaln(ones, zeros) - betaln(active, silent)))
+
+
+def _hrf_moments(activations: Floats, moments: Floats, unit: float) -> tuple[Floats, Floats]:
+    """E λβ and Σ E λββᵀ for responses β = a x, in the units of the time series."""
+    amplitude, square, precision = moments.T.astype(np.float64)
+    weighted = activations * (precision * square)[:, None]
+    second_moment = weighted.T @ activations
+    np.fill_diagonal(second_moment, weighted.sum(axis=0))
+    return activations * (precision * amplitude / unit)[:, None], second_moment

@@ -1,0 +1,154 @@
+"""Choose the response model by how well each predicts data that it was not fitted to."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from boldscout.arrays import Booleans, Floats
+from boldscout.models.systems.binary import Binary
+from boldscout.models.systems.dependence import Dependence
+from boldscout.models.systems.family import Family, State
+from boldscout.models.systems.graded import Graded
+from boldscout.models.systems.hierarchy import Hierarchy
+from boldscout.models.systems.mapping import Atlas, GroupNoise
+from boldscout.models.systems.pilot import learn_signals, new_graded, warm_up
+from boldscout.models.systems.search import LOOSE
+from boldscout.models.systems.spaces import MOST_DIMENSIONS, unit_rows
+from boldscout.models.systems.subjects import Subject, sample_voxels
+
+_TEST_VOXELS = 6000
+_FOLDS = 4
+_FEWEST_VOXELS = 10
+
+
+@dataclass(frozen=True, eq=False)
+class Contest:
+    """Both models, fitted from one start each to the same part of the data."""
+
+    whole: Sequence[Subject]
+    dependence: Dependence
+    hierarchy: Hierarchy
+    n_systems: int
+    n_threads: int
+    generator: np.random.Generator
+
+    def run(self) -> tuple[str | None, dict[str, float]]:
+        """What was held out, and the share of its variance that each model explains."""
+        sample = sample_voxels(self.whole, _TEST_VOXELS)
+        if all(map(_repeats_conditions, sample)):
+            return "runs", self._hold_out_runs(sample)
+        sample = _as_effects(sample_voxels(self.whole, 2 * _TEST_VOXELS))
+        if all(own.present.sum() >= _FOLDS and len(own) >= _FEWEST_VOXELS for own in sample):
+            return "conditions", self._hold_out_conditions(sample)
+        return None, {}
+
+    def _fit(self, subjects: Sequence[Subject]) -> dict[str, tuple[Family, State]]:
+        shared = (
+            subjects,
+            self.dependence.worth(subjects, self.whole),
+            self.hierarchy,
+            self.n_threads,
+        )
+        graded = new_graded(*shared)
+        search = warm_up(graded, self.n_systems, self.generator)
+        search.prune(LOOSE)
+        return {
+            "binary": learn_signals(Binary(*shared), self.n_systems, self.generator),
+            "graded": (
+                replace(graded, covariances=search.state.local.data.covariances),
+                search.state,
+            ),
+        }
+
+    def _hold_out_runs(self, sample: Sequence[Subject]) -> dict[str, float]:
+        """Fit one half of each subject's runs, and predict the effects in the other."""
+        first, second = ([_half(subject, half) for subject in sample] for half in (0, 1))
+        scores = {}
+        for name, (family, state) in self._fit(first).items():
+            fits = zip(family.subjects, family.voxel_posteriors(state), strict=True)
+            errors = [
+                _errors(fit[1] * (own.unit / test.unit), test.effects, test.present, whole)
+                for (own, fit), test, whole in zip(fits, second, sample, strict=True)
+            ]
+            scores[name] = _explained(errors)
+        return scores
+
+    def _hold_out_conditions(self, sample: Sequence[Subject]) -> dict[str, float]:
+        """Fit half of the voxels. In the others, predict some conditions from the rest."""
+        orders = [self.generator.permutation(len(subject)) for subject in sample]
+        fitted, tested = (
+            [own.restrict(order[half::2]) for own, order in zip(sample, orders, strict=True)]
+            for half in (0, 1)
+        )
+        trials = []
+        for at, subject in enumerate(tested):
+            shown = self.generator.permutation(np.flatnonzero(subject.present))
+            for fold in range(max(1, _FOLDS // len(tested))):
+                trials.append((at, np.isin(np.arange(len(subject.present)), shown[fold::_FOLDS])))
+        scores = {}
+        for name, (family, state) in self._fit(fitted).items():
+            graded = family if isinstance(family, Graded) else None
+            atlas = Atlas.of(family, state, graded and GroupNoise.of(graded))
+            errors = [
+                self._predict(atlas, tested[at], hidden, graded and _covariance(graded, at))
+                for at, hidden in trials
+            ]
+            scores[name] = _explained(errors)
+        return scores
+
+    def _predict(
+        self, atlas: Atlas, subject: Subject, hidden: Booleans, covariance: Floats | None
+    ) -> tuple[float, float]:
+        seen = subject.present & ~hidden
+        # In centred data the hidden conditions would give themselves away through the mean.
+        rebase = np.eye(len(seen)) - subject.centred * np.outer(seen / seen.sum(), subject.present)
+        target = subject.effects @ rebase
+        visible = replace(subject, effects=(target * seen).astype(np.float32), present=seen)
+        predicted = atlas.map(visible, self.n_threads)[1] @ rebase
+        if covariance is not None:
+            covariance = rebase.T @ covariance @ rebase
+            inverse = np.linalg.pinv(covariance[np.ix_(seen, seen)], 1e-6, hermitian=True)
+            predicted += (target - predicted)[:, seen] @ inverse @ covariance[seen]
+        return _errors(predicted, target, hidden, subject)
+
+
+def _repeats_conditions(subject: Subject) -> bool:
+    if subject.measurement is None or not subject.measurement.statistics.has_halves:
+        return False
+    parts = subject.measurement.statistics.parts
+    first, second = ({*np.concatenate([p.columns for p in parts if p.half == h])} for h in (0, 1))
+    return len(first & second) >= max(2, len(second) / 2)
+
+
+def _half(subject: Subject, half: int) -> Subject:
+    assert subject.measurement is not None
+    return subject.with_statistics(subject.measurement.statistics.half(half))
+
+
+def _as_effects(subjects: Sequence[Subject]) -> list[Subject]:
+    """Bare effects, of no more conditions than the graded model covers in full."""
+    kept = np.sort(np.random.default_rng(0).permutation(len(subjects[0].present))[:MOST_DIMENSIONS])
+    chosen = [
+        Subject(own.effects[:, kept], own.unit, own.present[kept], own.centred) for own in subjects
+    ]
+    return [replace(own, effects=own.without_baseline(own.effects)) for own in chosen]
+
+
+def _covariance(family: Graded, at: int) -> Floats:
+    axes = family.spaces[at].axes
+    return axes @ family.covariances.subjects[at] @ axes.T
+
+
+def _errors(
+    predicted: Floats, target: Floats, scored: Booleans, whole: Subject
+) -> tuple[float, float]:
+    """The squared error and the squared target, with each voxel on its own scale."""
+    weights = unit_rows(whole.effects)[1].astype(np.float64) ** -2
+    missed, aim = (predicted - target)[:, scored], target[:, scored]
+    return float(weights @ np.vecdot(missed, missed)), float(weights @ np.vecdot(aim, aim))
+
+
+def _explained(errors: Sequence[tuple[float, float]]) -> float:
+    missed, total = np.sum(errors, axis=0)
+    return float(1 - missed / max(total, 1e-300))

@@ -1,0 +1,298 @@
+"""The FunctionalSystems estimator."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from numbers import Integral, Real
+from typing import Any, Self
+
+import numpy as np
+from sklearn.utils.validation import check_is_fitted
+
+from boldscout.arrays import Array, Floats, Integers
+from boldscout.errors import InputError, warn
+from boldscout.models.base import Model
+from boldscout.models.parallel import (
+    Seed,
+    count_threads,
+    map_in_threads,
+    progress,
+    random_streams,
+    serial_blas,
+)
+from boldscout.models.systems.categories import cocluster
+from boldscout.models.systems.family import State
+from boldscout.models.systems.hierarchy import Hierarchy
+from boldscout.models.systems.intake import Admitted, admit_group, admit_newcomer
+from boldscout.models.systems.mapping import Atlas
+from boldscout.models.systems.restarts import Plan, Restart, make_plan
+from boldscout.models.systems.search import Search
+
+RESPONSES = ("auto", "binary", "graded")
+
+_FINALISTS = 3
+
+
+class FunctionalSystems(Model):
+    """Find groups of voxels that share a response profile, in subjects who need not be aligned.
+
+    A hierarchical Dirichlet process mixture (Lashkari et al. 2012), fitted by variational
+    inference. The number of systems is learned.
+
+    Parameters
+    ----------
+    response : {"auto", "binary", "graded"}
+        Whether a stimulus switches a voxel on or off, as in the paper, or draws a signed response
+        of any size. "auto" takes the model that better predicts held-out data.
+    stimulus_clusters : bool
+        Also learn categories of stimuli.
+    n_restarts : int
+        Random starts. The best few are refined, and the lowest free energy wins.
+    alpha, gamma : float
+        How alike the sizes of systems are across subjects, and how readily a system is added.
+    max_systems : int
+        The number grows as the data demand, up to this. Reaching it gives a warning.
+    max_iter, tol : int, float
+        The winner is updated until a step gains less than `tol` nats for each independent voxel.
+    random_state, n_jobs, verbose
+        The same seed gives the same bytes on any number of threads.
+
+    Attributes
+    ----------
+    conditions_ : list of str
+    n_systems_ : int
+        Systems are numbered from the largest.
+    profiles_, profile_sd_ : arrays of shape (systems, conditions)
+        Posterior mean and standard deviation. Binary profiles are probabilities of activation;
+        graded ones are in standard deviations of a voxel's residual.
+    labels_, probabilities_, responses_ : lists with an array for each subject
+        Of shapes (voxels,), (voxels, systems) and (voxels, conditions). Responses are posterior
+        means in the units of the input. A voxel that is constant or has a NaN gets the label -1,
+        the subject's weights as its probabilities, and its own values as its responses.
+    weights_ : array of shape (subjects, systems)
+        The share of each subject's voxels in each system.
+    effective_voxels_ : array of shape (subjects,)
+        How many independent voxels each subject counted for.
+    response_, response_scores_, response_test_
+        The model used. With "auto", the share of held-out variance that each model explained, and
+        whether "runs" or "conditions" were held out; {} and None if there was no test.
+    free_energy_, free_energy_history_, converged_, n_iter_
+        The winner's free energy (lower is better), and its course during refinement.
+    restart_free_energies_, restart_profiles_
+        Where each restart ended.
+    hrf_, hrf_times_ : arrays of shapes (subjects, lags) and (lags,)
+        None unless every subject was given as runs.
+    stimulus_labels_ : array of shape (conditions,)
+        None without `stimulus_clusters`.
+    """
+
+    analysis = "systems"
+
+    def __init__(
+        self,
+        response: str = "auto",
+        stimulus_clusters: bool = False,
+        n_restarts: int = 20,
+        *,
+        alpha: float = 100.0,
+        gamma: float = 5.0,
+        max_systems: int = 100,
+        max_iter: int = 500,
+        tol: float = 1e-5,
+        random_state: Seed = 0,
+        n_jobs: int | None = None,
+        verbose: bool | None = None,
+    ) -> None:
+        self.response = response
+        self.stimulus_clusters = stimulus_clusters
+        self.n_restarts = n_restarts
+        self.alpha = alpha
+        self.gamma = gamma
+        self.max_systems = max_systems
+        self.max_iter = max_iter
+        self.tol = tol
+        self.random_state = random_state
+        self.n_jobs = n_jobs
+        self.verbose = verbose
+
+    def fit(
+        self,
+        subjects: Sequence[Any],
+        y: None = None,
+        *,
+        conditions: Sequence[str] | None = None,
+        neighbours: Sequence[Integers | None] | None = None,
+        restarts: Sequence[Restart] | None = None,
+    ) -> Self:
+        """Fit the systems.
+
+        Parameters
+        ----------
+        subjects : list
+            For each subject a list of `Run`, its `SufficientStatistics`, or effects of shape
+            (voxels, conditions). A column of NaN is a condition that the subject did not see.
+        conditions : list of str, optional
+            The names of the arrays' columns. A DataFrame brings its own.
+        neighbours : list of arrays of shape (pairs, 2), optional
+            Each subject's adjacent voxels. Without them, smoothness is judged from the data.
+        restarts : list of Restart, optional
+            The results of `run_restart` on the same data and settings, in place of new restarts.
+        """
+        self._check_parameters()
+        with (
+            progress("Functional systems", self.n_restarts + 2, self.verbose) as advance,
+            serial_blas(),
+        ):
+            names, admitted = admit_group(subjects, conditions, neighbours)
+            first, *streams = random_streams(self.random_state, 1 + self.n_restarts)
+            plan = self._plan(admitted, first)
+            advance()
+
+            def run(index: int) -> Restart:
+                result = plan.run(index, streams[index])
+                advance()
+                return result
+
+            plan.with_threads(max(1, count_threads(self.n_jobs) // self.n_restarts))
+            if restarts is None:
+                restarts = map_in_threads(run, range(self.n_restarts), self.n_jobs)
+            plan.with_threads(count_threads(self.n_jobs))
+            search = self._finish(plan, _checked(restarts, plan))
+            self.conditions_ = names
+            self._describe(plan, _by_size(search.state), admitted)
+        return self
+
+    def run_restart(
+        self,
+        subjects: Sequence[Any],
+        index: int,
+        *,
+        conditions: Sequence[str] | None = None,
+        neighbours: Sequence[Integers | None] | None = None,
+    ) -> Restart:
+        """Run one restart as a job of its own. Given all of them, `fit` has its usual result."""
+        self._check_parameters()
+        if not isinstance(self.random_state, Integral):
+            raise InputError("Separate restarts must share a seed. Set random_state to an integer.")
+        if not isinstance(index, Integral) or not 0 <= index < self.n_restarts:
+            raise InputError(f"index is {index!r}. Give a number from 0 to {self.n_restarts - 1}.")
+        with serial_blas():
+            first, *streams = random_streams(self.random_state, 2 + index)
+            plan = self._plan(admit_group(subjects, conditions, neighbours)[1], first)
+            return plan.run(int(index), streams[index])
+
+    def predict(self, subject: Any, *, conditions: Sequence[str] | None = None) -> Integers:
+        """The likeliest system of each voxel of a new subject, given in any form that `fit` takes."""
+        entry, probabilities = self._map(subject, conditions)
+        return _restore(entry, probabilities.argmax(axis=1), -1)
+
+    def predict_proba(self, subject: Any, *, conditions: Sequence[str] | None = None) -> Floats:
+        """(voxels, systems) for a new subject, whose noise and weights are learned on the way."""
+        entry, probabilities = self._map(subject, conditions)
+        return _restore(entry, probabilities, probabilities.mean(axis=0))
+
+    def _map(self, subject: Any, conditions: Sequence[str] | None) -> tuple[Admitted, Floats]:
+        check_is_fitted(self)
+        with serial_blas():
+            entry = admit_newcomer(subject, self.conditions_, conditions)
+            return entry, _exact(self._atlas.map(entry.subject, count_threads(self.n_jobs))[0])
+
+    def _check_parameters(self) -> None:
+        if self.response not in RESPONSES:
+            raise InputError(f"response is {self.response!r}. Choose from {', '.join(RESPONSES)}.")
+        for name in ("n_restarts", "max_systems", "max_iter"):
+            if not isinstance(value := getattr(self, name), Integral) or int(value) < 1:
+                raise InputError(f"{name} is {value!r}. Give a whole number of at least 1.")
+        for name in ("alpha", "gamma", "tol"):
+            if not isinstance(value := getattr(self, name), Real) or not 0 < float(value) < np.inf:
+                raise InputError(f"{name} is {value!r}. Give a positive number.")
+
+    def _plan(self, admitted: Sequence[Admitted], generator: np.random.Generator) -> Plan:
+        subjects, prior = [entry.subject for entry in admitted], Hierarchy(self.alpha, self.gamma)
+        n_threads = count_threads(self.n_jobs)
+        return make_plan(subjects, self.response, prior, self.max_systems, n_threads, generator)
+
+    def _finish(self, plan: Plan, restarts: list[Restart]) -> Search:
+        """Refine the best restarts, and take the winner to convergence."""
+        ranking = np.argsort([restart.free_energy for restart in restarts], kind="stable")
+        finalists = {at: plan.refine(restarts[at]) for at in ranking[:_FINALISTS]}
+        search = min(finalists.values(), key=lambda search: search.state.free_energy)
+        self.converged_ = search.converge(self.tol, self.max_iter)
+        for at, finalist in finalists.items():
+            restarts[at] = plan.record(restarts[at].index, finalist)
+        self.restart_free_energies_ = np.array([restart.free_energy for restart in restarts])
+        self.restart_profiles_ = [restart.profiles for restart in restarts]
+        self.stimulus_labels_ = None
+        if self.stimulus_clusters:
+            search, self.stimulus_labels_, self.converged_ = cocluster(
+                search, self.tol, self.max_iter
+            )
+        self.free_energy_history_ = np.array(search.history)
+        self.free_energy_, self.n_iter_ = float(search.history[-1]), len(search.history)
+        if not self.converged_:
+            warn(f"The systems had not converged after {self.max_iter} steps. Raise max_iter.")
+        if search.state.n_systems >= self.max_systems:
+            warn(
+                f"The fit reached its limit of {self.max_systems} systems, so the data may hold "
+                "more. Raise max_systems, or use a stricter mask."
+            )
+        return search
+
+    def _describe(self, plan: Plan, state: State, admitted: Sequence[Admitted]) -> None:
+        family = plan.whole
+        self.response_, self.n_systems_ = plan.response, state.n_systems
+        self.response_scores_, self.response_test_ = plan.scores, plan.held_out
+        self.profiles_, deviation = family.profiles(state)
+        self.profile_sd_ = deviation * np.sqrt(plan.dependence.pooling)
+        self.weights_ = state.counts / state.counts.sum(axis=1, keepdims=True)
+        self.effective_voxels_ = family.worth * [len(subject) for subject in family.subjects]
+        self.labels_, self.probabilities_, self.responses_ = [], [], []
+        fits = zip(
+            admitted, family.subjects, family.voxel_posteriors(state), self.weights_, strict=True
+        )
+        for entry, subject, (probabilities, responses), weights in fits:
+            self.labels_.append(_restore(entry, probabilities.argmax(axis=1), -1))
+            self.probabilities_.append(_restore(entry, _exact(probabilities), weights))
+            in_units = responses.astype(np.float64) * subject.unit
+            self.responses_.append(_restore(entry, in_units, entry.left_out))
+        known = [own.measurement.statistics for own in family.subjects if own.measurement]
+        self.hrf_ = self.hrf_times_ = None
+        if len(known) == len(admitted):
+            self.hrf_ = np.array([own.basis.curve(own.hrf_weights) for own in known])
+            self.hrf_times_ = known[0].basis.times.copy()
+        self._atlas = Atlas.of(family, state, plan.noise)
+
+
+def _checked(restarts: Sequence[Restart], plan: Plan) -> list[Restart]:
+    if not restarts or any(getattr(own, "signature", None) != plan.signature for own in restarts):
+        raise InputError(
+            "restarts must be one or more results of run_restart, on the same subjects and with "
+            "the same settings as this fit."
+        )
+    return sorted(restarts, key=lambda restart: restart.index)
+
+
+def _by_size(state: State) -> State:
+    order = np.argsort(-state.sizes, kind="stable")
+    return replace(
+        state,
+        centres=state.centres[order],
+        certainty=state.certainty[order],
+        counts=state.counts[:, order],
+        log_weights=state.log_weights[:, order],
+        prior=None,
+    )
+
+
+def _exact(probabilities: Floats) -> Floats:
+    """In double precision, with rows that sum to 1 in it."""
+    rows: Floats = probabilities / probabilities.sum(axis=1, keepdims=True, dtype=np.float64)
+    return rows
+
+
+def _restore(entry: Admitted, values: Array, fill: Array | int) -> Array:
+    """Put back the voxels that were left out."""
+    if entry.usable.all():
+        return values
+    restored = np.empty((len(entry.usable), *values.shape[1:]), dtype=values.dtype)
+    restored[entry.usable], restored[~entry.usable] = values, fill
+    return restored

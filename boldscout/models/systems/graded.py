@@ -1,0 +1,298 @@
+"""The graded response model: a signed profile times a positive amplitude, plus a residual."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from boldscout.arrays import Floats, Integers
+from boldscout.models.systems import _graded
+from boldscout.models.systems.alignment import AMPLITUDE_DOF, score_table
+from boldscout.models.systems.family import Family, State
+from boldscout.models.systems.noise import Covariances, Whitened, estimate_covariances
+from boldscout.models.systems.responses import graded_responses, refit_graded_hrf
+from boldscout.models.systems.spaces import Space, unit_rows
+from boldscout.models.systems.subjects import Subject
+
+_NOISE_INTERVAL = 3
+# Profiles are standard normal, so a gain is a signal-to-noise ratio. Were it allowed to vanish,
+# systems of pure noise would cost nothing.
+_LEAST_GAIN, _MOST_GAIN = 0.3, 100.0
+_TWIN_COSINE = 0.95
+
+
+@dataclass(frozen=True, eq=False)
+class Local:
+    data: Whitened
+    gains: Floats  #: (subjects,) the scale of the profiles against each subject's noise
+    age: int = 0  #: steps since the last move
+
+    @property
+    def gain(self) -> float:
+        return float(np.sqrt(np.mean(self.gains**2)))
+
+
+@dataclass(frozen=True, eq=False)
+class Sums:
+    """One subject's expectations, in its whitened coordinates. See `alignment` for the symbols."""
+
+    log_evidence: float
+    signals: Floats  #: (systems, dimensions) u
+    counts: Floats  #: (systems,)
+    powers: Floats  #: (systems,) Σ a²
+    pulls: Floats  #: (systems, dimensions) Σ r a x
+    scales: Floats  #: (voxels,) r²
+    details: Floats | None  #: (2, voxels, systems) probabilities, and those times r a
+
+
+@dataclass(eq=False)
+class Graded(Family):
+    """Its `centres` lie along `axes`, and its `certainty` along the rotation of `Whitened`."""
+
+    axes: Floats
+    spaces: Sequence[Space]
+    covariances: Covariances  #: to start from
+    learns_noise: bool = False
+    keeps_shared_noise: bool = False
+
+    @cached_property
+    def directions(self) -> list[Floats]:
+        return [
+            space.directions(own) for space, own in zip(self.spaces, self.subjects, strict=True)
+        ]
+
+    @cached_property
+    def first_local(self) -> Local:
+        pairs = zip(self.spaces, self.subjects, strict=True)
+        directions = [space.directions(subject) for space, subject in pairs]
+        return Local(
+            Whitened.of(directions, self.spaces, self.covariances), np.ones(len(self.worth))
+        )
+
+    @property
+    def patience(self) -> int:
+        return _NOISE_INTERVAL if self.learns_noise else 1
+
+    def on(self, subjects: Sequence[Subject], worth: Floats) -> Self:
+        return replace(self, subjects=subjects, worth=worth)
+
+    def start(self, places: Floats, counts: Floats, local: Any = None) -> State:
+        local = replace(local or self.first_local, age=0)
+        centres = places / (local.gain * np.sqrt(local.data.stiffness)) @ local.data.rotation.T
+        certainty = 1 + self._loads(counts, local.gains).T @ local.data.diagonals
+        return State(centres, certainty, counts, self.weigh(counts)[0], local)
+
+    def places(self, state: State) -> Floats:
+        data = state.local.data
+        places: Floats = (
+            state.centres @ data.rotation * (state.local.gain * np.sqrt(data.stiffness))
+        )
+        return places
+
+    def voxel_places(self) -> Floats:
+        return self._voxel_places
+
+    @cached_property
+    def _voxel_places(self) -> Floats:
+        data = self.first_local.data
+        points = [own @ self._to_places(data, at) for at, own in enumerate(data.voxels)]
+        return unit_rows(np.concatenate(points))[0] * (2 * len(data.stiffness)) ** 0.5
+
+    def residuals(self, state: State) -> list[tuple[Integers, Floats]]:
+        data, results = state.local.data, []
+        for at, voxels in enumerate(data.voxels):
+            sums = self.sweep(state, at, detailed=True)
+            assert sums.details is not None
+            labels = sums.details[0].argmax(axis=1)
+            # What lies along the profile is amplitude, and no reason to split.
+            along = unit_rows(sums.signals)[0].astype(np.float32)[labels]
+            across = voxels - np.vecdot(voxels, along)[:, None] * along
+            across *= np.sqrt(sums.scales)[:, None]
+            results.append((labels, across @ self._to_places(data, at)))
+        return results
+
+    def twins(self, state: State) -> list[tuple[int, int]]:
+        """Profiles that differ in size alone, which is a voxel's affair and not a system's."""
+        units, lengths = unit_rows(self.places(state))
+        cosines = np.triu(units @ units.T, 1)
+        gaps = np.minimum.outer(lengths, lengths) ** 2 * (1 - cosines**2)
+        return [(a, b) for a, b in np.argwhere((cosines > _TWIN_COSINE) & (gaps < 1))]
+
+    def sweep(self, state: State, at: int, *, detailed: bool = False) -> Sums:
+        """The expectations for subject number `at`."""
+        data, gain = state.local.data, state.local.gains[at]
+        voxels, signals = data.voxels[at], gain * state.centres @ data.loadings[at].T
+        doubt = gain**2 * (data.diagonals[at] / state.certainty).sum(axis=1)
+        power = np.vecdot(signals, signals) + doubt + AMPLITUDE_DOF
+        offsets = state.log_weights[at] - AMPLITUDE_DOF / 2 * np.log(power / AMPLITUDE_DOF)
+        norm = np.sqrt(power)[:, None]
+        agreement = np.empty(len(voxels), dtype=np.float32)
+        details = np.empty((2, len(voxels), len(power)), dtype=np.float32) if detailed else None
+        evidence, counts, agreed, pulled = _graded.sweep(
+            voxels,
+            (signals / norm).astype(np.float32),
+            offsets.astype(np.float32),
+            score_table(voxels.shape[1]),
+            agreement,
+            details,
+            self.n_threads,
+        )
+        if details is not None:
+            details[1] /= norm.T
+        evidence += data.log_jacobians[at] - counts @ state.log_weights[at]
+        powers = np.maximum(AMPLITUDE_DOF * counts + agreed, 0) / power
+        scales = np.maximum(voxels.shape[1] + agreement, 1e-3)
+        return Sums(evidence, signals, counts, powers, pulled / norm, scales, details)
+
+    def step(self, state: State, *, hold_profiles: bool = False) -> State:
+        local: Local = state.local
+        sums = [self.sweep(state, at) for at in range(len(self.subjects))]
+        counts, powers = np.array([[own.counts, own.powers] for own in sums]).swapaxes(0, 1)
+        log_weights, bound = self.weigh(counts)
+        bound += self.worth @ [own.log_evidence for own in sums] - local.data.covariances.charge
+        free_energy = self._divergence(state) - bound
+
+        centres, certainty = state.centres, state.certainty
+        loads = self._loads(powers, local.gains)
+        if not hold_profiles:
+            centres, certainty = self._fit_profiles(state, sums, loads)
+        # Amplitudes have a mean square of 1. Moving their excess into the gains and the profiles
+        # (parameter expansion) saves the many small steps that plain updates would take.
+        gains = np.minimum(local.gains * np.sqrt(powers.sum(1) / counts.sum(1)), _MOST_GAIN)
+        gains *= max(1, _LEAST_GAIN / np.sqrt(np.mean(gains**2)))
+        if not hold_profiles and state.prior is None:
+            powers = powers * (local.gains / gains)[:, None] ** 2
+            centres, certainty, gains = self._rescale(centres, certainty, gains, counts, powers)
+        new = Local(local.data, gains, local.age + 1)
+        if self.learns_noise and new.age % _NOISE_INTERVAL == 2:
+            new = self._fit_noise(new, sums)
+            if not hold_profiles:
+                certainty = 1 + self._loads(counts, new.gains).T @ new.data.diagonals
+        return State(centres, certainty, counts, log_weights, new, free_energy, state.prior)
+
+    def profiles(self, state: State) -> tuple[Floats, Floats]:
+        """In standard deviations of a voxel's residual."""
+        gain, rotated = state.local.gain, self.axes @ state.local.data.rotation
+        mean, variance = (
+            gain * state.centres @ self.axes.T,
+            gain**2 / state.certainty @ rotated.T**2,
+        )
+        if any(subject.present.sum() > self.axes.shape[1] + 1 for subject in self.subjects):
+            extra, extra_variance = self._beyond_axes(state)
+            mean, variance = mean + gain * extra, variance + gain**2 * extra_variance
+        return mean, np.sqrt(variance)
+
+    def voxel_posteriors(self, state: State) -> list[tuple[Floats, Floats]]:
+        return [
+            (probabilities, graded_responses(subject, expected))
+            for subject, (probabilities, expected) in zip(
+                self.subjects, self.system_responses(state), strict=True
+            )
+        ]
+
+    def system_responses(
+        self, state: State, profiles: Floats | None = None
+    ) -> list[tuple[Floats, Floats]]:
+        """For each subject, the probabilities, and the response that the systems alone predict."""
+        profiles = self.profiles(state)[0] if profiles is None else profiles
+        results = []
+        for at in range(len(self.subjects)):
+            sums = self.sweep(state, at, detailed=True)
+            assert sums.details is not None
+            size = self._whitened_lengths(state, at) / sums.scales
+            scaled = (profiles * state.local.gains[at] / state.local.gain).astype(np.float32)
+            results.append((sums.details[0].copy(), sums.details[1] * size[:, None] @ scaled))
+        return results
+
+    def refined(self, state: State) -> Self:
+        pairs = zip(self.subjects, self.system_responses(state), strict=True)
+        return replace(self, subjects=[refit_graded_hrf(own, fit[1]) for own, fit in pairs])
+
+    def _loads(self, powers: Floats, gains: Floats) -> Floats:
+        """(subjects, systems): how much of each subject's precision a profile gathers."""
+        return (self.worth * gains**2)[:, None] * powers
+
+    def _prior(self, state: State) -> tuple[Floats | float, float]:
+        if state.prior is None:
+            return 0.0, 1.0
+        gain = state.local.gain
+        return state.prior.mean @ self.axes / gain, gain**2 / state.prior.variance
+
+    def _divergence(self, state: State) -> float:
+        mean, precision = self._prior(state)
+        ratio = precision / state.certainty
+        return float(
+            np.sum(precision * (state.centres - mean) ** 2 + ratio - 1 - np.log(ratio)) / 2
+        )
+
+    def _fit_profiles(
+        self, state: State, sums: Sequence[Sums], loads: Floats
+    ) -> tuple[Floats, Floats]:
+        """One preconditioned step, of the best length, towards each profile's normal equations."""
+        data, (mean, precision) = state.local.data, self._prior(state)
+
+        def times_precision(rows: Floats) -> Floats:
+            product: Floats = np.einsum("jk,jkd->kd", loads, rows @ data.precisions)
+            return product + precision * rows
+
+        gradient = precision * mean - times_precision(state.centres)
+        for own, loading, scale in zip(
+            sums, data.loadings, self.worth * state.local.gains, strict=True
+        ):
+            gradient += scale * own.pulls @ loading
+        certainty = precision + loads.T @ data.diagonals
+        move = gradient @ data.rotation / certainty @ data.rotation.T
+        length = np.vecdot(move, gradient) / (np.vecdot(move, times_precision(move)) + 1e-300)
+        return state.centres + length[:, None] * move, certainty
+
+    def _rescale(
+        self, centres: Floats, certainty: Floats, gains: Floats, counts: Floats, powers: Floats
+    ) -> tuple[Floats, Floats, Floats]:
+        """The best size of each profile against its amplitudes, then of all against the gains."""
+        energy = np.sum(centres**2 + 1 / certainty, axis=1)
+        linear = AMPLITUDE_DOF * self.worth @ counts - centres.shape[1]
+        constant = AMPLITUDE_DOF * self.worth @ powers
+        squares = (np.sqrt(linear**2 + 4 * energy * constant) - linear) / (2 * energy)
+        common = max(
+            np.mean(squares * energy) / centres.shape[1], _LEAST_GAIN**2 / np.mean(gains**2)
+        )
+        squares = squares[:, None] / common
+        return centres * np.sqrt(squares), certainty / squares, gains * np.sqrt(common)
+
+    def _fit_noise(self, local: Local, sums: Sequence[Sums]) -> Local:
+        scatters = []
+        for own, voxels, factor in zip(sums, local.data.voxels, local.data.factors, strict=True):
+            scaled = voxels * np.sqrt(own.scales)[:, None]
+            explained = own.signals.T @ (own.pulls - own.powers[:, None] * own.signals / 2)
+            scatter = (scaled.T @ scaled - explained - explained.T) / len(voxels)
+            scatters.append(factor @ scatter @ factor.T)
+        sizes = np.array([len(subject) for subject in self.subjects], dtype=np.float64)
+        shared = self.covariances.shared if self.keeps_shared_noise else None
+        covariances = estimate_covariances(scatters, self.spaces, sizes, self.worth, shared)
+        levels = np.array([np.trace(scatter) / len(scatter) for scatter in scatters])
+        gains = local.gains / np.sqrt(np.clip(levels, 0.1, 10))
+        return Local(Whitened.of(self.directions, self.spaces, covariances), gains, local.age)
+
+    @staticmethod
+    def _to_places(data: Whitened, at: int) -> Floats:
+        return (data.loadings[at] @ data.rotation / np.sqrt(data.stiffness)).astype(np.float32)
+
+    def _whitened_lengths(self, state: State, at: int) -> Floats:
+        whiten = self.spaces[at].axes @ np.linalg.inv(state.local.data.factors[at]).T
+        return unit_rows(self.subjects[at].effects @ whiten.astype(np.float32))[1]
+
+    def _beyond_axes(self, state: State) -> tuple[Floats, Floats]:
+        """The part of the profiles off the group's axes, where noise is taken to be white."""
+        total = np.zeros((state.n_systems, len(self.axes)))
+        precision = np.ones_like(total)
+        for at, (subject, space) in enumerate(zip(self.subjects, self.spaces, strict=True)):
+            sums, gain = self.sweep(state, at, detailed=True), state.local.gains[at]
+            assert sums.details is not None
+            pulls = (
+                sums.details[1] / self._whitened_lengths(state, at)[:, None]
+            ).T @ subject.effects
+            total += self.worth[at] * gain * (pulls - pulls @ space.axes @ space.axes.T)
+            precision += self.worth[at] * gain**2 * np.outer(sums.powers, subject.present)
+        return total / precision, (1 - np.vecdot(self.axes, self.axes)).clip(0) / precision

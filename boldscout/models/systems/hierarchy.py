@@ -1,0 +1,46 @@
+"""The hierarchical Dirichlet process over systems, with each subject's weights summed out."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import betaln, digamma, gammaln
+
+from boldscout.arrays import Floats
+
+_STICK_UPDATES = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Hierarchy:
+    """The prior on memberships. Counts are (subjects, systems), in independent voxels."""
+
+    alpha: float  #: how closely subjects keep to the group's weights
+    gamma: float  #: how readily the group takes on another system
+    group_weights: Floats | None = None  #: of a fitted model, which a new subject leaves alone
+
+    def update(self, counts: Floats) -> tuple[Floats, float]:
+        """Each subject's log weights, and a lower bound on the log probability of the counts."""
+        if self.group_weights is None:
+            weights, divergence = self.break_sticks(counts)
+        else:
+            weights, divergence = self.group_weights, 0.0
+        prior, sizes = self.alpha * weights, counts.sum(axis=1)
+        bound = np.sum(gammaln(prior + counts) - gammaln(prior))
+        bound += np.sum(gammaln(self.alpha) - gammaln(self.alpha + sizes))
+        log_weights = digamma(prior + counts) - digamma(self.alpha + sizes)[:, None]
+        return log_weights, float(bound - divergence)
+
+    def break_sticks(self, counts: Floats) -> tuple[Floats, float]:
+        """exp E log π, and the divergence of the sticks from their prior. Large systems go first."""
+        totals = counts.sum(axis=0)
+        order = np.argsort(-totals, kind="stable")
+        ordered, weights = counts[:, order], (totals[order] + 1e-3) / (totals.sum() + 1)
+        for _ in range(_STICK_UPDATES):
+            prior = self.alpha * weights
+            tables = prior * (digamma(prior + ordered) - digamma(prior)).sum(axis=0)
+            taken, left = 1 + tables, self.gamma + (tables.sum() - tables.cumsum())
+            log_taken, log_left = digamma([taken, left]) - digamma(taken + left)
+            weights = np.exp(log_taken + log_left.cumsum() - log_left) + 1e-100
+        divergence = (taken - 1) * log_taken + (left - self.gamma) * log_left
+        divergence -= betaln(taken, left) + np.log(self.gamma)
+        return weights[np.argsort(order)], float(divergence.sum())

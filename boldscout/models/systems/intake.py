@@ -1,0 +1,185 @@
+"""Check what a user gives, and put every subject on one list of conditions."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from boldscout.arrays import Booleans, Floats, Integers
+from boldscout.errors import InputError, warn
+from boldscout.glm.run import Run
+from boldscout.glm.statistics import SufficientStatistics, summarise
+from boldscout.models.systems.subjects import Subject
+
+_FORMS = "Give a list of Run, or an array of shape (voxels, conditions)."
+
+
+@dataclass(frozen=True, eq=False)
+class Admitted:
+    """A subject, and the voxels that were left out of it."""
+
+    subject: Subject
+    usable: Booleans  #: (voxels given,)
+    left_out: Floats  #: (voxels left out, conditions) their effects
+
+
+@dataclass(frozen=True, eq=False)
+class _Entry:
+    where: str
+    data: SufficientStatistics | Floats
+    names: tuple[str, ...] | None
+
+
+def admit_group(
+    subjects: Any, conditions: Sequence[str] | None, neighbours: Sequence[Any] | None
+) -> tuple[list[str], list[Admitted]]:
+    """The conditions of the group, and each subject on them."""
+    is_stack = isinstance(subjects, np.ndarray) and subjects.ndim == 3
+    if not (is_stack or isinstance(subjects, list | tuple)) or not len(subjects):
+        raise InputError(
+            "subjects must be a list with one entry for each subject: a list of Run, or an array "
+            "of shape (voxels, conditions). For one subject, give [subject]."
+        )
+    if neighbours is not None and len(neighbours) != len(subjects):
+        raise InputError(
+            f"neighbours has {len(neighbours)} entries for {len(subjects)} subjects. "
+            "Give an array of voxel pairs, or None, for each."
+        )
+    entries = [_read(data, f"subjects[{at}]", conditions) for at, data in enumerate(subjects)]
+    names = _group_conditions(entries, conditions)
+    pairs = [None] * len(entries) if neighbours is None else neighbours
+    admitted = [_admit(entry, names, own) for entry, own in zip(entries, pairs, strict=True)]
+    seen = np.any([entry.subject.present for entry in admitted], axis=0)
+    if not seen.all():
+        unseen = ", ".join(np.array(names)[~seen])
+        raise InputError(f"No subject has a value for these conditions: {unseen}. Leave them out.")
+    return names, admitted
+
+
+def admit_newcomer(
+    subject: Any, names: Sequence[str], conditions: Sequence[str] | None
+) -> Admitted:
+    """One subject on the conditions of a fitted model."""
+    return _admit(_read(subject, "The subject", conditions), names, None)
+
+
+def _read(data: Any, where: str, conditions: Sequence[str] | None) -> _Entry:
+    if isinstance(data, Run):
+        raise InputError(f"{where} is a single Run. Give each subject as a list: [run, ...].")
+    if isinstance(data, list | tuple) and any(isinstance(item, Run) for item in data):
+        try:
+            data = summarise(data)
+        except InputError as error:
+            raise InputError(f"{where}: {error}") from error
+    if isinstance(data, SufficientStatistics):
+        return _Entry(where, data, data.conditions)
+    try:
+        values = np.asarray(data.filled(np.nan) if np.ma.isMaskedArray(data) else data)
+        if values.dtype not in (np.float32, np.float64):
+            values = values.astype(np.float64, casting="same_kind")
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{where} is not an array of real numbers. {_FORMS}") from error
+    if values.ndim != 2 or not values.size:
+        raise InputError(f"{where} has shape {values.shape}. {_FORMS}")
+    if np.isinf(values).any():
+        raise InputError(f"{where} has infinite values. Mark what is missing with NaN.")
+    given = getattr(data, "columns", conditions)
+    names = None if given is None else tuple(map(str, given))
+    if names is not None and not len(names) == len(set(names)) == values.shape[1]:
+        raise InputError(
+            f"{where} has {values.shape[1]} columns but {len(set(names))} different condition "
+            "names. Give one name for each column."
+        )
+    return _Entry(where, values, names)
+
+
+def _group_conditions(entries: Sequence[_Entry], conditions: Sequence[str] | None) -> list[str]:
+    if conditions is not None:
+        return list(dict.fromkeys(map(str, conditions)))
+    named = [entry.names for entry in entries if entry.names is not None]
+    if not named:
+        return [str(column) for column in range(np.shape(entries[0].data)[1])]  # type: ignore[arg-type]
+    if len(named) < len(entries):
+        raise InputError(
+            "Some subjects have named conditions and others are bare arrays. "
+            "Name the arrays' columns with conditions=."
+        )
+    return list(named[0]) if len(set(named)) == 1 else sorted(set().union(*named))
+
+
+def _admit(entry: _Entry, names: Sequence[str], neighbours: Any) -> Admitted:
+    columns = _columns(entry, names)
+    data = entry.data
+    own = data.effects().values if isinstance(data, SufficientStatistics) else data
+    values = own
+    if not np.array_equal(columns, np.arange(len(names))):
+        values = np.full((len(own), len(names)), np.nan, dtype=own.dtype)
+        values[:, columns[columns >= 0]] = own[:, columns >= 0]
+    present, usable = _usable(values, entry.where)
+    if isinstance(data, SufficientStatistics):
+        kept = data if usable.all() else data.restrict(usable)
+        subject = Subject.from_statistics(kept, columns, len(names))
+    else:
+        subject = Subject.from_effects(values[usable], present)
+    pairs = None if neighbours is None else _pairs(neighbours, usable, entry.where)
+    return Admitted(replace(subject, neighbours=pairs), usable, values[~usable])
+
+
+def _columns(entry: _Entry, names: Sequence[str]) -> Integers:
+    """Where the entry's conditions stand among `names`, or -1."""
+    if entry.names is None:
+        if (count := np.shape(entry.data)[1]) != len(names):  # type: ignore[arg-type]
+            raise InputError(
+                f"{entry.where} has {count} conditions, where {len(names)} are expected. Give "
+                "arrays of shape (voxels, conditions), with a column of NaN for a missing one."
+            )
+        return np.arange(len(names))
+    position = {name: at for at, name in enumerate(names)}
+    unknown = [name for name in entry.names if name not in position]
+    if len(entry.names) - len(unknown) < min(2, len(entry.names)):
+        raise InputError(
+            f"{entry.where} shares fewer than two conditions with the model: it has "
+            f"{', '.join(entry.names[:5])} and the model has {', '.join(names[:5])}. "
+            "Use the same names."
+        )
+    if unknown:
+        warn(f"{entry.where}: these conditions are not in the model: {', '.join(unknown)}.")
+    return np.array([position.get(name, -1) for name in entry.names])
+
+
+def _usable(values: Floats, where: str) -> tuple[Booleans, Booleans]:
+    """The conditions that were measured, and the voxels that have them all and are not constant."""
+    known = ~np.isnan(values)
+    present = known.any(axis=0)
+    if present.sum() < 2:
+        raise InputError(
+            f"{where} has values for {present.sum()} of its conditions. "
+            "A response profile needs at least two."
+        )
+    usable = known[:, present].all(axis=1) & (np.fmax.reduce(values, 1) > np.fmin.reduce(values, 1))
+    if not usable.any():
+        raise InputError(
+            f"{where}: every voxel is constant or has a NaN. Check the mask, and that the array "
+            "has shape (voxels, conditions)."
+        )
+    if not usable.all():
+        warn(
+            f"{where}: {np.count_nonzero(~usable)} of {len(usable)} voxels are constant or have "
+            "a NaN. They are left out of the fit, and their label is -1."
+        )
+    return present, usable
+
+
+def _pairs(neighbours: Any, usable: Booleans, where: str) -> Integers:
+    pairs = np.asarray(neighbours)
+    if not pairs.size:
+        return np.empty((0, 2), dtype=np.intp)
+    is_table = pairs.ndim == 2 and pairs.shape[1] == 2 and pairs.dtype.kind in "iu"
+    if not is_table or pairs.min() < 0 or pairs.max() >= len(usable):
+        raise InputError(
+            f"The neighbours of {where} must be an array of shape (pairs, 2) that holds "
+            f"positions among its {len(usable)} voxels."
+        )
+    renumbered: Integers = (np.cumsum(usable) - 1)[pairs[usable[pairs].all(axis=1)]]
+    return renumbered

@@ -1,0 +1,168 @@
+"""How a voxel's residual covaries across conditions, in the graded model.
+
+A subject's covariance is what its design implies, stretched along axes that the group shares and
+then along axes of its own. An axis is kept only if it pays about what another system would cost,
+so neither explanation of a pattern is had for free.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from boldscout.arrays import Floats
+from boldscout.models.systems.spaces import Space, unit_rows
+
+_WHITE_SHARES = (0.0, 0.25, 0.5, 0.75, 1.0)
+
+
+@dataclass(frozen=True, eq=False)
+class Covariances:
+    subjects: list[Floats]  #: each (own dimensions, own dimensions), with a mean variance of 1
+    shared: Floats  #: (group dimensions, group dimensions) the stretch common to all
+    charge: float = 0.0  #: for the axes kept, in nats
+    individuality: float = 0.0  #: the share of the stretching in which subjects differ
+
+    @classmethod
+    def of_designs(cls, spaces: Sequence[Space]) -> Self:
+        own = [np.diag(0.5 + 0.5 * space.design_variance) for space in spaces]
+        return cls(own, np.eye(spaces[0].from_group.shape[1]))
+
+
+@dataclass(frozen=True, eq=False)
+class Whitened:
+    """The data under given covariances. Lists hold one entry for each subject."""
+
+    covariances: Covariances
+    voxels: list[Floats]  #: (voxels, own dimensions) float32, whitened, of unit length
+    factors: list[Floats]  #: lower Cholesky factors of the covariances
+    loadings: list[Floats]  #: (own dimensions, group dimensions): profiles to whitened data
+    log_jacobians: Floats  #: (subjects,) of the change from directions to whitened directions
+    precisions: Floats  #: (subjects, group dimensions, group dimensions)
+    rotation: Floats  #: the eigenvectors of the mean precision
+    stiffness: Floats  #: its eigenvalues
+    diagonals: Floats  #: (subjects, group dimensions) each precision along those eigenvectors
+
+    @classmethod
+    def of(
+        cls, directions: Sequence[Floats], spaces: Sequence[Space], covariances: Covariances
+    ) -> Self:
+        factors = [np.linalg.cholesky(own) for own in covariances.subjects]
+        voxels, loadings, log_jacobians = [], [], []
+        for own, space, factor in zip(directions, spaces, factors, strict=True):
+            inverse = np.linalg.inv(factor)
+            white, lengths = unit_rows(own @ inverse.T.astype(np.float32))
+            voxels.append(white)
+            loadings.append(inverse @ space.from_group)
+            stretch = len(factor) * np.log(lengths).sum(dtype=np.float64)
+            log_jacobians.append(-len(own) * np.log(np.diag(factor)).sum() - stretch)
+        precisions = np.array([loading.T @ loading for loading in loadings])
+        stiffness, rotation = np.linalg.eigh(precisions.mean(axis=0))
+        diagonals = np.sum((precisions @ rotation) * rotation, axis=1)
+        parts = (precisions, rotation, np.maximum(stiffness, 1e-6), diagonals)
+        return cls(covariances, voxels, factors, loadings, np.array(log_jacobians), *parts)
+
+
+def estimate_covariances(
+    scatters: Sequence[Floats],
+    spaces: Sequence[Space],
+    sizes: Floats,
+    worth: Floats,
+    shared: Floats | None = None,
+) -> Covariances:
+    """From each subject's residual scatter. `shared` is estimated unless it is given."""
+    counts, charge = sizes * worth, 0.0
+    deviations = [_design_deviations(*pair) for pair in zip(scatters, spaces, strict=True)]
+    evened = []
+    for scatter, deviation, size in zip(scatters, deviations, sizes, strict=True):
+        # As many imagined voxels as dimensions keep the scatter of a small subject invertible.
+        own = size * _unit_level(scatter / np.outer(deviation, deviation))
+        evened.append(_unit_level(own + len(own) * np.eye(len(own))))
+    alone = shared is None and len(spaces) == 1
+    if shared is None:
+        shared, charge = _significant_part(pool(evened, spaces, counts), counts.sum())
+    stretches = []
+    for own, space, count in zip(evened, spaces, counts, strict=True):
+        stretch = _seen_by(space, shared)
+        if not alone:
+            factor = np.linalg.cholesky(stretch)
+            inverse = np.linalg.inv(factor)
+            beyond, own_charge = _significant_part(inverse @ own @ inverse.T, count)
+            stretch, charge = factor @ beyond @ factor.T, charge + own_charge
+        stretches.append(_unit_level(stretch))
+    subjects = [
+        _unit_level(stretch * np.outer(deviation, deviation))
+        for stretch, deviation in zip(stretches, deviations, strict=True)
+    ]
+    return Covariances(subjects, shared, charge, _individuality(stretches, spaces))
+
+
+def pool(matrices: Sequence[Floats], spaces: Sequence[Space], weights: Floats) -> Floats:
+    """The mean of subjects' matrices on the group's axes, each counted where it has data."""
+    total, coverage = 0.0, 0.0
+    for matrix, space, weight in zip(matrices, spaces, weights, strict=True):
+        total = total + weight * space.from_group.T @ matrix @ space.from_group
+        coverage = coverage + weight * space.from_group.T @ space.from_group
+    values, vectors = np.linalg.eigh(coverage)
+    root = vectors / np.sqrt(np.maximum(values, 1e-9 * values[-1])) @ vectors.T
+    pooled: Floats = root @ total @ root
+    return pooled
+
+
+def second_moment(directions: Floats) -> Floats:
+    return _unit_level((directions.T @ directions).astype(np.float64))
+
+
+def discount_shared(
+    covariance: Floats, directions: Floats, space: Space, group_moment: Floats, share: float
+) -> Floats:
+    """Move by `share` towards noise that is white but for what this subject has beyond the group.
+
+    Where subjects' noise differs, what they have in common is more likely response than noise.
+    """
+    values, vectors = np.linalg.eigh(second_moment(directions) - _seen_by(space, group_moment))
+    excess = vectors * (1 + np.maximum(values, 0)) @ vectors.T
+    return (1 - share) * covariance + share * _unit_level(excess)
+
+
+def _unit_level(matrix: Floats) -> Floats:
+    scaled: Floats = matrix / max(np.trace(matrix) / len(matrix), 1e-300)
+    return scaled
+
+
+def _seen_by(space: Space, matrix: Floats) -> Floats:
+    stretch = space.from_group @ (matrix - np.eye(len(matrix))) @ space.from_group.T
+    return np.eye(space.n_dimensions) + stretch
+
+
+def _design_deviations(scatter: Floats, space: Space) -> Floats:
+    """The likeliest mix of the design's noise and a white deviation, as standard deviations."""
+    shares = np.array(_WHITE_SHARES)[:, None]
+    mixes = shares + (1 - shares) * space.design_variance
+    levels = np.maximum(np.mean(np.diag(scatter) / mixes, axis=1), 1e-300)
+    deviations: Floats = np.sqrt(mixes[np.argmin(np.log(levels) + np.log(mixes).mean(axis=1))])
+    return deviations
+
+
+def _significant_part(scatter: Floats, count: float) -> tuple[Floats, float]:
+    """Level the eigenvalues that do not pay for their axis. Also return the charge for the rest."""
+    values, vectors = np.linalg.eigh(scatter)
+    values = np.maximum(values, 1e-6 * values[-1])
+    price = len(values) / 2 * max(3.0, np.log(count / 8))
+    level = np.median(values)
+    for _ in range(4):
+        kept = count / 2 * (values / level - 1 - np.log(values / level)) > price
+        if not kept.all():
+            level = values[~kept].mean()
+    matrix = vectors * np.where(kept, values, level) @ vectors.T
+    return _unit_level(matrix), float(price * kept.sum())
+
+
+def _individuality(stretches: Sequence[Floats], spaces: Sequence[Space]) -> float:
+    mean = pool(stretches, spaces, np.ones(len(spaces)))
+    pairs = zip(stretches, spaces, strict=True)
+    apart = np.mean([np.sum((own - _seen_by(space, mean)) ** 2) for own, space in pairs])
+    together = np.sum((mean - np.eye(len(mean))) ** 2)
+    # The 1 keeps the share near zero when there is hardly any stretching to share out.
+    return float(apart / (apart + together + 1))
