@@ -4,6 +4,7 @@ import tempfile
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -61,7 +62,7 @@ def init_participant_wf(participant: Participant, settings: Settings, task: Task
     brain = Geometry.load(participant.mask)
     contrasts = chosen_contrasts(settings.contrast, task.conditions, task.categories)
     runs = tuple(run for run in participant.runs if run.events)
-    shared = {
+    shared: dict[str, Any] = {
         "participant": replace(participant, runs=runs, anatomy=(), attributes={}, reference=None),
         "contrasts": tuple(contrast.within(participant.conditions) for contrast in contrasts),
         "mask": settings.mask,

@@ -47,11 +47,18 @@ class EffectWriter:
         write_archive(self._path(files.EFFECTS), {"all": effects, "halves": halves})
 
     def contrasts(self, maps: Sequence[ContrastMap], contrasts: Sequence[Contrast]) -> None:
-        """Each map as an image, and all of them in one archive."""
+        """All maps in one archive, and those that were asked for as images."""
         write_archive(self._path(files.CONTRASTS), list(maps))
-        labels = {contrast.expression: label(contrast.name) for contrast in contrasts}
-        for found in maps:
-            about: dict[str, Any] = {"Contrast": found.expression}
+        labels = {
+            contrast.expression: label(contrast.name)
+            for contrast in contrasts
+            if contrast.requested
+        }
+        for found in (found for found in maps if found.expression in labels):
+            about: dict[str, Any] = {
+                "Contrast": found.expression,
+                "ContrastExpression": found.expression,
+            }
             for statistic, values in (("effect", found.effect), ("t", found.t)):
                 ending = f"contrast-{labels[found.expression]}_stat-{statistic}_statmap"
                 stem = self._path(ending, found.entities)

@@ -30,7 +30,8 @@ def partial_autocorrelations(covariances: Floats) -> Floats:
         partials.append(np.clip(partial, -_LARGEST_CORRELATION, _LARGEST_CORRELATION))
         coefficients = _extend(coefficients, partials[-1])
         variance = variance * (1 - partials[-1] ** 2)
-    return np.arctanh(np.stack(partials, axis=-1))
+    process: Floats = np.arctanh(np.stack(partials, axis=-1))
+    return process
 
 
 def whiten(series: Floats, process: Floats) -> Floats:

@@ -34,6 +34,7 @@ class Contrast:
     expression: str  #: as the user wrote it
     name: str  #: such as "faceMinusHouse"; `derivatives.names.label` makes it fit a file name
     terms: tuple[tuple[float, tuple[str, ...]], ...]  #: a weight and the conditions that share it
+    requested: bool = True  #: False for the one that stands in when none was asked for
 
     def weights(self, conditions: Sequence[str]) -> Floats | None:
         """A weight for each of `conditions`, or None if a term has none of them."""
@@ -81,9 +82,11 @@ def chosen_contrasts(
     conditions: Sequence[str],
     categories: Mapping[str, str] | None = None,
 ) -> tuple[Contrast, ...]:
-    """The contrasts that were asked for or, failing any, the only condition if there is but one."""
-    if not expressions and len(conditions) == 1:
-        return (Contrast(conditions[0], conditions[0], ((1.0, (conditions[0],)),)),)
+    """The contrasts that were asked for or, failing any, the mean of all conditions."""
+    if not expressions:
+        only = conditions[0] if len(conditions) == 1 else None
+        expression, name = only or "mean of all conditions", only or "meanOfConditions"
+        return (Contrast(expression, name, ((1.0, tuple(conditions)),), requested=False),)
     return tuple(
         parse_contrast(text, conditions, categories) for text in dict.fromkeys(expressions)
     )
@@ -125,27 +128,30 @@ class _Parser:
         return "".join(words)
 
     def _tokenise(self, text: str) -> Iterator[str | _Operand]:
+        operator_is_due = False
         while text:
-            fitting = (
-                n for n in self.names if text.startswith(n) and _BOUNDARY.match(text, len(n))
-            )
-            name, number = next(fitting, ""), _NUMBER.match(text)
-            if number and number.end() >= len(name) and _BOUNDARY.match(text, number.end()):
-                length = number.end()
-                as_name = {name: 1.0} if name == number[0] else None
-                yield _Operand(number[0], as_name, float(number[0]))
-            elif name:
-                length = len(name)
-                yield _Operand(name, {name: 1.0})
-            elif (operator := text[0].replace("−", "-")) in _OPERATORS:
-                length = 1
-                yield operator
-            elif (inside := _QUOTED.match(text)) and inside[0][1:-1] in self.names:
-                length = inside.end()
-                yield _Operand(inside[0][1:-1], {inside[0][1:-1]: 1.0})
-            else:
+            symbol = text[0].replace("−", "-")
+            found = None if operator_is_due and symbol in _OPERATORS else self._read_operand(text)
+            if found is None and symbol not in _OPERATORS:
+                inside = _QUOTED.match(text)
                 self._unknown(inside[0][1:-1] if inside else _BOUNDARY.split(text)[0])
+            token, length = found or (symbol, 1)
+            yield token
+            operator_is_due = found is not None or symbol == ")"
             text = text[length:].lstrip()
+
+    def _read_operand(self, text: str) -> tuple[_Operand, int] | None:
+        """The name or number that `text` starts with, and its length there."""
+        fitting = (n for n in self.names if text.startswith(n) and _BOUNDARY.match(text, len(n)))
+        name, number = next(fitting, ""), _NUMBER.match(text)
+        if number and number.end() >= len(name) and _BOUNDARY.match(text, number.end()):
+            as_name = {name: 1.0} if name == number[0] else None
+            return _Operand(number[0], as_name, float(number[0])), number.end()
+        if name:
+            return _Operand(name, {name: 1.0}), len(name)
+        if (inside := _QUOTED.match(text)) and (name := inside[0][1:-1]) in self.names:
+            return _Operand(name, {name: 1.0}), inside.end()
+        return None
 
     def _unknown(self, word: str) -> NoReturn:
         close = get_close_matches(word, self.names, n=1)

@@ -35,7 +35,9 @@ def require_estimable(designs: Sequence[RunDesign], where: str) -> None:
 def size_problem(n_conditions: int, where: str) -> Problem | None:
     if n_conditions <= MOST_CONDITIONS:
         return None
-    cause = f"there are {n_conditions:,} conditions; the limit for time series is {MOST_CONDITIONS:,}"
+    cause = (
+        f"there are {n_conditions:,} conditions; the limit for time series is {MOST_CONDITIONS:,}"
+    )
     return Problem(where, cause, "Choose a coarser --condition-column, or give effect maps")
 
 

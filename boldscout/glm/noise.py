@@ -15,9 +15,10 @@ from boldscout.arrays import Floats, Integers
 from boldscout.glm.autoregression import autocovariances, colour, partial_autocorrelations, whiten
 from boldscout.glm.design import RunDesign, all_conditions, invert_gram, project_out
 
-_MEMORY = 6.0  #: seconds of the past that the autoregression sees
-_ORDERS = (3, 8)
-_MATCHING_STEPS = 5
+_MEMORY = 12.0  #: seconds of the past that the autoregression sees
+_ORDERS = (3, 10)
+_MATCHING_STEPS = 25
+_MATCHING_TOLERANCE = 0.002
 _SIMULATED_VALUES = 1_500_000
 _SIMULATED_VOXELS = (300, 2000)
 _CLASS_TOLERANCE = 0.01
@@ -63,7 +64,10 @@ def estimate_noise(
     order = int(np.clip(round(_MEMORY / min(design.t_r for design in designs)), *_ORDERS))
     residuals = _Residuals(designs, hrf_weights, order)
     real = residuals.describe(series)
-    processes, scales, offsets, simulated = _match_population(real, residuals, designs)
+    # The runs' processes take few simulated voxels; telling voxels apart takes more.
+    affordable = _SIMULATED_VALUES // sum(len(design.nuisance) for design in designs)
+    n_simulated = int(np.clip(affordable if n_classes > 1 else 0, *_SIMULATED_VOXELS))
+    processes, scales, offsets, simulated = _match_population(real, residuals, designs, n_simulated)
 
     features = _features(simulated.voxels, simulated)
     slopes = np.linalg.lstsq(features, offsets)[0]
@@ -129,18 +133,19 @@ class _Residuals:
 
 
 def _match_population(
-    real: _Description, residuals: _Residuals, designs: Sequence[RunDesign]
+    real: _Description, residuals: _Residuals, designs: Sequence[RunDesign], n_voxels: int
 ) -> tuple[Floats, Floats, Floats, _Description]:
     """Runs' processes and scales, and simulated voxels' offsets, whose residuals match `real`."""
     lengths = [len(design.nuisance) for design in designs]
-    n_voxels = int(np.clip(_SIMULATED_VALUES // sum(lengths), *_SIMULATED_VOXELS))
     rng = np.random.default_rng(0)
     innovations = [rng.standard_normal((n_voxels, n), dtype=np.float32) for n in lengths]
     # Standardised real voxels give the population its shape, such as a tail of slow ones.
     ranked = np.argsort(real.voxels[:, 0], kind="stable")
     draws = real.voxels[ranked[(2 * np.arange(n_voxels) + 1) * len(ranked) // (2 * n_voxels)]]
     draws = draws - draws.mean(axis=0)
-    draws = draws @ np.linalg.pinv(_square_root(_second_moment(draws) + 1e-12 * np.eye(len(draws.T))))
+    draws = draws @ np.linalg.pinv(
+        _square_root(_second_moment(draws) + 1e-12 * np.eye(len(draws.T)))
+    )
 
     processes, levels, spread = real.runs, real.levels - real.levels.mean(), real.spread
     for _ in range(_MATCHING_STEPS):
@@ -158,11 +163,14 @@ def _match_population(
         levels = levels + real.levels - simulated.levels
         levels -= levels.mean()
         spread = root @ root + real.spread - simulated.spread
+        changes = (processes - simulated_processes, _square_root(spread) - root)
+        if max(np.abs(change).max() for change in changes) < _MATCHING_TOLERANCE:
+            break
     return simulated_processes, np.exp(levels), offsets, simulated
 
 
 def _features(voxels: Floats, population: _Description) -> Floats:
-    """Predictors of a voxel's process. Bends at lag 1 keep a tail from being shrunk like the bulk."""
+    """Predictors of a voxel's process. Bends at lag 1 let a tail be shrunk less than the bulk."""
     centred = voxels - population.voxels.mean(axis=0)
     bends = np.sqrt(population.spread[0, 0]) * np.array(_BENDS)
     return np.column_stack([np.ones(len(voxels)), centred, np.maximum(centred[:, :1] - bends, 0)])

@@ -239,7 +239,7 @@ def learn_hrf(statistics: SufficientStatistics) -> Floats:
         return basis.prior_mean
     variances = np.log([statistics.effects(start).noise_variance[varying] for start in starts])
     telling = np.argsort(variances.min(axis=0) - np.log(statistics.collapse()[2][varying]))
-    weights = starts[np.argmin(variances[:, telling[:_HRF_VOXELS]].sum(axis=1))]
+    weights: Floats = starts[np.argmin(variances[:, telling[:_HRF_VOXELS]].sum(axis=1))]
     statistics = statistics.restrict(np.flatnonzero(varying)[telling[:_HRF_VOXELS]])
     for _ in range(_HRF_STEPS):
         effects = statistics.effects(weights)

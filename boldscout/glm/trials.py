@@ -12,6 +12,7 @@ from boldscout.glm.design import (
     invert_gram,
     nuisance_basis,
     observed_events,
+    project_out,
 )
 from boldscout.glm.hrf import Hrf
 from boldscout.glm.noise import estimate_noise
@@ -55,15 +56,20 @@ def trial_images(run: Run, hrf: Hrf, high_pass: float = DEFAULT_HIGH_PASS) -> Tr
     sample = series[:: max(1, len(series) // _NOISE_VOXELS)]
     noise = estimate_noise([sample], [pooled], np.ones(1))
     white_trials = noise.whiten_design(trials, nuisance, 0)[0]
-    images = _estimators(white_trials).astype(np.float32) @ noise.whiten(series, 0).T
+    together = _are_separable(project_out(nuisance, trials))
+    estimators = np.linalg.pinv(white_trials) if together else _one_at_a_time(white_trials)
+    images = estimators.astype(np.float32) @ noise.whiten(series, 0).T
     return Trials(images, tuple(names[firsts]), onsets[firsts])
 
 
-def _estimators(trials: Floats) -> Floats:
-    """(trials, time): the weighted sum over time that gives each trial's response."""
+def _are_separable(trials: Floats) -> bool:
     gram = trials.T @ trials
     covariance, rank = invert_gram(gram)
-    if rank == len(gram) and np.median(np.diag(covariance) * np.diag(gram)) <= _LARGEST_INFLATION:
-        return covariance @ trials.T
+    inflation = float(np.median(np.diag(covariance) * np.diag(gram)))
+    return rank == len(gram) and inflation <= _LARGEST_INFLATION
+
+
+def _one_at_a_time(trials: Floats) -> Floats:
+    """(trials, time): the weighted sum over time that gives each trial's response."""
     total = trials.sum(axis=1)
     return np.array([np.linalg.pinv(np.c_[own, total - own])[0] for own in trials.T])

@@ -39,14 +39,13 @@ def read_region(path: Path, brain: Geometry) -> Booleans:
     grid = grid_of_image(image)
     region = grid.unmask(np.nan_to_num(read_voxels(path, grid)[0]) != 0)
     if grid.same_grid(brain):
-        inside: Booleans = region[brain.mask]
-        return inside
+        return np.asarray(region[brain.mask])
     positions = brain.coordinates()
     if grid.affine is None or positions is None:
         cause = "it cannot be laid over the data, since one of them is on a surface"
         remedy = "Give a volume for volumes, and for surfaces a CIFTI map of the same grayordinates"
         raise Problem(path, cause, remedy).error()
     indices = np.rint(nib.affines.apply_affine(np.linalg.inv(grid.affine), positions)).astype(int)
-    inside = ((indices >= 0) & (indices < region.shape)).all(axis=1)
+    inside: Booleans = ((indices >= 0) & (indices < region.shape)).all(axis=1)
     inside[inside] = region[tuple(indices[inside].T)]
     return inside
