@@ -5,7 +5,6 @@ files, so the selection is made here and tested against it.
 """
 
 from collections.abc import Sequence
-from fnmatch import fnmatchcase
 from itertools import pairwise
 
 import numpy as np
@@ -105,7 +104,7 @@ def _check_option(name: str, option: str, options: list[str]) -> None:
 
 
 def _matching(table: Table, pattern: str) -> _Columns:
-    return {name: _column(table, name) for name in table.header if fnmatchcase(name, pattern)}
+    return {name: _column(table, name) for name in table.matching(pattern)}
 
 
 def _column(table: Table, name: str) -> Floats:

@@ -57,7 +57,9 @@ def gather_tasks(
 
 def _participant(layout: Layout, files: list[BidsFile]) -> Participant:
     maps = []
-    for versions in grouped(files, lambda file: {"contrast": file.entities["contrast"]}).values():
+    # boldscout's own --contrast maps are sums of its conditions' maps, not further conditions.
+    effects = [file for file in files if "ContrastExpression" not in layout.metadata(file)]
+    for versions in grouped(effects, lambda file: {"contrast": file.entities["contrast"]}).values():
         for same in grouped(_most_pooled(versions), lambda f: f.without(*_NOT_OF_THE_MAP)).values():
             if len(same) > 1:
                 cause = f"it and {same[1].path.relative_to(layout.root)} are the same effect"

@@ -1,11 +1,15 @@
 """One events table."""
 
+import unicodedata
+from collections import defaultdict
+from collections.abc import Iterable
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
 from pathlib import Path
 
 from boldscout.errors import Problem, warn
 from boldscout.inputs import limits
+from boldscout.inputs.findings import listed
 from boldscout.inputs.study import Event
 from boldscout.inputs.tables import Table
 from boldscout.inputs.text import parse_number
@@ -53,6 +57,15 @@ def within_run(events: tuple[Event, ...], end: float, path: Path) -> tuple[Event
 def is_named(condition: str, pattern: str) -> bool:
     """Whether a word of --exclude-conditions, in which * stands for any text, names a condition."""
     return condition == pattern or ("*" in pattern and fnmatchcase(condition, pattern))
+
+
+def warn_of_lookalikes(names: Iterable[str], where: str) -> None:
+    """Names such as `Face` and `face.` stay apart, but are more likely a slip than meant."""
+    alike = defaultdict(list)
+    for name in sorted(set(names)):
+        alike[unicodedata.normalize("NFKC", name).casefold().rstrip(".")].append(name)
+    if pairs := [" and ".join(map(repr, same)) for same in alike.values() if len(same) > 1]:
+        warn(f"{where}: {listed(pairs, 3)} are kept apart. If they are one, spell them alike.")
 
 
 def usable_columns(tables: list[Table], fewest: int) -> dict[str, int]:

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from boldscout.errors import Problem
 
-VOXELS_PER_VOLUME = 2**28  #: a whole head at 0.4 mm has half as many
+VOXELS_PER_VOLUME = 2**28  #: a 256 mm cube at 0.5 mm has half as many
 VOLUMES_PER_RUN = 50_000
 VALUES_PER_IMAGE = 2**33  #: voxels × volumes; a 15-minute HCP run has an eighth as many
 CONDITIONS_PER_TASK = 10_000

@@ -4,12 +4,14 @@ import csv
 import io
 import re
 from dataclasses import dataclass
+from fnmatch import fnmatchcase
 from pathlib import Path
 
 from boldscout.errors import Problem
 from boldscout.inputs.text import parse_number, read_text
 
 _DELIMITERS = "\t;,| "
+_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _NO_NUMBER = {"", "n/a", "na", "nan", "#n/a"}
 
 _Row = tuple[int, list[str]]  #: the line of the file, and its cells
@@ -38,15 +40,41 @@ class Table:
         """A column of numbers, with None where there is none."""
         cells = self._cells(name)
         numbers = [parse_number(cell) for cell in cells]
-        has_points = any("." in cell for cell in cells)
         for line, cell, number in zip(self.lines, cells, numbers, strict=True):
             if number is None and cell.lower() not in _NO_NUMBER:
-                cause = f"line {line} has {cell!r} as its {name}, which is not a number"
-                raise Problem(self.path, cause, "Write a plain number such as 12.5, or n/a").error()
-            if has_points and re.fullmatch(r"[+-]?[1-9]\d{0,2},\d{3}", cell):
-                cause = f"line {line} has {cell!r} as its {name}, among numbers with decimal points"
-                raise Problem(self.path, cause, "Write it without a comma").error()
+                cause = f"line {line} has {cell!r} as its {name}, which is not a plain number"
+                raise Problem(self.path, cause, "Write it like 1204.5, or as n/a").error()
+        if doubtful := self._maybe_thousands(cells):
+            line = self.lines[cells.index(doubtful)]
+            cause = (
+                f"line {line} has {doubtful!r} as its {name}, which may be thousands or decimals"
+            )
+            raise Problem(self.path, cause, "Write every number like 1204.5").error()
         return numbers
+
+    def matching(self, pattern: str) -> list[str]:
+        """The columns whose names fit a pattern with wildcards."""
+        return [
+            name
+            for name in self.header
+            if fnmatchcase(name.lower().replace(" ", "_"), pattern.lower())
+        ]
+
+    def _maybe_thousands(self, cells: list[str]) -> str | None:
+        """A cell like 1,204 whose mark may not be the decimal one, to judge by its neighbours."""
+        if not any("," in cell for cell in cells):
+            return None
+        grouped = [cell for cell in cells if _THOUSANDS.fullmatch(cell)]
+        if any("." in cell for cell in cells):
+            odd_mark = min(",.", key=lambda mark: sum(mark in cell for cell in cells))
+            return next((cell for cell in grouped if odd_mark in cell), None)
+        has_decimal_commas = any(
+            "," in cell and parse_number(cell) is not None and not _THOUSANDS.fullmatch(cell)
+            for row in self.rows
+            for cell in row
+        )
+        among_integers = any(cell.isdigit() and cell.strip("0") for cell in cells)
+        return grouped[0] if grouped and among_integers and not has_decimal_commas else None
 
     def _positions(self, name: str) -> list[int]:
         exact = [i for i, other in enumerate(self.header) if other == name]
@@ -65,7 +93,7 @@ class Table:
 def read_table(path: Path, key: str | None = None) -> Table:
     """Read a table with any common delimiter, skipping blank rows and titles above the header.
 
-    The header is the first row with a cell named `key` or, with no key, the first full row.
+    The header is the first row with a cell named `key` or, with no key, the first of full width.
     """
     text = read_text(path)
     if not text.strip():
@@ -85,8 +113,8 @@ def _from_header_on(text: str, key: str | None, path: Path) -> list[_Row]:
         last_line = text.strip().rpartition("\n")[2]
         delimiter = next((mark for mark in _DELIMITERS if mark in last_line), "\t")
         rows = _split(text, delimiter) or [(1, [])]
-        filled = [sum(map(bool, cells)) for _, cells in rows]
-        return rows[filled.index(max(filled)) :]
+        widths = [max((i for i, cell in enumerate(row) if cell), default=0) for _, row in rows]
+        return rows[widths.index(max(widths)) :]
     for delimiter in _DELIMITERS:
         rows = _split(text, delimiter)
         starts = [i for i, (_, cells) in enumerate(rows) if _fold(key) in map(_fold, cells)]

@@ -6,7 +6,13 @@ from pathlib import Path
 
 from boldscout.errors import Problem, warn
 from boldscout.inputs import limits
-from boldscout.inputs.events import is_named, parse_events, usable_columns, within_run
+from boldscout.inputs.events import (
+    is_named,
+    parse_events,
+    usable_columns,
+    warn_of_lookalikes,
+    within_run,
+)
 from boldscout.inputs.findings import Findings, counted, listed
 from boldscout.inputs.names import label
 from boldscout.inputs.request import Request
@@ -167,6 +173,8 @@ class _Design:
 
 
 def _check_task(task: Task, findings: Findings) -> None:
+    warn_of_lookalikes(task.conditions, f"task-{task.name}")
+    warn_of_lookalikes(task.categories.values(), f"task-{task.name}")
     with findings.noting():
         remedy = "Choose a coarser --condition-column"
         n_conditions, most = len(task.conditions), limits.CONDITIONS_PER_TASK

@@ -18,6 +18,9 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+_WINDOWS_1252 = {
+    0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)
+}
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")
 
 
@@ -97,15 +100,8 @@ def _decode(data: bytes, path: Path) -> str:
             return "\0 "
     # Nothing in a file tells code pages apart, so the guess is announced.
     warn(f"{path}: not UTF-8, so read as Windows-1252. If accents look wrong, save it as UTF-8.")
-    return "\n".join(_decode_line(line) for line in data.split(b"\n"))
-
-
-def _decode_line(line: bytes) -> str:
-    """Rows pasted from elsewhere can differ in encoding from the rest of their file."""
-    try:
-        return line.decode("utf-8")
-    except UnicodeDecodeError:
-        return "".join(bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in line)
+    # Byte by byte, since text pasted from elsewhere can differ from the rest of its file.
+    return data.decode("utf-8", "surrogateescape").translate(_WINDOWS_1252)
 
 
 def _decode_as(data: bytes, encoding: str, path: Path) -> str:
