@@ -6,12 +6,13 @@ files, so the selection is made here and tested against it.
 
 from collections.abc import Sequence
 from itertools import pairwise
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from boldscout.arrays import Floats
-from boldscout.errors import Problem
+from boldscout.errors import InputError, Problem
 from boldscout.inputs.images import count_volumes, load_image
 from boldscout.inputs.study import BoldRun
 from boldscout.inputs.tables import Table, read_table
@@ -79,6 +80,24 @@ def select_confounds(
     return frame.loc[:, (frame != 0).any() & ~frame.T.duplicated()]
 
 
+def check_for_raw_runs(strategies: Sequence[str], has_anatomy: bool) -> None:
+    """Refuse now what the table that preprocessing will write cannot give."""
+    tissues = _SIGNALS["wm_csf"] if has_anatomy else ()
+    signals = [s + end for s in (*MOTION, "global_signal", *tissues) for end in _EXPANSIONS["full"]]
+    header = (*signals, *_SCRUB_THRESHOLDS, "dvars", "cosine00")
+    future = Table(Path("--confounds"), header, (["0"] * len(header),) * 2, (2, 3))
+    for strategy in strategies:
+        try:
+            select_confounds(future, [strategy])
+        except InputError:
+            cause = f"{strategy!r} is not among the confounds that boldscout can give a raw run"
+            remedy = (
+                "Choose from none, motion, global_signal, high_pass, scrub and, with a T1w image, "
+                "wm_csf, simple and scrubbing; the others need fMRIPrep's --derivatives"
+            )
+            raise Problem("--confounds", cause, remedy).error() from None
+
+
 def _select(table: Table, strategy: str) -> _Columns:
     name, _, option = strategy.partition(":")
     if name in _SIGNALS:
@@ -92,6 +111,8 @@ def _select(table: Table, strategy: str) -> _Columns:
         return _matching(table, "cosine*") | _components(table, _COMPCOR_MASKS[option])
     if strategy == "high_pass":
         return _matching(table, "cosine*")
+    if strategy == "motion_outlier*":  # a still run has none
+        return _matching(table, strategy)
     if strategy == "scrub":
         return _scrubbed(table)
     return _matching(table, strategy) or {strategy: _column(table, strategy)}

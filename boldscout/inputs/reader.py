@@ -7,6 +7,7 @@ from pathlib import Path
 
 from boldscout.errors import Problem
 from boldscout.inputs import effect_maps, fmriprep, raw
+from boldscout.inputs.confounds import check_for_raw_runs
 from boldscout.inputs.findings import Findings, gathering, listed
 from boldscout.inputs.images import load_image
 from boldscout.inputs.layout import Layout
@@ -118,11 +119,13 @@ class _Reader:
     def _raw_tasks(self) -> list[Task]:
         runs = raw.find_runs(self._layout, self.raw_files, self._request)
         anatomy = raw.find_anatomy(self._layout, self._request)
+        subjects = dict.fromkeys(run.entities["sub"] for run in runs)
+        with self._findings.noting():
+            check_for_raw_runs(self._request.confounds, all(anatomy[one] for one in subjects))
         if self._request.open_images:
-            for subject in dict.fromkeys(run.entities["sub"] for run in runs):
-                for path in anatomy[subject]:
-                    with self._findings.noting():
-                        load_image(path)
+            for path in (path for subject in subjects for path in anatomy[subject]):
+                with self._findings.noting():
+                    load_image(path)
         return [
             _with_people(task, [replace(p, anatomy=anatomy[p.subject]) for p in task.participants])
             for task in self._with_events(runs)

@@ -1,4 +1,8 @@
-"""Conditions that no analysis could tell apart, found from the events alone."""
+"""Conditions that no analysis could tell apart, found from the events alone.
+
+This needs no image or setting, so it is reported beside the other problems of the input. The
+GLM later finds what depends on drift and confounds as well.
+"""
 
 from collections import Counter, defaultdict
 from collections.abc import Sequence

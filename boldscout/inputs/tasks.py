@@ -34,6 +34,8 @@ def gather_tasks(found: list[FoundRun], request: Request, findings: Findings) ->
         by_task.setdefault(one.entities.get("task", UNNAMED_TASK), []).append(one)
     designs = [_Design(name, runs, request) for name, runs in sorted(by_task.items())]
     if not request.needs_events:
+        for problem in (problem for design in designs for problem in design.problems):
+            warn(f"{problem} Going on without that task's events.")
         return [design.task(findings, with_events=design.is_sound) for design in designs]
     if not any(design.problems for design in designs):
         names = {name for design in designs for name in design.all_conditions}

@@ -135,3 +135,9 @@ def test_no_events(tmp_path):
 def test_a_design_past_the_limits_is_refused(study, monkeypatch, limit):
     monkeypatch.setattr(limits, limit, 1)
     assert "the limit is 1" in refusal(study)
+
+
+def test_broken_events_only_warn_where_none_are_needed(study):
+    add_run(study, "sub-01_task-a", EVENTS + "soon\t1\tface\n")
+    with pytest.warns(StudyWarning, match="'soon'.*without that task's events"):
+        assert runs_of(study, needs_events=False)[0].events is None

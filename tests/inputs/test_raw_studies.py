@@ -289,7 +289,7 @@ def test_validator_errors_with_a_safe_reading_only_warn(study, tmp_path, monkeyp
 def test_validator_errors_without_one_stop_the_run(study):
     write_image(study / "sub-01/func/sub-02_task-a_bold.nii.gz")
     write_image(study / "sub-01/func/sub-01_task-a_backup-1_bold.nii.gz")
-    message = refusal(study, skip_bids_validation=False, needs_events=False)
+    message = refusal(study, skip_bids_validation=False)
     assert "sub-02_task-a_bold.nii.gz: its name does not agree with the folder" in message
     assert "backup-1_bold.nii.gz: its name" in message
     write(study / ".bidsignore", "*backup*\n/sub-01/func/sub-02*\n")
@@ -315,3 +315,11 @@ def test_a_saved_index_is_built_once_and_never_stale(study, tmp_path, monkeypatc
 def test_workers_need_not_import_pybids():
     code = "import sys, boldscout.inputs.study; assert 'bids' not in sys.modules"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
+
+
+def test_confounds_that_preprocessing_cannot_give_are_refused_beforehand(study):
+    assert runs_of(study, confounds=["motion:full", "scrub", "dvars", "motion_outlier*"])
+    for strategy in ("moton", "compcor", "wm_csf"):
+        assert f"{strategy!r} is not among the confounds" in refusal(study, confounds=[strategy])
+    write_image(study / "sub-01/anat/sub-01_T1w.nii.gz", SHAPE[:3])
+    assert runs_of(study, confounds=["scrubbing"])
