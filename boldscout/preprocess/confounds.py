@@ -10,10 +10,23 @@ _HEAD_RADIUS = 50.0
 _OUTLIER_DISPLACEMENT = 0.5
 _OUTLIER_DVARS = 1.5
 _DRIFT_PERIOD = 128.0
+_MEANINGS = {
+    "global_signal": "The mean signal of the brain.",
+    "white_matter": "The mean signal where the template has deep white matter.",
+    "csf": "The mean signal where the template has ventricles.",
+    "trans": "How far the brain's centre lies from the run's reference, in mm along a RAS axis.",
+    "rot": "How far the head has turned from the run's reference, in radians about a RAS axis.",
+    "dvars": "The root mean square change from the last volume, at a median signal of 1000.",
+    "std_dvars": "dvars as a multiple of what stationary noise would give.",
+    "framewise_displacement": "The sum of absolute changes in motion, in mm on a 50 mm sphere.",
+    "cosine": "A cosine for drift, with a period above 128 s.",
+    "non_steady_state_outlier": "1 in one volume from before the steady state.",
+    "motion_outlier": "1 in one volume with a displacement over 0.5 mm, or std_dvars over 1.5.",
+}
 
 
 def confounds_table(
-    series: Array, motion: Floats, dummy_scans: int, t_r: float, tissues: dict[str, Booleans]
+    series: Array, motion: Floats | None, dummy_scans: int, t_r: float, tissues: dict[str, Booleans]
 ) -> pd.DataFrame:
     """From the brain's (time, voxels) series and (time, 6) motion in mm and radians.
 
@@ -23,23 +36,37 @@ def confounds_table(
     for name, voxels in tissues.items():
         if voxels.any():
             signals[name] = series[:, voxels].mean(axis=1, dtype=float)
-    signals |= dict(zip(MOTION_COLUMNS, motion.T, strict=True))
+    if motion is not None:
+        signals |= dict(zip(MOTION_COLUMNS, motion.T, strict=True))
     columns = {}
     for name, values in signals.items():
         change = np.r_[np.nan, np.diff(values)]
         columns[name], columns[f"{name}_derivative1"] = values, change
         columns[f"{name}_power2"], columns[f"{name}_derivative1_power2"] = values**2, change**2
     columns["dvars"], columns["std_dvars"] = _dvars(series, dummy_scans)
-    columns["framewise_displacement"] = framewise_displacement(motion)
+    outliers = columns["std_dvars"] > _OUTLIER_DVARS
+    if motion is not None:
+        columns["framewise_displacement"] = framewise_displacement(motion)
+        outliers |= columns["framewise_displacement"] > _OUTLIER_DISPLACEMENT
     columns |= _cosines(len(series), dummy_scans, t_r)
-    outliers = (columns["framewise_displacement"] > _OUTLIER_DISPLACEMENT) | (
-        columns["std_dvars"] > _OUTLIER_DVARS
-    )
     flagged = {"non_steady_state": np.arange(dummy_scans), "motion": np.flatnonzero(outliers)}
     for kind, volumes in flagged.items():
         for number, volume in enumerate(volumes):
             columns[f"{kind}_outlier{number:02d}"] = 1.0 * (np.arange(len(series)) == volume)
     return pd.DataFrame(columns)
+
+
+def motion_table(motion: Floats) -> pd.DataFrame:
+    table = pd.DataFrame(motion, columns=MOTION_COLUMNS)
+    return table.assign(framewise_displacement=framewise_displacement(motion))
+
+
+def explain(column: str) -> str:
+    """What a column of `confounds_table` holds."""
+    for suffix, what in (("_power2", "square"), ("_derivative1", "change from the last volume")):
+        if column.endswith(suffix):
+            return f"The {what} of {column.removesuffix(suffix)}."
+    return next(text for start, text in _MEANINGS.items() if column.startswith(start))
 
 
 def framewise_displacement(motion: Floats) -> Floats:

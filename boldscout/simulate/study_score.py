@@ -34,9 +34,8 @@ class Recovery:
         ]
         if self.hrf_peak_errors:
             errors = np.abs(list(self.hrf_peak_errors.values()))
-            lines.append(
-                f"HRF peak error       {errors.mean():.2f} s on average, {errors.max():.2f} s at most"
-            )
+            mean, most = errors.mean(), errors.max()
+            lines.append(f"HRF peak error       {mean:.2f} s on average, {most:.2f} s at most")
         return "\n".join(lines)
 
 

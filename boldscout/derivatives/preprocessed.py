@@ -1,0 +1,161 @@
+"""What preprocessing leaves in the output folder, and how later steps find it."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, field, replace
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from boldscout.arrays import Floats
+from boldscout.derivatives.atomic import write_text
+from boldscout.derivatives.images import save_image, write_map, write_sidecar
+from boldscout.derivatives.names import find_image, subject_file
+from boldscout.derivatives.tables import read_json, write_json, write_table
+from boldscout.geometry import Geometry
+from boldscout.inputs.study import BoldRun, Participant
+from boldscout.preprocess.confounds import explain
+from boldscout.preprocess.volume import Volume
+
+_RUN_ENTITIES = ("sub", "ses", "task", "acq", "ce", "rec", "dir", "run", "chunk")
+_RAS_TO_LPS = np.diag([-1.0, -1.0, 1.0, 1.0])
+MASK = "desc-brain_mask"
+REFERENCE = "desc-mean_boldref.nii.gz"
+ANATOMY = "desc-T1w_boldref.nii.gz"
+MOTION = "desc-motion_timeseries.tsv"
+
+
+@dataclass(frozen=True)
+class RunRecord:
+    """Paths are relative to the output folder, and None where the input's own file is used."""
+
+    name: str
+    start_time: float
+    image: str | None = None
+    confounds: str | None = None
+    dummy_scans: int = 0
+    corrections: list[str] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class Record:
+    """What was done for one participant and task."""
+
+    space: str | None
+    runs: list[RunRecord]
+    native_because: str | None = None
+    checks: dict[str, float] = field(default_factory=dict)
+
+    @staticmethod
+    def path(root: Path, participant: Participant) -> Path:
+        return (
+            root / "logs" / "preprocess" / f"sub-{participant.subject}_task-{participant.task}.json"
+        )
+
+    def write(self, root: Path, participant: Participant) -> None:
+        write_json(self.path(root, participant), asdict(self))
+
+    @classmethod
+    def read(cls, root: Path, participant: Participant) -> Self:
+        content = read_json(cls.path(root, participant))
+        return cls(**content | {"runs": [RunRecord(**run) for run in content["runs"]]})
+
+
+def read_prepared(root: Path, participant: Participant) -> Participant:
+    """The participant with the runs, mask, reference and space that preprocessing gave them."""
+    record = Record.read(root, participant)
+    runs = [
+        BoldRun(
+            run.entities,
+            (root / done.image,) if done.image else run.images,
+            run.t_r,
+            run.events,
+            preprocessed=True,
+            confounds=root / done.confounds if done.confounds else run.confounds,
+            start_time=done.start_time,
+        )
+        for run, done in zip(participant.runs, record.runs, strict=True)
+    ]
+    participant = replace(participant, runs=tuple(runs), space=record.space)
+    reference = subject_file(root, participant, REFERENCE)
+    return replace(
+        participant,
+        mask=find_image(subject_file(root, participant, MASK)),
+        reference=reference if reference.exists() else None,
+    )
+
+
+def run_name(run: BoldRun) -> str:
+    return "_".join(f"{key}-{run.entities[key]}" for key in _RUN_ENTITIES if key in run.entities)
+
+
+def run_file(root: Path, run: BoldRun, ending: str, space: str | None = None) -> Path:
+    """sub-X/[ses-Y/]func/<the run's entities>[_space-S]_<ending>"""
+    folders = [f"{key}-{run.entities[key]}" for key in ("sub", "ses") if key in run.entities]
+    name = "_".join([run_name(run), *([f"space-{space}"] if space else []), ending])
+    return root.joinpath(*folders, "func", name)
+
+
+def write_series(
+    root: Path, run: BoldRun, space: str | None, series: Volume, metadata: Mapping[str, Any]
+) -> str:
+    """Return the path within `root`."""
+    path = run_file(root, run, "desc-preproc_bold.nii.gz", space)
+    about = {"TaskName": run.entities["task"], "RepetitionTime": run.t_r, "SkullStripped": False}
+    write_sidecar(path, about | dict(metadata))
+    return save_image(path, series.image(run.t_r)).relative_to(root).as_posix()
+
+
+def write_confounds(root: Path, run: BoldRun, table: pd.DataFrame) -> str:
+    """Return the path within `root`."""
+    path = run_file(root, run, "desc-confounds_timeseries.tsv")
+    write_table(path, table, {name: explain(name) for name in table})
+    return path.relative_to(root).as_posix()
+
+
+def write_mask(root: Path, participant: Participant, brain: Geometry) -> None:
+    about = {"Type": "Brain", "Description": "Brain voxels that are valid in every run or map."}
+    inside = np.ones(brain.n_voxels, bool)
+    write_map(subject_file(root, participant, MASK), brain, inside, about)
+
+
+def write_picture(
+    root: Path, participant: Participant, ending: str, volume: Volume, about: str
+) -> None:
+    """The REFERENCE or ANATOMY volume."""
+    path = subject_file(root, participant, ending)
+    write_sidecar(path, {"Description": about})
+    save_image(path, Volume(volume.data.astype(np.float32), volume.affine).image())
+
+
+def write_motion(root: Path, participant: Participant, tables: Mapping[str, pd.DataFrame]) -> None:
+    """The named runs' motion, one after another, for the report."""
+    if tables:
+        joined = pd.concat(tables, names=["run", None]).reset_index("run")
+        columns = {name: explain(name) for name in joined.columns[1:]} | {"run": "The run."}
+        write_table(subject_file(root, participant, MOTION), joined, columns)
+
+
+def write_transforms(path: Path, matrices: Sequence[Floats] | Floats) -> None:
+    """In ITK's text format, which ANTs and nitransforms read.
+
+    For a file named from-A_to-B, each matrix takes a position in B to A, as resampling needs.
+    """
+    lines = ["#Insight Transform File V1.0"]
+    for number, matrix in enumerate(matrices):
+        lps = _RAS_TO_LPS @ matrix @ _RAS_TO_LPS
+        parameters = " ".join(f"{value:.9g}" for value in [*lps[:3, :3].ravel(), *lps[:3, 3]])
+        lines += [f"#Transform {number}", "Transform: AffineTransform_float_3_3"]
+        lines += [f"Parameters: {parameters}", "FixedParameters: 0 0 0"]
+    write_text(path, "\n".join(lines) + "\n")
+
+
+def read_transforms(path: Path) -> Floats:
+    """(n, 4, 4): what `write_transforms` was given."""
+    lines = [line for line in path.read_text().splitlines() if line.startswith("Parameters:")]
+    rows = np.array([line.split()[1:] for line in lines], dtype=float)
+    matrices = np.tile(np.eye(4), (len(rows), 1, 1))
+    matrices[:, :3, :3], matrices[:, :3, 3] = rows[:, :9].reshape(-1, 3, 3), rows[:, 9:]
+    in_ras: Floats = _RAS_TO_LPS @ matrices @ _RAS_TO_LPS
+    return in_ras

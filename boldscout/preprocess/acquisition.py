@@ -1,0 +1,81 @@
+"""Undoing how a run was acquired: its echoes, and its slices' different times."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from boldscout.arrays import Booleans, Floats
+from boldscout.errors import Problem
+from boldscout.inputs.images import load_image, read_array
+from boldscout.inputs.study import BoldRun
+from boldscout.preprocess.masks import fill_invalid, valid_voxels
+from boldscout.preprocess.niimath import workspace
+from boldscout.preprocess.volume import Volume
+
+
+def read_volume(path: Path) -> Volume:
+    """An image as one finite volume: the mean, if it has several."""
+    data = np.nan_to_num(read_array(path), copy=False, posinf=0, neginf=0)
+    return Volume(data.mean(axis=-1), load_image(path).affine)
+
+
+def read_run(run: BoldRun, scratch: Path | None = None) -> tuple[Volume, Booleans]:
+    """A raw run with its echoes combined and its invalid voxels filled, and the valid ones."""
+    data, valid = _read_echo(run.images[0])
+    if len(run.images) > 1:
+        with workspace(scratch) as space:
+            names, shape = [space.put("echo0.nii", data, np.eye(4))], data.shape
+            for number, path in enumerate(run.images[1:], start=1):
+                data, _ = _read_echo(path)
+                if data.shape != shape:
+                    cause = f"its shape is {data.shape}, but the first echo's is {shape}"
+                    raise Problem(path, cause, "Convert the run again").error()
+                names.append(space.put(f"echo{number}.nii", data, np.eye(4)))
+            times = ",".join(f"{1000 * time:g}" for time in run.echo_times)
+            space.run(names[0], "-optcom", times, *names[1:], "combined.nii")
+            data = space.get("combined.nii")
+        valid &= valid_voxels(data)
+    if not valid.any():
+        cause = "no voxel is finite throughout and changes over time"
+        raise Problem(run.images[0], cause, "Convert the run again, or leave it out").error()
+    fill_invalid(data, valid)
+    return Volume(data, load_image(run.images[0]).affine), valid
+
+
+def _read_echo(path: Path) -> tuple[Floats, Booleans]:
+    data = read_array(path)
+    valid = valid_voxels(data)
+    data[~valid] = 0
+    return data, valid
+
+
+def slice_reference_time(slice_times: Sequence[float]) -> float:
+    """The time that all slices are moved to: halfway through their acquisition."""
+    return (min(slice_times) + max(slice_times)) / 2
+
+
+def correct_slice_timing(
+    series: Floats, run: BoldRun, dummy_scans: int, scratch: Path | None = None
+) -> None:
+    """Shift each slice's series to the reference time, in place.
+
+    Dummy scans are left as they are: their brightness would ring through the rest.
+    """
+    if len(run.slice_times) != series.shape[run.slice_axis]:
+        cause = (
+            f"it has {series.shape[run.slice_axis]} slices, "
+            f"but its SliceTiming lists {len(run.slice_times)}"
+        )
+        remedy = "Correct the sidecar, or pass --ignore slicetiming"
+        raise Problem(run.images[0], cause, remedy).error()
+    if min(run.slice_times) == max(run.slice_times):
+        return
+    # niimath takes the third axis for that of the slices.
+    steady = np.moveaxis(series[..., dummy_scans:], run.slice_axis, 2)
+    times = ",".join(f"{time:.6f}" for time in run.slice_times)
+    target = f"{slice_reference_time(run.slice_times):.6f}"
+    with workspace(scratch) as space:
+        space.put("series.nii", steady, np.eye(4), run.t_r)
+        space.run("series.nii", "-stc", "--slicetiming", times, "-tzero", target, "shifted.nii")
+        steady[...] = space.get("shifted.nii")

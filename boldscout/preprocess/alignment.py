@@ -1,0 +1,149 @@
+"""Bringing all of a person's runs into one space: MNI where that is possible, else their own."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import nibabel as nib
+import numpy as np
+
+from boldscout.arrays import Booleans, Floats
+from boldscout.errors import warn
+from boldscout.preprocess.masks import brain_mask, dice, template_mask
+from boldscout.preprocess.motion import estimate_offset
+from boldscout.preprocess.normalisation import LEAST_MATCH, Placement
+from boldscout.preprocess.registration import centres_aligned, correlation, register
+from boldscout.preprocess.resampling import coverage
+from boldscout.preprocess.template import template, template_grid
+from boldscout.preprocess.volume import Grid, Volume
+
+THINNEST_WHOLE_BRAIN = 70.0  #: mm
+LEAST_COVERAGE = 0.6
+LEAST_DICE = 0.75
+_DOUBTFUL_DICE = 0.8
+_LEAST_LIKENESS = 0.5
+_ALIKE = 0.97
+_CHECKING_VOXEL = 4.0
+
+
+class NativeSpaceError(Exception):
+    """Why a person's runs cannot be taken to MNI space."""
+
+
+@dataclass(frozen=True)
+class RunReference:
+    name: str
+    session: str | None
+    image: Volume  #: undistorted
+    valid: Booleans
+    movable: bool  #: false where motion is ignored or unknowable: then the header is trusted
+
+    def covers(self, target: Grid, target_to_run: Floats) -> Booleans:
+        return coverage(Volume(self.valid, self.image.affine), target, target_to_run)
+
+    @property
+    def masked(self) -> Volume:
+        return Volume(self.image.data * self.valid, self.image.affine)
+
+
+@dataclass(frozen=True)
+class Alignment:
+    target: Grid
+    target_to_runs: list[Floats]
+    reference: Floats  #: the mean of the runs on the target
+    brain: Booleans
+    checks: dict[str, float] = field(default_factory=dict)
+
+
+def align_natively(runs: Sequence[RunReference]) -> Alignment:
+    """Every run to the first, on the first's grid."""
+    matrices = [_between_runs(runs[0], run) for run in runs]
+    return _combine(runs, runs[0].image.grid, matrices)
+
+
+def align_to_template(runs: Sequence[RunReference], anatomy: Placement) -> Alignment:
+    """Each run to the first of its session, and that to the T1w image. Raises NativeSpaceError."""
+    if anatomy.match < LEAST_MATCH:
+        raise NativeSpaceError(
+            "the registration of the T1w image to the template failed its check (they correlate "
+            f"by {anatomy.match:.2f}, and {LEAST_MATCH} is needed)"
+        )
+    t1w, mni_to_t1w = anatomy.t1w, anatomy.mni_to_t1w
+    firsts = {run.session: run for run in reversed(runs)}
+    mni_to_sessions, overlaps, coverages = {}, [], []
+    for session, first in firsts.items():
+        starts = [np.eye(4), centres_aligned(first.masked, t1w), _brains_aligned(first, mni_to_t1w)]
+        to_t1w = register(first.image, t1w, starts, first.valid)
+        mni_to_sessions[session] = np.linalg.inv(to_t1w) @ mni_to_t1w
+        overlap, covered = _check(first, mni_to_sessions[session])
+        overlaps.append(overlap)
+        coverages.append(covered)
+    matrices = [
+        _between_runs(firsts[run.session], run) @ mni_to_sessions[run.session] for run in runs
+    ]
+    grid = runs[0].image.grid
+    axes = np.argsort(nib.io_orientation(grid.affine)[:, 0])
+    target = template_grid(grid.voxel_size[axes].round(2))
+    mean = _combine(runs, target, matrices)
+    checks = {"template_match": anatomy.match, "overlap": min(overlaps), "coverage": min(coverages)}
+    return Alignment(target, matrices, mean.reference, mean.brain & template_mask(target), checks)
+
+
+def is_slab(grid: Grid) -> bool:
+    return bool((grid.voxel_size * grid.shape).min() < THINNEST_WHOLE_BRAIN)
+
+
+def _brains_aligned(run: RunReference, mni_to_t1w: Floats) -> Floats:
+    """A start that the neck of a T1w image cannot mislead."""
+    return centres_aligned(run.masked, Volume(template().data, mni_to_t1w @ template().affine))
+
+
+def _check(run: RunReference, mni_to_run: Floats) -> tuple[float, float]:
+    """The Dice overlap of the run's brain with the template's, and the share of that it covers."""
+    grid = template_grid(_CHECKING_VOXEL)
+    expected, seen = template("brain").on(grid).data > 0.5, run.covers(grid, mni_to_run)
+    brain = Volume(brain_mask(run.image.data, run.valid), run.image.affine)
+    overlap = dice(coverage(brain, grid, mni_to_run), expected & seen)
+    covered = float(seen[expected].mean())
+    if overlap < LEAST_DICE:
+        raise NativeSpaceError(
+            f"the registration of {run.name} to the T1w image failed its check (the brains "
+            f"overlap by a Dice coefficient of {overlap:.2f}, and {LEAST_DICE} is needed)"
+        )
+    if covered < LEAST_COVERAGE:
+        raise NativeSpaceError(f"{run.name} covers only {covered:.0%} of the brain")
+    if overlap < _DOUBTFUL_DICE:
+        warn(
+            f"{run.name}: the brain overlaps the template's by a Dice coefficient of only "
+            f"{overlap:.2f}. Look at the registration in the participant's report."
+        )
+    return overlap, covered
+
+
+def _between_runs(first: RunReference, run: RunReference) -> Floats:
+    if run is first or not (first.movable and run.movable):
+        return np.eye(4)
+    starts = [np.eye(4), centres_aligned(first.masked, run.masked)]
+    matrix = register(first.image, run.image, starts, first.valid)
+    shared = first.valid & run.covers(first.image.grid, matrix)
+    moved = run.image.on(first.image.grid, matrix).data
+    likeness = correlation(first.image.data[shared], moved[shared])
+    if likeness >= _ALIKE:
+        # Least squares is several times as precise, where the contrast is the same.
+        moved = run.image.on(first.image.grid, matrix, order=3).data
+        return matrix @ estimate_offset(first.image, np.where(shared, moved, first.image.data))
+    if likeness >= _LEAST_LIKENESS:
+        return matrix
+    warn(
+        f"{run.name} could not be registered to {first.name} (they correlate by {likeness:.2f}), "
+        "so its header alone places it. Check that it is the same head, or leave the run out."
+    )
+    return np.eye(4)
+
+
+def _combine(runs: Sequence[RunReference], target: Grid, matrices: list[Floats]) -> Alignment:
+    total, valid = np.zeros(target.shape, np.float32), np.ones(target.shape, bool)
+    for run, matrix in zip(runs, matrices, strict=True):
+        total += run.image.on(target, matrix).data
+        valid &= run.covers(target, matrix)
+    mean = total * valid / len(runs)
+    return Alignment(target, matrices, mean, brain_mask(mean, valid))
