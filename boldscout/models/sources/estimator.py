@@ -1,6 +1,6 @@
 """The public estimator."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from numbers import Integral
 from typing import Any, Self
 
@@ -16,6 +16,7 @@ from boldscout.models.parallel import Seed, map_in_threads, progress, random_str
 from boldscout.models.sources.decoding import find_classes
 from boldscout.models.sources.fitting import Fitting
 from boldscout.models.sources.posterior import Level, Posterior, Summariser
+from boldscout.models.sources.selection import Choice
 from boldscout.models.sources.state import Draws
 from boldscout.models.sources.subjects import Subject, is_group, matrix, read_subjects
 
@@ -31,7 +32,7 @@ class TopographicSources(Model):
 
     Parameters
     ----------
-    n_sources : a number, or "auto" to choose the one that best predicts held-out runs.
+    n_sources : a number; or "auto" or a list, to take the one that best predicts held-out runs.
     hierarchical : whether several subjects' sources scatter about the group's. If not, subjects are
         fitted one by one, and each attribute below is a list over them.
     inference : "mcmc" or "variational".
@@ -47,7 +48,7 @@ class TopographicSources(Model):
     subject_centers_, subject_widths_, subject_weights_ : the same with a first axis of subjects.
     presence_ : (sources,) the posterior probability that each source is there.
     maps_, coords_ : (covariates, voxels) the posterior mean of W · F, at the voxels anyone has.
-    n_sources_, held_out_error_ : with "auto", the error of each number tried, relative to none.
+    n_sources_, held_out_error_ : the number, and the error of each one tried, relative to none.
     noise_, noise_inflation_, degrees_of_freedom_ : (subjects,) a usual voxel's noise deviation,
         the factor by which correlated noise was discounted, and Student's ν (infinite if Gaussian).
     r_hat_, ess_ : the worst R-hat and effective sample size of each kind of label-free quantity.
@@ -58,7 +59,7 @@ class TopographicSources(Model):
 
     def __init__(
         self,
-        n_sources: int | str = "auto",
+        n_sources: int | str | Sequence[int] = "auto",
         hierarchical: bool = True,
         inference: str = "mcmc",
         n_iter: int = 5000,
@@ -85,40 +86,52 @@ class TopographicSources(Model):
         design: Any,
         coords: Any,
         runs: Any = None,
+        *,
+        choices: Sequence[Choice] | None = None,
         chains: Sequence[list[Draws]] | None = None,
     ) -> Self:
         """Fit (images, voxels), (images, covariates) and (voxels, dimensions), or lists of them.
 
-        `runs` labels each image with its run, so that "auto" holds out whole runs. `chains` takes
-        the results of `run_chain`, in order, in place of sampling here.
+        `runs` labels each image with its run, so that "auto" holds out whole runs. `choices` and
+        `chains` take what `choose_n_sources` and `run_chain` returned, in place of that work.
         """
         subjects = read_subjects(images, design, coords, runs)
         self.classes_ = find_classes([subject.design for subject in subjects])
+        posteriors, results = [], []
         with serial_blas():
-            fittings = self._fittings(subjects)
-            self._posteriors = [
-                self._solve(fitting, chains and [chain[at] for chain in chains])
-                for at, fitting in enumerate(fittings)
-            ]
-        results = [_attributes(*pair) for pair in zip(fittings, self._posteriors, strict=True)]
+            for at, (fitting, choice) in enumerate(self._fittings(subjects, choices)):
+                own = [chain[at] for chain in chains or ()]
+                posteriors.append(self._solve(fitting, choice.n_sources, own))
+                results.append(_attributes(fitting, choice, posteriors[-1]))
+        self._posteriors = posteriors
         for name, value in results[0].items():
             setattr(self, name, value if len(results) == 1 else [each[name] for each in results])
         return self
 
-    def choose_n_sources(self, images: Any, design: Any, coords: Any, runs: Any = None) -> Any:
-        """The `n_sources_` and `held_out_error_` that `fit` would give, without the fit."""
+    def choose_n_sources(
+        self, images: Any, design: Any, coords: Any, runs: Any = None
+    ) -> list[Choice]:
+        """The first stage of `fit` alone: one choice, or one for each subject fitted apart."""
         with serial_blas():
-            fittings = self._fittings(read_subjects(images, design, coords, runs))
-        choices = [(fitting.n_sources, fitting.held_out_error) for fitting in fittings]
-        return choices[0] if len(choices) == 1 else choices
+            return [pair[1] for pair in self._fittings(read_subjects(images, design, coords, runs))]
 
     def run_chain(
-        self, images: Any, design: Any, coords: Any, index: int, runs: Any = None
+        self,
+        images: Any,
+        design: Any,
+        coords: Any,
+        index: int,
+        runs: Any = None,
+        *,
+        choices: Sequence[Choice] | None = None,
     ) -> list[Draws]:
         """Chain `index` of `fit` alone, as a cluster job would run it."""
+        subjects = read_subjects(images, design, coords, runs)
         with serial_blas():
-            fittings = self._fittings(read_subjects(images, design, coords, runs), index + 1)
-            return [fitting.sample(index, self.n_iter, lambda _: None) for fitting in fittings]
+            return [
+                fitting.sample(choice.n_sources, index, self.n_iter)
+                for fitting, choice in self._fittings(subjects, choices, index + 1)
+            ]
 
     def predict(self, design: Any, subject: int | None = None) -> Any:
         """(images, voxels) expected for the group or one subject; a list for a list of designs."""
@@ -170,40 +183,40 @@ class TopographicSources(Model):
             raise InputError(f"subject is {subject}. Give a number from 0 to {len(levels) - 1}.")
         return levels[int(subject or 0)]
 
-    def _fittings(self, subjects: list[Subject], n_chains: int = 0) -> list[Fitting]:
+    def _fittings(
+        self, subjects: list[Subject], choices: Sequence[Choice] | None = None, n_chains: int = 0
+    ) -> Iterator[tuple[Fitting, Choice]]:
         self._check_parameters()
         groups = [subjects] if self.hierarchical else [[subject] for subject in subjects]
-        n_streams = 1 + max(n_chains, self.n_chains)
-        n_sources = None if self.n_sources == "auto" else int(self.n_sources)
-        return [
-            Fitting(
-                group,
-                n_sources,
-                self.noise == "student",
-                random_streams(self.random_state, n_streams),
-                self.n_jobs,
-            )
-            for group in groups
-        ]
+        for at, group in enumerate(groups):
+            streams = random_streams(self.random_state, 1 + max(n_chains, self.n_chains))
+            fitting = Fitting(group, streams, self.noise == "student", self.n_jobs)
+            yield fitting, choices[at] if choices else fitting.choose(self._candidates())
 
-    def _solve(self, fitting: Fitting, chains: Sequence[Draws] | None) -> Posterior:
+    def _solve(self, fitting: Fitting, n_sources: int, chains: Sequence[Draws]) -> Posterior:
         summariser = Summariser(fitting.subjects, fitting.space, fitting.statistics, self.classes_)
         if self.inference == "variational":
-            return summariser.of_ascent(fitting.ascend(0))
+            return summariser.of_ascent(fitting.ascend(n_sources))
         if not chains:
             with progress("Sampling sources", self.n_chains * self.n_iter, self.verbose) as report:
                 chains = map_in_threads(
-                    lambda index: fitting.sample(index, self.n_iter, report),
+                    lambda index: fitting.sample(n_sources, index, self.n_iter, report),
                     range(self.n_chains),
                     self.n_jobs,
                 )
         return summariser.of_chains(chains)
 
+    def _candidates(self) -> list[Any]:
+        if isinstance(self.n_sources, str) and self.n_sources == "auto":
+            return []
+        return list(dict.fromkeys(np.ravel(self.n_sources).tolist()))
+
     def _check_parameters(self) -> None:
-        for name in ("n_iter", "n_chains", *["n_sources"] * (self.n_sources != "auto")):
-            value = getattr(self, name)
-            if not isinstance(value, Integral) or value < 1:
+        counts = {"n_iter": [self.n_iter], "n_chains": [self.n_chains]}
+        for name, values in (counts | {"n_sources": self._candidates()}).items():
+            if not all(isinstance(value, Integral) and int(value) > 0 for value in values):
                 other = ', or "auto"' * (name == "n_sources")
+                value = getattr(self, name)
                 raise InputError(f"{name} is {value!r}. Give a whole number above 0{other}.")
         for name, choices in _CHOICES.items():
             if getattr(self, name) not in choices:
@@ -211,7 +224,7 @@ class TopographicSources(Model):
                 raise InputError(f"{name} is {getattr(self, name)!r}. Give {listed}.")
 
 
-def _attributes(fitting: Fitting, posterior: Posterior) -> dict[str, Any]:
+def _attributes(fitting: Fitting, choice: Choice, posterior: Posterior) -> dict[str, Any]:
     group, subjects = posterior.group, posterior.subjects or [posterior.group]
     return {
         **{
@@ -223,7 +236,7 @@ def _attributes(fitting: Fitting, posterior: Posterior) -> dict[str, Any]:
         },
         "presence_": posterior.presence,
         "n_sources_": len(posterior.presence),
-        "held_out_error_": fitting.held_out_error,
+        "held_out_error_": choice.errors,
         "noise_": posterior.noise,
         "noise_inflation_": posterior.inflation,
         "degrees_of_freedom_": fitting.degrees_of_freedom,

@@ -9,7 +9,7 @@ from boldscout.errors import InputError
 from boldscout.models.parallel import map_in_threads
 from boldscout.models.sources.noise import student_pseudo_images
 from boldscout.models.sources.sampler import Chain
-from boldscout.models.sources.selection import choose_n_sources
+from boldscout.models.sources.selection import Choice, choose_n_sources
 from boldscout.models.sources.state import Draws, Prior
 from boldscout.models.sources.statistics import Space, summarise
 from boldscout.models.sources.subjects import Subject
@@ -17,23 +17,17 @@ from boldscout.models.sources.variational import Ascent
 
 
 class Fitting:
-    """The first of `streams` chooses the number of sources if that is None; chains get the rest."""
+    """The first of `streams` serves the choice of the number of sources; each chain gets another."""
 
     def __init__(
         self,
         subjects: Sequence[Subject],
-        n_sources: int | None,
-        student: bool,
         streams: Sequence[np.random.Generator],
-        n_jobs: int | None,
+        student: bool = False,
+        n_jobs: int | None = 1,
     ) -> None:
+        self.subjects, self.streams, self.n_jobs = subjects, streams, n_jobs
         self.space = Space([subject.coords for subject in subjects])
-        if n_sources and n_sources > len(self.space.coords):
-            raise InputError(
-                f"{n_sources} sources are more than the {len(self.space.coords)} voxels. "
-                "Ask for fewer."
-            )
-        self.subjects, self.streams = subjects, streams[1:]
         self.degrees_of_freedom = np.full(len(subjects), np.inf)
         if student:
             tamed = map_in_threads(
@@ -43,19 +37,30 @@ class Fitting:
             self.degrees_of_freedom[:] = [degrees for _, degrees in tamed]
         self.statistics = summarise(self.subjects, self.space)
         self.prior = Prior.over(self.space.positions, hierarchical=len(subjects) > 1)
-        self.n_sources, self.held_out_error = (
-            (n_sources, {})
-            if n_sources
-            else choose_n_sources(self.subjects, self.space, self.prior, streams[0], n_jobs)
+
+    def choose(self, candidates: Sequence[int]) -> Choice:
+        if max(candidates, default=0) > len(self.space.coords):
+            raise InputError(
+                f"{max(candidates)} sources are more than the {len(self.space.coords)} voxels. "
+                "Ask for fewer."
+            )
+        return choose_n_sources(
+            self.subjects, self.space, self.prior, candidates, self.streams[0], self.n_jobs
         )
 
-    def ascend(self, index: int) -> Ascent:
-        ascent = Ascent(self.statistics, self.prior, self.space.positions, self.streams[index])
-        ascent.fit(self.n_sources)
+    def ascend(self, n_sources: int, index: int = 0) -> Ascent:
+        ascent = Ascent(self.statistics, self.prior, self.space.positions, self.streams[1 + index])
+        ascent.fit(n_sources)
         return ascent
 
-    def sample(self, index: int, n_iter: int, report: Callable[[int], None]) -> Draws:
-        start = self.ascend(index)
+    def sample(
+        self,
+        n_sources: int,
+        index: int,
+        n_iter: int,
+        report: Callable[[int], None] = lambda _: None,
+    ) -> Draws:
+        start = self.ascend(n_sources, index)
         chain = Chain(
             self.statistics, self.prior, start.scales, start.geometry, start.weights, start.rng
         )

@@ -1,6 +1,7 @@
 """The number of sources that best predicts held-out images."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
@@ -17,21 +18,31 @@ _MOST_FOLDS = 4
 _PATIENCE = 4  # sizes tried beyond the best
 
 
+@dataclass(frozen=True)
+class Choice:
+    n_sources: int
+    #: The held-out error of each number that was tried, relative to that of no sources.
+    errors: dict[int, float] = field(default_factory=dict)
+
+
 def choose_n_sources(
     subjects: Sequence[Subject],
     space: Space,
     prior: Prior,
+    candidates: Sequence[int],
     rng: np.random.Generator,
     n_jobs: int | None,
-) -> tuple[int, dict[int, float]]:
-    """The number of sources, and the held-out error of each number tried, relative to none."""
-    sizes = ladder(int(np.clip(len(space.positions) // 4, 1, MOST_SOURCES)))
+) -> Choice:
+    """Choose among `candidates` or, without any, grow until the error has stopped falling."""
+    if len(candidates) == 1:
+        return Choice(candidates[0])
+    sizes = sorted(candidates) or ladder(int(np.clip(len(space.positions) // 4, 1, MOST_SOURCES)))
     labels = [_fold_labels(subject) for subject in subjects]
     n_folds = max(int(label.max()) for label in labels) + 1
     if n_folds == 0:
-        return _supported(
-            Ascent(summarise(subjects, space), prior, space.positions, rng), sizes
-        ), {}
+        ascent = Ascent(summarise(subjects, space), prior, space.positions, rng)
+        supported = _supported(ascent, sizes)
+        return Choice(min(candidates or [supported], key=lambda size: abs(size - supported)))
     streams = rng.spawn(n_folds)
     folds = map_in_threads(
         lambda at: _Fold(subjects, [label == at for label in labels], space, prior, streams[at]),
@@ -43,9 +54,9 @@ def choose_n_sources(
         gains = map_in_threads(partial(_Fold.explained, n_sources=size), folds, n_jobs)
         errors[size] = 1 - sum(gains) / sum(fold.total for fold in folds)
         best = min(errors, key=errors.__getitem__)
-        if at - sizes.index(best) >= _PATIENCE:
+        if not candidates and at - sizes.index(best) >= _PATIENCE:
             break
-    return best, errors
+    return Choice(best, errors)
 
 
 class _Fold:
@@ -75,7 +86,6 @@ class _Fold:
     def explained(self, n_sources: int) -> float:
         """The fall in the held-out images' squared error, in units of each voxel's noise."""
         self.ascent.grow(n_sources)
-        self.ascent.settle(rounds=3)
         statistics = self.ascent.statistics
         fitted = np.split(
             statistics.targets - self.ascent.residual, statistics.voxels.first_tile[1:-1]
@@ -101,7 +111,6 @@ def _supported(ascent: Ascent, sizes: list[int]) -> int:
     counts = []
     for size in sizes:
         ascent.grow(size)
-        ascent.settle(rounds=3)
         counts.append(int(np.sum(ascent.log_odds() > 0)))
         if len(counts) - 1 - np.argmax(counts) >= _PATIENCE:
             break

@@ -41,9 +41,7 @@ class Ascent:
 
     def fit(self, n_sources: int) -> None:
         """Grow past `n_sources` and drop the weakest, which undoes early, greedy mistakes."""
-        for size in ladder(n_sources + 2 + n_sources // 8):
-            self.grow(size)
-            self.settle(rounds=2)
+        self.grow(n_sources + 2 + n_sources // 8)
         self.settle(rounds=10)
         while (surplus := len(self) - n_sources) > 0:
             self.keep(np.argsort(self.log_odds()).argsort() >= -(-surplus // 4))
@@ -51,13 +49,12 @@ class Ascent:
         self.settle(rounds=50)
 
     def grow(self, n_sources: int) -> None:
-        """Add sources one by one, each where it explains most."""
-        while len(self) < n_sources:
-            checkpoint()
-            place = np.tile(self._best_candidate(), (1, self.geometry.shape[1], 1))
-            self.geometry = np.concatenate([self.geometry, place])
-            self.weights = np.concatenate([self.weights, np.zeros((1, *self.weights.shape[1:]))])
-            self._sweep(_SWEEPS_A_ROUND, first=len(self) - 1)
+        """Add sources one by one, each where it explains most, letting all settle now and then."""
+        for size in ladder(n_sources):
+            if size > len(self):
+                for _ in range(size - len(self)):
+                    self._add(self._best_candidate())
+                self.settle(rounds=2)
 
     def keep(self, kept: Booleans) -> None:
         self.geometry, self.weights = self.geometry[kept], self.weights[kept]
@@ -100,6 +97,12 @@ class Ascent:
             np.tile(self.scales.noise_precision, (count, 1)),
             np.full(count, self.statistics.misfit(self.residual).sum()),
         )
+
+    def _add(self, place: Floats) -> None:
+        checkpoint()
+        self.geometry = np.vstack([self.geometry, np.tile(place, (1, self.geometry.shape[1], 1))])
+        self.weights = np.vstack([self.weights, np.zeros((1, *self.weights.shape[1:]))])
+        self._sweep(_SWEEPS_A_ROUND, first=len(self) - 1)
 
     def _sweep(self, n_sweeps: int, first: int = 0) -> None:
         count, n_subjects = len(self) - first, len(self.scales.precision)
