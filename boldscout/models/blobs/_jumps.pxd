@@ -1,0 +1,24 @@
+from boldscout.models.blobs._hierarchy cimport Blob, Instance
+from boldscout.models.blobs._state cimport State
+
+
+cdef class Jumps(State):
+    cdef const int[:, ::1] sites
+
+    cdef int nearest(self, int index) noexcept nogil
+    cdef void draw_instance(
+        self, const double *mean, const double *variance, Instance *instance
+    ) noexcept nogil
+    cdef bint birth(self, bint shared) noexcept nogil
+    cdef bint death(self, bint shared) noexcept nogil
+    cdef void _draw_template(self, Blob *blob, int source) noexcept nogil
+    cdef double _log_birth(self, const Blob *blob, bint shared) noexcept nogil
+    cdef bint split(self) noexcept nogil
+    cdef bint merge(self) noexcept nogil
+    cdef void _split_instances(
+        self, const Blob *parent, Blob *first, Blob *second, double share
+    ) noexcept nogil
+    cdef double _split_step(self, const Blob *parent, int parameter) noexcept nogil
+    cdef double _log_split(
+        self, const Blob *parent, const Blob *first, const Blob *second, double share
+    ) noexcept nogil

@@ -1,0 +1,210 @@
+"""The blobs of a chain, and the Metropolis-Hastings test that every change to them passes."""
+
+from cpython.pycapsule cimport PyCapsule_GetPointer
+from libc.math cimport INFINITY, log
+from libc.stdlib cimport calloc, free
+from libc.string cimport memcmp, memcpy
+from scipy.special.cython_special cimport ndtri
+
+from boldscout.models.blobs._canvas cimport clear_box, cover, intersect
+from boldscout.models.blobs._hierarchy cimport LOG_WIDTH, N_PARAMETERS
+
+import numpy as np
+
+
+cdef class State:
+    """A move calls `edit` or `append` for up to two blobs, changes them, and calls `judge`."""
+
+    def __init__(self, Canvas canvas, prior, generator):
+        self.canvas, self.prior = canvas, Hierarchy(prior)
+        self.capacity, self.n_images = prior.capacity, canvas.n_images
+        self._generator = generator
+        self._bits = <bitgen_t *> PyCapsule_GetPointer(
+            generator.bit_generator.capsule, "BitGenerator"
+        )
+        cdef Py_ssize_t index, slots = self.capacity + 2
+        self.blobs = <Blob *> calloc(slots, sizeof(Blob))
+        self._instances = <Instance *> calloc(slots * self.n_images, sizeof(Instance))
+        self._nearby = <Bump *> calloc(slots, sizeof(Bump))
+        self._redrawn = <bint *> calloc(self.n_images, sizeof(bint))
+        if not (self.blobs and self._instances and self._nearby and self._redrawn):
+            raise MemoryError
+        self.before = self.blobs + self.capacity
+        for index in range(slots):
+            self.blobs[index].instances = self._instances + index * self.n_images
+
+    def __dealloc__(self):
+        free(self.blobs)
+        free(self._instances)
+        free(self._nearby)
+        free(self._redrawn)
+
+    def export(self):
+        """Parameters (blobs, 14), signs (blobs,) and instances (blobs, images, 4; NaN: absent)."""
+        cdef double[:, ::1] parameters = np.empty((self.count, N_PARAMETERS))
+        cdef double[::1] signs = np.empty(self.count)
+        cdef double[:, :, ::1] values = np.full((self.count, self.n_images, 4), np.nan)
+        cdef Blob *blob
+        cdef int index, image
+        for index in range(self.count):
+            blob = &self.blobs[index]
+            memcpy(&parameters[index, 0], blob.parameters, sizeof(blob.parameters))
+            signs[index] = blob.sign
+            for image in range(self.n_images):
+                if blob.instances[image].present:
+                    memcpy(&values[index, image, 0], blob.instances[image].value, sizeof(blob.mean))
+        return np.asarray(parameters), np.asarray(signs), np.asarray(values)
+
+    def restore(self, parameters, signs, values, backgrounds):
+        """Continue from what `export` returned, with these background levels."""
+        cdef Blob *blob
+        cdef int index, image
+        if len(signs) > self.capacity:
+            raise ValueError(f"{len(signs)} blobs do not fit in a state of {self.capacity}")
+        self.count = len(signs)
+        for index in range(self.count):
+            blob = &self.blobs[index]
+            blob.parameters, blob.sign = parameters[index].tolist(), signs[index]
+            for image, value in enumerate(values[index].tolist()):
+                blob.instances[image].present = value[0] == value[0]
+                blob.instances[image].value = value
+            self.settle(blob)
+        for image in range(self.n_images):
+            self.canvas.images[image].background = backgrounds[image]
+            self.redraw(image, self.canvas.whole)
+            self.canvas.keep(image)
+
+    cdef double uniform(self) noexcept nogil:
+        return self._bits.next_double(self._bits.state)
+
+    cdef double normal(self) noexcept nogil:
+        return ndtri(max(self.uniform(), 1e-300))
+
+    cdef int below(self, int limit) noexcept nogil:
+        return <int> (self.uniform() * limit)
+
+    cdef bint accepts(self, double log_ratio) noexcept nogil:
+        return log(self.uniform()) < log_ratio
+
+    cdef void settle(self, Blob *blob) noexcept nogil:
+        """Bring what follows from a blob's parameters up to date."""
+        cdef int image
+        self.prior.derive(blob)
+        self.canvas.outline(blob.parameters + LOG_WIDTH, &blob.outline)
+        blob.count = 0
+        for image in range(self.n_images):
+            blob.count += blob.instances[image].present
+            if not self.prior.random_effects:
+                memcpy(blob.instances[image].value, blob.mean, sizeof(blob.mean))
+
+    cdef void copy(self, const Blob *source, Blob *target) noexcept nogil:
+        cdef Instance *instances = target.instances
+        target[0] = source[0]
+        target.instances = instances
+        memcpy(instances, source.instances, self.n_images * sizeof(Instance))
+
+    cdef Blob *edit(self, int index) noexcept nogil:
+        self.copy(&self.blobs[index], &self.before[self.n_edited])
+        self.edited[self.n_edited] = &self.blobs[index]
+        self.n_edited += 1
+        return &self.blobs[index]
+
+    cdef Blob *append(self) noexcept nogil:
+        """Edit a new blob, which no image has yet."""
+        self.empty(&self.blobs[self.count])
+        self.count += 1
+        return self.edit(self.count - 1)
+
+    cdef void empty(self, Blob *blob) noexcept nogil:
+        cdef int image
+        blob.count = 0
+        for image in range(self.n_images):
+            blob.instances[image].present = False
+
+    cdef bint judge(self, double log_ratio) noexcept nogil:
+        """Keep or undo the edits. `log_ratio` holds all but the prior and the likelihood."""
+        cdef bint accepted = False
+        cdef int index, image
+        for index in range(self.n_edited):
+            self.settle(self.edited[index])
+            log_ratio += self.prior.log_prior(self.edited[index])
+            log_ratio -= self.prior.log_prior(&self.before[index])
+        if log_ratio > -INFINITY:
+            accepted = self.accepts(log_ratio + self._gain_of_edits())
+        if accepted:
+            for image in range(self.n_images):
+                if self._redrawn[image]:
+                    self.canvas.keep(image)
+        else:
+            for index in range(self.n_edited):
+                self.copy(&self.before[index], self.edited[index])
+        self.n_edited = 0
+        self._drop_empty()
+        return accepted
+
+    cdef bint judge_instance(
+        self, Blob *blob, int image, const Instance *proposal, double log_ratio
+    ) noexcept nogil:
+        """Keep or refuse one instance. `log_ratio` holds all but the likelihood."""
+        cdef Instance previous = blob.instances[image]
+        cdef Box box
+        clear_box(&box)
+        self._cover(&box, blob, image)
+        blob.instances[image] = proposal[0]
+        self._cover(&box, blob, image)
+        if self.accepts(log_ratio + self.redraw(image, box)):
+            self.canvas.keep(image)
+            blob.count += proposal.present - previous.present
+            return True
+        blob.instances[image] = previous
+        return False
+
+    cdef void _cover(self, Box *box, const Blob *blob, int image) noexcept nogil:
+        cdef Bump bump
+        if blob.instances[image].present:
+            self.canvas.place(blob.instances[image].value, &blob.outline, &bump)
+            cover(box, &bump.box)
+
+    cdef double _gain_of_edits(self) noexcept nogil:
+        cdef double gain = 0
+        cdef Box box
+        cdef int image, index
+        for image in range(self.n_images):
+            clear_box(&box)
+            for index in range(self.n_edited):
+                if _differ(self.edited[index], &self.before[index], image):
+                    self._cover(&box, self.edited[index], image)
+                    self._cover(&box, &self.before[index], image)
+            self._redrawn[image] = box.low[0] < box.high[0]
+            if self._redrawn[image]:
+                gain += self.redraw(image, box)
+        return gain
+
+    cdef double redraw(self, int image, Box box) noexcept nogil:
+        """The rise in log-likelihood from drawing the image's blobs, as they now are, in a box."""
+        cdef Blob *blob
+        cdef int index, count = 0
+        self.canvas.frame(&box)
+        for index in range(self.count):
+            blob = &self.blobs[index]
+            if blob.instances[image].present:
+                self.canvas.place(blob.instances[image].value, &blob.outline, &self._nearby[count])
+                count += intersect(&box, &self._nearby[count].box)
+        return self.canvas.gain(image, &box, self._nearby, count)
+
+    cdef void _drop_empty(self) noexcept nogil:
+        cdef int index
+        for index in range(self.count - 1, -1, -1):
+            if self.blobs[index].count == 0:
+                self.count -= 1
+                self.blobs[index], self.blobs[self.count] = (
+                    self.blobs[self.count], self.blobs[index]
+                )
+
+
+cdef inline bint _differ(const Blob *blob, const Blob *other, int image) noexcept nogil:
+    return (
+        blob.instances[image].present != other.instances[image].present
+        or memcmp(blob.instances[image].value, other.instances[image].value, sizeof(blob.mean)) != 0
+        or memcmp(&blob.outline, &other.outline, sizeof(blob.outline)) != 0
+    )

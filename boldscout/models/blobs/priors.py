@@ -1,0 +1,104 @@
+"""The prior. Lengths are in mean voxel edges, and heights in typical noise deviations."""
+
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+from scipy.special import gammaln, logsumexp
+
+from boldscout.arrays import Booleans, Floats, Integers
+
+# Where each parameter of a template is; _hierarchy.pxd has the same list for Cython.
+LOG_HEIGHT = 0
+CENTRE = slice(1, 4)
+LOG_WIDTH = slice(4, 7)
+SHEAR = slice(7, 10)
+SHAPE = slice(4, 10)
+#: Of height (as a share of the template's) within and between groups, then of position.
+LOG_SPREAD = slice(10, 14)
+N_PARAMETERS = 14
+
+#: The median width of a blob in a map that was not smoothed.
+TYPICAL_WIDTH = 2.5
+# The gamma process over blobs has intensity exp(-_RATE_DECAY λ) / λ, and a group's rate is
+# Gamma(_GROUP_CONCENTRATION λ, _GROUP_CONCENTRATION).
+_RATE_DECAY = 0.3
+_GROUP_CONCENTRATION = 2.0
+_N_RATES = 40
+
+
+@dataclass(frozen=True, eq=False)
+class Prior:
+    """Each parameter is normal; a deviation of 0 fixes it, and the centre's (inf) is uniform."""
+
+    mean: Floats
+    deviation: Floats
+    support: Booleans  #: where a centre may be
+    spacing: Floats  #: of `support`
+    groups: Integers
+    rates: Floats  #: λ, at which an image draws a blob
+    log_rate_weights: Floats
+    log_patterns: Floats  #: (groups, images with the blob, rates), for any one such set of images
+    mean_count: float = 5.0  #: of blobs; their number is geometric
+    capacity: int = 400
+    background_deviation: float = 10.0
+
+    @property
+    def random_effects(self) -> bool:
+        return bool(self.deviation[LOG_SPREAD].any())
+
+    @property
+    def components(self) -> list[int]:
+        """Which of height and the three coordinates vary between images."""
+        return np.flatnonzero(self.deviation[:4]).tolist() if self.random_effects else []
+
+
+def make_prior(
+    support: Booleans, spacing: Floats, width: float, groups: Integers, random_effects: bool
+) -> Prior:
+    """The default prior, for blobs whose median width is `width`."""
+    sizes = np.bincount(groups)
+    grouped = len(sizes) > 1
+    in_space = np.array([len(support) > 1, True, True])
+    levels = np.array([len(groups) > 1, grouped] * 2) & random_effects
+    mean, deviation = np.zeros((2, N_PARAMETERS))
+    mean[LOG_HEIGHT], deviation[LOG_HEIGHT] = np.log(2.0), 0.8
+    deviation[CENTRE] = np.where(in_space, np.inf, 0)
+    mean[LOG_WIDTH], deviation[LOG_WIDTH] = np.log(width), 0.4 * in_space
+    deviation[SHEAR] = 0.35 * in_space[[0, 0, 1]]
+    mean[LOG_SPREAD] = np.log([0.15, 0.15, 0.25 * width, 0.25 * width])
+    deviation[LOG_SPREAD] = 0.8 * levels
+
+    rates = np.geomspace(0.02 / len(groups), 20, _N_RATES)
+    log_patterns = np.full((len(sizes), sizes.max() + 1, _N_RATES), -np.inf)
+    for group, size in enumerate(sizes):
+        log_patterns[group, : size + 1] = log_pattern_table(size, rates, grouped)
+    # The rates are evenly spaced in log λ, which takes up the 1 / λ. Only blobs that some image
+    # has are counted.
+    log_weights = -_RATE_DECAY * rates
+    log_weights -= logsumexp(log_weights, b=-np.expm1(log_patterns[:, 0].sum(axis=0)))
+    return Prior(mean, deviation, support, spacing, groups, rates, log_weights, log_patterns)
+
+
+def log_pattern_table(size: int, rates: Floats, grouped: bool) -> Floats:
+    """(size + 1, rates): the probability that a given set of 0, 1, ... images have a blob.
+
+    An image has it if it draws it at least once, which at rate λ happens with 1 - exp(-λ).
+    """
+    return _log_pattern_table(int(size), tuple(rates), grouped)
+
+
+@cache
+def _log_pattern_table(size: int, nodes: tuple[float, ...], grouped: bool) -> Floats:
+    rates, having = np.array(nodes), np.arange(size + 1)[:, np.newaxis]
+    own = np.geomspace(1e-7 / size, 100, 600) if grouped else rates
+    table: Floats = having * np.log(-np.expm1(-own)) - (size - having) * own
+    if not grouped:
+        return table
+    shape, scaled = _GROUP_CONCENTRATION * rates[:, np.newaxis], _GROUP_CONCENTRATION * own
+    log_gamma = shape * np.log(scaled) - scaled - gammaln(shape)
+    log_gamma += np.log(np.log(own[1] / own[0]))
+    table = np.array([logsumexp(row + log_gamma, axis=1) for row in table])
+    # Most of a small rate's mass lies below the grid, but only the empty set feels it.
+    table[0] = -shape[:, 0] * np.log1p(size / _GROUP_CONCENTRATION)
+    return table

@@ -1,0 +1,126 @@
+/* The two passes over a box of voxels that every move of the sampler pays for. */
+#ifndef BOLDSCOUT_BLOB_SURFACES_H
+#define BOLDSCOUT_BLOB_SURFACES_H
+
+#include <stddef.h>
+
+#include "simd.h"
+
+#define LANES 16
+/* A bump ends at this squared Mahalanobis distance, and is lowered to reach zero there. */
+#define CUTOFF 12.0f
+#define AT_CUTOFF 0.00247875218f
+
+/* Half-open, in indices of the padded lattice. The last axis spans a multiple of LANES. */
+typedef struct {
+    int low[3], high[3];
+} Box;
+
+typedef struct {
+    float height, centre[3], inverse_width[3], shear[3];
+    Box box;
+} Bump;
+
+/* One image on the padded lattice. `weight` is 1 / noise level, and 0 where there is no data. */
+typedef struct {
+    const float *values, *weight;
+    float *surface, *trial;
+    float background;
+} Image;
+
+typedef struct {
+    ptrdiff_t step[2]; /* between planes (0 in 2-D) and between rows */
+    float coupling[3]; /* of neighbouring residuals */
+    float overlap;     /* the share of a weaker expert that passes the gate */
+    float *left, *right; /* scratch images, which `inner_product` multiplies */
+} Lattice;
+
+SIMD_INLINE void gate_experts(const Bump *bumps, int count, float overlap, int plane, int row,
+                              int start, float *restrict surface) {
+    float sum[LANES] = {0}, highest[LANES] = {0}, lowest[LANES] = {0};
+    for (const Bump *bump = bumps; bump < bumps + count; bump++) {
+        float z0 = (plane - bump->centre[0]) * bump->inverse_width[0];
+        float z1 = (row - bump->centre[1]) * bump->inverse_width[1];
+        float across = z1 + bump->shear[0] * z0, nearest = z0 * z0 + across * across;
+        if (nearest >= CUTOFF || start >= bump->box.high[2] || start + LANES <= bump->box.low[2])
+            continue;
+        float slope = bump->inverse_width[2], height = bump->height * (1 / (1 - AT_CUTOFF));
+        float first = (start - bump->centre[2]) * slope + bump->shear[1] * z0 + bump->shear[2] * z1;
+#pragma omp simd simdlen(LANES)
+        for (int lane = 0; lane < LANES; lane++) {
+            float along = first + lane * slope;
+            float profile = simd_expf(-0.5f * (nearest + along * along)) - AT_CUTOFF;
+            float value = height * (profile > 0 ? profile : 0);
+            sum[lane] += value;
+            highest[lane] = value > highest[lane] ? value : highest[lane];
+            lowest[lane] = value < lowest[lane] ? value : lowest[lane];
+        }
+    }
+#pragma omp simd simdlen(LANES)
+    for (int lane = 0; lane < LANES; lane++)
+        surface[lane] = overlap * sum[lane] + (1 - overlap) * (highest[lane] + lowest[lane]);
+}
+
+/* Draw the bumps into `trial`. With r and r' the weighted residuals of `surface` and `trial`,
+   leave r - r' in `left` and r + r' in `right`: their inner product is the fall in energy. */
+SIMD_CLONES static inline void draw_trial(const Lattice *lattice, const Image *image, const Box *box,
+                                   const Bump *bumps, int count) {
+    for (int plane = box->low[0]; plane < box->high[0]; plane++)
+        for (int row = box->low[1]; row < box->high[1]; row++) {
+            ptrdiff_t origin = plane * lattice->step[0] + row * lattice->step[1];
+            lattice->left[origin + box->low[2] - 1] = 0;
+            for (int start = box->low[2]; start < box->high[2]; start += LANES) {
+                ptrdiff_t at = origin + start;
+                gate_experts(bumps, count, lattice->overlap, plane, row, start, image->trial + at);
+                f32x16 weight = *(const f32x16 *)(image->weight + at);
+                f32x16 above = *(const f32x16 *)(image->values + at) - image->background;
+                f32x16 old = *(f32x16 *)(image->surface + at), new = *(f32x16 *)(image->trial + at);
+                *(f32x16 *)(lattice->left + at) = weight * (new - old);
+                *(f32x16 *)(lattice->right + at) = weight * (2 * above - new - old);
+            }
+        }
+}
+
+SIMD_INLINE float edge_term(const float *left, const float *right, const float *weight,
+                            ptrdiff_t at, ptrdiff_t back, float coupling) {
+    float product = (left[at] - left[at - back]) * (right[at] - right[at - back]);
+    return weight[at] * weight[at - back] > 0 ? coupling * product : 0;
+}
+
+/* left' Q right, where Q is the precision of the noise. `left` must be zero on the faces of the
+   box, but for those at the end of the image. */
+SIMD_CLONES static inline double inner_product(const Lattice *lattice, const Image *image,
+                                        const Box *box) {
+    const float *left = lattice->left, *right = lattice->right, *weight = image->weight;
+    const float *coupling = lattice->coupling;
+    const ptrdiff_t *step = lattice->step;
+    double total = 0;
+    for (int plane = box->low[0] + (step[0] > 0); plane < box->high[0]; plane++) {
+        float sums[LANES] = {0};
+        for (int row = box->low[1] + 1; row < box->high[1]; row++)
+            for (int start = box->low[2]; start < box->high[2]; start += LANES) {
+                ptrdiff_t origin = plane * step[0] + row * step[1] + start;
+#pragma omp simd simdlen(LANES)
+                for (int lane = 0; lane < LANES; lane++) {
+                    ptrdiff_t at = origin + lane;
+                    sums[lane] += left[at] * right[at] +
+                                  edge_term(left, right, weight, at, step[0], coupling[0]) +
+                                  edge_term(left, right, weight, at, step[1], coupling[1]) +
+                                  edge_term(left, right, weight, at, 1, coupling[2]);
+                }
+            }
+        for (int lane = 0; lane < LANES; lane++) total += sums[lane];
+    }
+    return total;
+}
+
+static inline void keep_trial(const Lattice *lattice, const Image *image, const Box *box) {
+    for (int plane = box->low[0]; plane < box->high[0]; plane++)
+        for (int row = box->low[1]; row < box->high[1]; row++) {
+            ptrdiff_t origin = plane * lattice->step[0] + row * lattice->step[1];
+            for (ptrdiff_t at = origin + box->low[2]; at < origin + box->high[2]; at += LANES)
+                *(f32x16 *)(image->surface + at) = *(f32x16 *)(image->trial + at);
+        }
+}
+
+#endif
