@@ -11,7 +11,7 @@ from boldscout.inputs.layout import Layout
 from boldscout.inputs.names import NIFTI, BidsFile, grouped, key_of, label
 from boldscout.inputs.raw import by_run
 from boldscout.inputs.request import Request
-from boldscout.inputs.runs import FoundRun, check_named_once, events_file, open_series
+from boldscout.inputs.runs import FoundRun, check_named_once, open_series
 from boldscout.inputs.spaces import in_one_space, space_of
 from boldscout.inputs.study import BoldRun
 from boldscout.inputs.tables import read_table
@@ -57,7 +57,7 @@ def find_runs(
     for key, original in originals.items():
         found = FoundRun(_run_entities(original), original.path)
         with found.findings.noting():
-            found.events_file = events_file(raw, original)
+            found.events_file = raw.nearest(original, "events", ".tsv")
             if key not in versions:
                 raise _not_preprocessed(original, files, derived.root).error()
             found.run, found.n_volumes = _describe(

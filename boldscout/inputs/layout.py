@@ -71,29 +71,23 @@ class Layout:
         """The files of a kind in the same folder as `file`."""
         return [other for end in extensions for other in self._in_folder[file.folder, suffix, end]]
 
-    def inherited(self, file: BidsFile, suffix: str, extension: str) -> list[Path]:
-        """The files that apply to `file` by BIDS's inheritance principle, the nearest last."""
-        own = set(key_of(file.entities))
-        paths = []
-        for depth in range(len(file.folder) + 1):
-            beside = self._in_folder[file.folder[:depth], suffix, extension]
-            fitting = [other for other in beside if own.issuperset(key_of(other.entities))]
-            fitting.sort(key=lambda other: len(other.entities))
-            if len(fitting) > 1 and len(fitting[-1].entities) == len(fitting[-2].entities):
-                cause = f"both {fitting[-2].path.name} and {fitting[-1].path.name} apply to it"
-                raise Problem(file.path, cause, "Keep one of the two").error()
-            paths += [other.path for other in fitting]
-        return paths
+    def nearest(self, file: BidsFile, suffix: str, extension: str) -> Path | None:
+        """The one table that applies to `file`: unlike sidecars, tables are not merged."""
+        ranks = self._inherited(file, suffix, extension)
+        if ranks and len(ranks[-1]) > 1:
+            raise _rivals(file, ranks[-1], "apply to it").error()
+        return ranks[-1][0] if ranks else None
 
     def metadata(self, file: BidsFile) -> dict[str, Any]:
         """The fields of every sidecar that applies to `file`."""
         fields: dict[str, Any] = {}
-        for path in self.inherited(file, file.suffix, ".json"):
-            if path not in self._json:
-                content = read_json(path).items()
-                self._json[path] = {_FIELDS.get(k.lower(), k): v for k, v in content}
-                self.opened.add(path)
-            fields |= self._json[path]
+        for equals in self._inherited(file, file.suffix, ".json"):
+            given: dict[str, Any] = {}
+            for name, value in (item for path in equals for item in self._sidecar(path).items()):
+                if name in given and given[name] != value:
+                    raise _rivals(file, equals, f"apply to it, and differ in {name}").error()
+                given[name] = value
+            fields |= given
         return fields
 
     def description(self) -> dict[str, Any]:
@@ -106,6 +100,27 @@ class Layout:
             return {}
         self.opened.add(path)
         return content
+
+    def _inherited(self, file: BidsFile, suffix: str, extension: str) -> list[list[Path]]:
+        """The files that apply by BIDS's inheritance principle, in ranks, the nearest last."""
+        own = set(key_of(file.entities))
+        ranks = defaultdict(list)
+        for depth in range(len(file.folder) + 1):
+            for other in self._in_folder[file.folder[:depth], suffix, extension]:
+                if own.issuperset(key_of(other.entities)):
+                    ranks[depth, len(other.entities)].append(other.path)
+        return [ranks[rank] for rank in sorted(ranks)]
+
+    def _sidecar(self, path: Path) -> dict[str, Any]:
+        if path not in self._json:
+            fields = read_json(path).items()
+            self._json[path] = {_FIELDS.get(name.lower(), name): value for name, value in fields}
+            self.opened.add(path)
+        return self._json[path]
+
+
+def _rivals(file: BidsFile, paths: list[Path], verb: str) -> Problem:
+    return Problem(file.path, f"{' and '.join(p.name for p in paths)} {verb}", "Keep one of them")
 
 
 def _ignored(file: BidsFile, patterns: list[str]) -> bool:

@@ -10,7 +10,7 @@ from boldscout.inputs.images import count_volumes
 from boldscout.inputs.layout import Layout
 from boldscout.inputs.names import NIFTI, BidsFile, Key, grouped
 from boldscout.inputs.request import Request
-from boldscout.inputs.runs import FoundRun, check_named_once, events_file, open_series
+from boldscout.inputs.runs import FoundRun, check_named_once, open_series
 from boldscout.inputs.study import BoldRun
 
 
@@ -31,7 +31,7 @@ def find_runs(layout: Layout, files: list[BidsFile], request: Request) -> list[F
     for echoes in by_run(files).values():
         found = FoundRun(echoes[0].without("echo", "part"), echoes[0].path)
         with found.findings.noting():
-            found.events_file = events_file(layout, echoes[0])
+            found.events_file = layout.nearest(echoes[0], "events", ".tsv")
             run, found.n_volumes = _describe(layout, echoes, request)
             found.run = fieldmaps.attach(run, layout.metadata(echoes[0]))
         runs.append(found)

@@ -8,7 +8,6 @@ from typing import Any
 from boldscout.errors import Problem
 from boldscout.inputs.findings import Findings
 from boldscout.inputs.images import count_volumes, grid_of_image, load_image
-from boldscout.inputs.layout import Layout
 from boldscout.inputs.names import BidsFile
 from boldscout.inputs.study import BoldRun
 
@@ -25,11 +24,6 @@ class FoundRun:
     run: BoldRun | None = None  #: None if it has a problem; its events are checked all the same
     n_volumes: int | None = None  #: None if the image was not opened
     findings: Findings = field(default_factory=Findings)
-
-
-def events_file(layout: Layout, file: BidsFile) -> Path | None:
-    """The nearest events table: unlike sidecars, tables are not merged."""
-    return next(reversed(layout.inherited(file, "events", ".tsv")), None)
 
 
 def check_named_once(files: Sequence[BidsFile], differing_in: str) -> None:

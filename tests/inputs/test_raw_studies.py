@@ -323,3 +323,13 @@ def test_confounds_that_preprocessing_cannot_give_are_refused_beforehand(study):
         assert f"{strategy!r} is not among the confounds" in refusal(study, confounds=[strategy])
     write_image(study / "sub-01/anat/sub-01_T1w.nii.gz", SHAPE[:3])
     assert runs_of(study, confounds=["scrubbing"])
+
+
+def test_files_of_equal_rank_must_not_disagree(tmp_path):
+    new_study(tmp_path, "sub-01_task-a_run-1")
+    write(tmp_path / "run-1_bold.json", {"RepetitionTime": 2, "PhaseEncodingDirection": "j"})
+    assert runs_of(tmp_path)[0].phase_encoding == "j"
+    write(tmp_path / "run-1_bold.json", {"RepetitionTime": 3})
+    assert "differ in RepetitionTime" in refusal(tmp_path)
+    write(tmp_path / "sub-01/func/sub-01_task-a_run-01_events.tsv", EVENTS)
+    assert "run-1_events.tsv apply to it" in refusal(tmp_path)
