@@ -104,11 +104,11 @@ GROUPS = {
             "FILE",
             values.path,
         ),
-        Flag("--n-permutations", "for the consistency test", "N", _count),
+        Flag("--n-permutations", "of the consistency test; 0 skips it", "N", values.whole_number(0)),
         Flag(
             "--reproducibility",
             "checks that refit the model",
-            choices=("subjects", "runs", "sensitivity"),
+            choices=("subjects", "runs", "categories", "restarts", "hyperparameters", "all"),
         ),
     ),
     "Networks": (

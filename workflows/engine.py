@@ -155,7 +155,7 @@ class Engine:
         gc.freeze()
         try:
             workflow.run(self.plugin.start(on_status))
-        except (RuntimeError, OSError) as error:
+        except Exception as error:
             self._explain(failed, error)
         finally:
             gc.unfreeze()

@@ -46,7 +46,7 @@ def select(settings: Settings) -> tuple[Study, list[Assignment]]:
         ignore=settings.ignore,
         confounds=settings.confounds,
         keep_rest=min(least) == 0,
-        needs_events=min(least) > 0,
+        needs_events=max(least) > 0,
         min_conditions=min(filter(None, least), default=0),
         open_images=not settings.dry_run,
     )
