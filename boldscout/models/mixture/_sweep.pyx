@@ -91,8 +91,6 @@ cdef double sweep_chunk(
     cdef float *squares = scratch + CHUNK * padded
     cdef const float *powers[2]
     powers[0], powers[1] = task.rows + first * width, squares
-    if task.n_powers == 2:
-        square(powers[0], size * width, squares)
 
     n_runs = find_runs(groups, size, edges)
     for run in range(n_runs):
@@ -102,6 +100,8 @@ cdef double sweep_chunk(
                 task.offsets[groups[edges[run]] * n_components + k],
             )
     for power in range(task.n_powers):
+        if power == 1:
+            square(powers[0], size * width, squares)
         add_scores(
             powers[power], size, width, task.slopes + power * width * padded, padded, weights
         )

@@ -77,38 +77,70 @@ SIMD_CLONES static double softmax(float *restrict scores, int size, int n_compon
     return evidence;
 }
 
+/* Where the vector for the columns from `wanted` on starts. The last overlaps the one before it,
+   so that nothing is read past a row. */
+SIMD_INLINE int first_column(int wanted, int width) {
+    return wanted + LANES <= width ? wanted : width - LANES;
+}
+
+SIMD_INLINE void add_vector(const float *vector, int wanted, int width, double *restrict sums) {
+    int first = first_column(wanted, width);
+    sums += first;
+#pragma omp simd
+    for (int lane = 0; lane < LANES; lane++)
+        sums[lane] += lane >= wanted - first ? vector[lane] : 0.0f;
+}
+
 SIMD_INLINE void add_dense(const float *weights, int n_components, const float *rows, int size,
                            int width, double *restrict sums) {
     float tile[TILE][LANES];
     for (int k = 0; k < n_components; k += TILE)
-        for (int wanted = 0; wanted < width; wanted += LANES) {
-            /* The last columns overlap those before, so that nothing is read past a row. */
-            int first = wanted + LANES <= width ? wanted : width - LANES;
-            multiply(weights + k * CHUNK, CHUNK, n_components - k, rows + first, width, size, 0,
-                     tile);
-            for (int i = 0; i < TILE && k + i < n_components; i++) {
-                double *out = sums + (size_t)(k + i) * width + first;
-#pragma omp simd
-                for (int lane = 0; lane < LANES; lane++)
-                    out[lane] += lane >= wanted - first ? tile[i][lane] : 0.0f;
-            }
+        for (int column = 0; column < width; column += LANES) {
+            multiply(weights + k * CHUNK, CHUNK, n_components - k,
+                     rows + first_column(column, width), width, size, 0, tile);
+            for (int i = 0; i < TILE && k + i < n_components; i++)
+                add_vector(tile[i], column, width, sums + (size_t)(k + i) * width);
         }
 }
 
-SIMD_INLINE void add_sparse(const float *weights, int n_components, const float *rows, int size,
-                            int width, double *restrict sums) {
-    for (int k = 0; k < n_components; k++, weights += CHUNK, sums += width) {
-        int members[CHUNK], n_members = 0;
-        for (int v = 0; v < size; v++) {
-            members[n_members] = v;
-            n_members += weights[v] > 0;
+/* One component's sums, over the rows that it has any weight in. */
+SIMD_INLINE void add_sparse(const float *weights, const float *rows, int size, int width,
+                            double *restrict sums) {
+    int members[CHUNK], n_members = 0;
+    for (int v = 0; v < size; v++) {
+        members[n_members] = v;
+        n_members += weights[v] > 0;
+    }
+    for (int column = 0; n_members && column < width; column += TILE * LANES) {
+        float tile[TILE][LANES];
+        const float *start[TILE];
+#pragma GCC unroll 6
+        for (int i = 0; i < TILE; i++) {
+            start[i] = rows + first_column(column + i * LANES, width);
+#pragma omp simd
+            for (int lane = 0; lane < LANES; lane++) tile[i][lane] = 0;
         }
         for (int at = 0; at < n_members; at++) {
-            const double weight = weights[members[at]];
-            const float *row = rows + (size_t)members[at] * width;
-            for (int d = 0; d < width; d++) sums[d] += weight * row[d];
+            const float weight = weights[members[at]];
+            const size_t row = (size_t)members[at] * width;
+#pragma GCC unroll 6
+            for (int i = 0; i < TILE; i++)
+#pragma omp simd
+                for (int lane = 0; lane < LANES; lane++)
+                    tile[i][lane] += weight * start[i][row + lane];
         }
+#pragma GCC unroll 6
+        for (int i = 0; i < TILE; i++)
+            if (column + i * LANES < width) add_vector(tile[i], column + i * LANES, width, sums);
     }
+}
+
+/* One component's sums, for rows that are shorter than a vector. */
+SIMD_INLINE void add_narrow(const float *weights, const float *rows, int size, int width,
+                            double *restrict sums) {
+    for (int v = 0; v < size; v++)
+        if (weights[v] > 0)
+            for (int d = 0; d < width; d++) sums[d] += (double)weights[v] * rows[v * width + d];
 }
 
 /* sums (n_components, width) += weights @ rows (size, width). Long rows seldom leave doubt about
@@ -117,8 +149,12 @@ SIMD_CLONES static void add_moments(const float *weights, int n_components, cons
                                     int size, int width, double *restrict sums) {
     int n_used = 0;
     for (int at = 0; at < n_components * CHUNK; at++) n_used += weights[at] > 0;
-    if (width < LANES || (width > 8 * LANES && 6 * n_used < n_components * CHUNK))
-        add_sparse(weights, n_components, rows, size, width, sums);
+    if (width < LANES)
+        for (int k = 0; k < n_components; k++)
+            add_narrow(weights + k * CHUNK, rows, size, width, sums + k * width);
+    else if (width > TILE * LANES && 2 * n_used < n_components * CHUNK)
+        for (int k = 0; k < n_components; k++)
+            add_sparse(weights + k * CHUNK, rows, size, width, sums + (size_t)k * width);
     else
         add_dense(weights, n_components, rows, size, width, sums);
 }

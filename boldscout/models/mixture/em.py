@@ -77,7 +77,7 @@ def climb(family: Family, start: Components, max_iter: int, tol: float, n_thread
 
 
 def _extrapolate(first: Sums, second: Sums, third: Sums) -> Sums:
-    """SQUAREM (Varadhan and Roland 2008) on the sums, of which any M step makes valid components."""
+    """SQUAREM (Varadhan and Roland 2008) on the sums, so that the M step keeps all valid."""
     step, bend = second.moments - first.moments, third.moments - 2 * second.moments + first.moments
     length = min(np.sqrt(np.vdot(step, step) / (np.vdot(bend, bend) + EMPTY)), _LONGEST_LEAP)
     while length > 1:

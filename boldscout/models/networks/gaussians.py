@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from boldscout.arrays import Floats
+from boldscout.arrays import Floats, Integers
 from boldscout.models.mixture.em import EMPTY, Components
 from boldscout.models.mixture.expectation import Scores, Sums, expect, nearest
 from boldscout.models.mixture.seeding import starting_centres
@@ -17,7 +17,7 @@ class Spherical:
 
     def __init__(self, series: Series) -> None:
         self.rows, self.usable = series.rows, series.usable
-        self.groups = np.zeros(len(self.rows), dtype=np.int32)
+        self.groups: Integers = np.zeros(len(self.rows), dtype=np.int32)
         self._floor = _VARIANCE_FLOOR * (float(self.rows[:, -1].mean(dtype=float)) or 1.0)
 
     def start(self, n_components: int, rng: np.random.Generator, n_threads: int) -> Components:

@@ -15,12 +15,12 @@ _LEAST_EXPONENT = -60
 
 
 def choose_width(samples: Floats, n_clusters: int) -> float:
-    """σ: half the typical distance across a neighbourhood of half a network's size."""
+    """The σ that gives an affinity of 1/e at the edge of a neighbourhood of half a network."""
     distances = squared_distances(samples[:_BLOCK], samples)
     rank = min(max(1, len(samples) // (2 * n_clusters)), len(samples) - 1)
     near = np.median(np.partition(distances, rank, axis=1)[:, rank])
     # Without the floor, networks that are nearly free of noise would leave outliers unconnected.
-    return float(np.sqrt(max(near, distances.mean() / 4))) / 2 or 1.0
+    return float(np.sqrt(max(near, distances.mean() / 4) / 2)) or 1.0
 
 
 def squared_distances(rows: Floats, samples: Floats) -> Floats:
@@ -35,7 +35,8 @@ def affinities(rows: Floats, samples: Floats, width: float) -> Floats:
     values -= rows.shape[1]
     values *= 1 / width**2
     np.maximum(values, _LEAST_EXPONENT, out=values)
-    return np.exp(values, out=values)
+    np.exp(values, out=values)
+    return values
 
 
 def embed(
@@ -56,7 +57,8 @@ def embed(
     projection = scales * vectors[:, kept] / np.sqrt(values[kept])
 
     def project(start: int) -> Floats:
-        return affinities(rows[start : start + _BLOCK], samples, width) @ projection
+        block: Floats = affinities(rows[start : start + _BLOCK], samples, width) @ projection
+        return block
 
     blocks = parallel.map_in_threads(project, range(0, len(rows), _BLOCK), n_jobs)
     factor = np.concatenate(blocks, dtype=np.float64)

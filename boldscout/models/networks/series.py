@@ -9,8 +9,9 @@ from boldscout.arrays import Booleans, Floats
 from boldscout.errors import InputError, warn
 from boldscout.models import parallel
 from boldscout.models.checks import as_real_array
+from boldscout.models.networks._rows import copy_rows
 
-_BLOCK_VALUES = 2**17
+_SAMPLED_VOXELS = 500
 
 
 @dataclass(frozen=True)
@@ -29,31 +30,16 @@ class Series:
 
 
 def prepare(series: ArrayLike, standardize: bool, n_jobs: int | None) -> Series:
-    """Copy (voxels, time) a block at a time. Standardising leaves out the constant voxels."""
+    """Copy (voxels, time) once. Standardising leaves out the constant voxels."""
     data = as_real_array("series", series, "voxels", "time")
+    if data.dtype not in (np.float32, np.float64):
+        data = data.astype(np.result_type(data.dtype, np.float32))
     n_voxels, n_times = data.shape
-    size = max(1, _BLOCK_VALUES // n_times)
+    sample = np.nan_to_num(data[:: 1 + n_voxels // _SAMPLED_VOXELS].astype(float, order="C"))
+    origin = np.zeros(n_times) if standardize else sample.mean(axis=0)
     rows = np.empty((n_voxels, n_times + 1), dtype=np.float32)
-    usable = np.ones(n_voxels, dtype=bool)
-
-    def copy(start: int) -> None:
-        part = slice(start, start + size)
-        block = data[part].astype(np.float64, order="C")
-        with np.errstate(invalid="ignore"):
-            # Less its first value, a constant row is exactly zero, whatever its mean rounds to.
-            block -= block[:, :1].copy() if standardize else origin
-            if standardize:
-                block -= block.mean(axis=1, keepdims=True)
-            power = np.einsum("vt,vt->v", block, block) / n_times
-            if standardize:
-                usable[part] = power != 0
-                block *= 1 / np.sqrt(np.where(power == 0, 1, power))[:, None]
-                power = np.where(np.isfinite(power), 1, np.nan)
-        rows[part, :-1], rows[part, -1] = block, power
-
-    sample = data[:: 1 + n_voxels // 1000]
-    origin = np.zeros(n_times) if standardize else np.nan_to_num(sample).mean(axis=0, dtype=float)
-    parallel.map_in_threads(copy, range(0, n_voxels, size), n_jobs)
+    copy_rows(data, origin, standardize, rows, parallel.count_threads(n_jobs))
+    usable = rows[:, -1] > 0 if standardize else np.ones(n_voxels, dtype=bool)
     if not np.isfinite(rows[:, -1]).all():
         count = np.count_nonzero(~np.isfinite(data).all(axis=1))
         raise InputError(f"series has NaN or infinite values in {count} voxels. Leave them out.")

@@ -1,0 +1,156 @@
+"""The files of the networks analysis."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from boldscout.arrays import Floats
+from boldscout.derivatives.images import write_labels, write_map
+from boldscout.derivatives.names import find_image, group_file, subject_file
+from boldscout.derivatives.tables import write_lookup, write_table
+from boldscout.evaluation.group_networks import Consensus
+from boldscout.evaluation.matching import standardise
+from boldscout.evaluation.networks import Segmentation
+from boldscout.geometry import Geometry
+from boldscout.inputs.study import Participant
+
+MASK = "desc-networks_mask"
+STABILITY = "desc-networks_stability.tsv"
+SEED_OVERLAP = "desc-networks_seeds.tsv"
+COLUMNS = {
+    "n_networks": "The number of networks that was fitted.",
+    "stability": "Cohen's kappa between the networks of the two halves of a recording, fitted "
+    "separately and paired; the mean over networks. 1 is identical and 0 is chance.",
+    "n_voxels": "Voxels in the network; the mean over participants.",
+    "coherence": "The mean correlation of a voxel with its network's time course, over "
+    "participants.",
+    "agreement": "Cohen's kappa of a participant's network with the majority of the other "
+    "participants; the mean over participants. n/a where there is nobody to compare with.",
+    "seed": "The number of the seed, in the order given.",
+    **{axis: f"The seed's {axis} coordinate in mm." for axis in "xyz"},
+    "n_correlated": "Voxels whose correlation with the seed is above the threshold.",
+    "network": "The index of the network that overlaps those voxels most; n/a if there are none.",
+    "dice": "The Dice coefficient of those voxels with that network.",
+}
+
+
+@dataclass(frozen=True)
+class NetworkFiles:
+    """What the participant level published for one person."""
+
+    participant: Participant
+    mask: Path
+    stability: Path
+    models: dict[int, Path]  #: for each number of networks
+    parts: dict[int, Path]  #: likewise; empty unless a network is to be subdivided
+    seeds: tuple[Path, ...]
+
+
+def model_file(root: Path, participant: Participant, n_networks: int) -> Path:
+    return subject_file(root, participant, f"desc-networks{n_networks}unmatched_model.npz")
+
+
+def parts_file(root: Path, participant: Participant, n_networks: int) -> Path:
+    return subject_file(root, participant, f"desc-networks{n_networks}parts_model.npz")
+
+
+def seed_stem(root: Path, participant: Participant, seed: int) -> Path:
+    return subject_file(root, participant, f"desc-seed{seed}_stat-r_statmap")
+
+
+def network_files(
+    root: Path, participant: Participant, numbers: Sequence[int], n_seeds: int, subdivided: bool
+) -> NetworkFiles:
+    def image(stem: Path) -> Path:
+        return find_image(stem) or stem
+
+    return NetworkFiles(
+        Participant(participant.subject, participant.task, space=participant.space),
+        image(subject_file(root, participant, MASK)),
+        subject_file(root, participant, STABILITY),
+        {number: model_file(root, participant, number) for number in numbers},
+        {number: parts_file(root, participant, number) for number in numbers if subdivided},
+        tuple(image(seed_stem(root, participant, at + 1)) for at in range(n_seeds)),
+    )
+
+
+def write_segmentation(
+    root: Path,
+    participant: Participant,
+    desc: str,
+    geometry: Geometry,
+    found: Segmentation,
+    names: Sequence[str],
+) -> Floats:
+    """Write one person's maps and time courses. Return the correlations among the latter."""
+
+    def path(suffix: str) -> Path:
+        return subject_file(root, participant, f"desc-{desc}_{suffix}")
+
+    about = {"Description": "The most probable network of each voxel."}
+    write_labels(path("dseg"), geometry, found.labels, names, about)
+    about = {"Description": "Each network's probability, in the order of their indices."}
+    write_map(path("probseg"), geometry, found.probabilities, about, names)
+    write_table(
+        path("timeseries.tsv"),
+        pd.DataFrame(found.courses.T, columns=list(names)),
+        dict.fromkeys(names, "The mean of this network's cleaned, standardised time courses."),
+        {"Description": "A row for each volume, with the runs in order and without dummy scans."},
+    )
+    unit = standardise(found.courses)
+    correlations: Floats = np.clip(unit @ unit.T, -1, 1)
+    _write_correlations(path("relmat.tsv"), correlations, names, "Pearson's r")
+    return correlations
+
+
+def _write_correlations(path: Path, values: Floats, names: Sequence[str], measure: str) -> None:
+    table = pd.DataFrame(values, columns=list(names))
+    columns = dict.fromkeys(names, f"{measure} of the time course of this network and the row's.")
+    write_table(path, _named(table, names), columns)
+
+
+def _named(table: pd.DataFrame | Mapping[str, Floats], names: Sequence[str]) -> pd.DataFrame:
+    first = pd.DataFrame({"index": range(1, len(names) + 1), "name": names})
+    return pd.concat([first, pd.DataFrame(table)], axis="columns")
+
+
+def write_group_maps(
+    root: Path,
+    task: str,
+    space: str,
+    desc: str,
+    geometry: Geometry,
+    consensus: Consensus,
+    names: Sequence[str],
+) -> None:
+    def stem(suffix: str) -> Path:
+        return group_file(root, task, f"desc-{desc}_{suffix}", space)
+
+    about = {"Description": "The network that most participants give each voxel to."}
+    write_labels(stem("dseg"), geometry, consensus.labels, names, about)
+    about = {"Description": "For each network, the share of participants who give it the voxel."}
+    write_map(stem("probseg"), geometry, consensus.shares, about, names)
+    about = {"Description": "The share of participants who agree with the group's label."}
+    agreement = consensus.shares.max(axis=1)
+    write_map(stem("stat-agreement_statmap"), geometry, agreement, about, ["agreement"])
+
+
+def write_group_tables(
+    root: Path,
+    task: str,
+    desc: str,
+    names: Sequence[str],
+    summary: Mapping[str, Floats],
+    correlations: Sequence[Floats],
+    matching: str,
+) -> None:
+    """`matching` says how people's networks were paired: "template", "approximate" or "none"."""
+    write_lookup(root, task, desc, names)
+    path = group_file(root, task, f"desc-{desc}_summary.tsv")
+    write_table(path, _named(summary, names), COLUMNS, {"Matching": matching})
+    mean = np.tanh(np.arctanh(np.multiply(correlations, 1 - 1e-12)).mean(axis=0))
+    path = group_file(root, task, f"desc-{desc}_relmat.tsv")
+    _write_correlations(path, mean, names, "Pearson's r, averaged over people as Fisher's z,")

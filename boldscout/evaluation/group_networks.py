@@ -1,0 +1,129 @@
+"""Networks across people: which voxels correspond, one numbering, and how far people agree."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from nibabel.affines import apply_affine
+
+from boldscout.arrays import Floats, Integers
+from boldscout.evaluation.matching import match
+from boldscout.evaluation.networks import kappas
+from boldscout.geometry import Geometry
+
+_MOST_STARTS = 5
+_MOST_ROUNDS = 20
+
+
+@dataclass(frozen=True)
+class Correspondence:
+    geometry: Geometry  #: on the first person's grid, the voxels that at least half have
+    positions: Integers  #: (people, voxels) of each among a person's own; -1 if they lack it
+
+
+@dataclass(frozen=True)
+class Consensus:
+    orders: Integers  #: (people, networks): a person's own number for each network of the group
+    shares: Floats  #: (voxels, networks) of the people who give a voxel to a network
+    agreement: Floats  #: (people, networks) κ of a person's network with the others' majority
+
+    @property
+    def labels(self) -> Integers:
+        return _majority(self.shares)
+
+
+def correspond(geometries: Sequence[Geometry], *, aligned: bool) -> Correspondence | None:
+    """Pair the voxels of several people, or return None for surfaces that share no vertices.
+
+    Unless they are `aligned` to one template, volumes are shifted and stretched along each axis
+    until the brains have the same centre and extent. That pairs large networks, not voxels.
+    """
+    first = geometries[0]
+    if any(geometry.is_surface for geometry in geometries):
+        if not aligned or not all(first.same_grid(geometry) for geometry in geometries):
+            return None
+        positions = np.array([_numbered(geometry) for geometry in geometries])
+    else:
+        places = apply_affine(first.affine, np.argwhere(np.ones_like(first.mask)))
+        positions = np.array(
+            [
+                _look_up(geometry, places if aligned else _overlay(places, first, geometry))
+                for geometry in geometries
+            ]
+        )
+    shared = 2 * (positions >= 0).sum(axis=0) >= len(geometries)
+    if not shared.any():
+        return None
+    geometry = Geometry(shared.reshape(first.mask.shape), first.affine, first.brain_models)
+    return Correspondence(geometry, positions[:, shared])
+
+
+def _numbered(geometry: Geometry) -> Integers:
+    return geometry.unmask(np.arange(geometry.n_voxels, dtype=np.int32), fill=-1)
+
+
+def _overlay(places: Floats, source: Geometry, target: Geometry) -> Floats:
+    here, there = (apply_affine(one.affine, np.argwhere(one.mask)) for one in (source, target))
+    # The added millimetre keeps the thickness of a single slice from being 0.
+    stretch = (there.std(axis=0) + 1) / (here.std(axis=0) + 1)
+    moved: Floats = (places - here.mean(axis=0)) * stretch + there.mean(axis=0)
+    return moved
+
+
+def _look_up(geometry: Geometry, places: Floats) -> Integers:
+    assert geometry.affine is not None
+    indices = np.rint(apply_affine(np.linalg.inv(geometry.affine), places)).astype(int)
+    inside = ((indices >= 0) & (indices < geometry.mask.shape)).all(axis=1)
+    positions = np.full(len(places), -1, dtype=np.int32)
+    positions[inside] = _numbered(geometry)[tuple(indices[inside].T)]
+    return positions
+
+
+def find_consensus(labels: Integers, n_networks: int) -> Consensus:
+    """Renumber (people, voxels) labels so that as many pairs of people as possible agree.
+
+    Each person in turn is matched to the votes of all others, which can only raise the number of
+    agreeing pairs. Several people take a turn as the start. The largest network comes first.
+    """
+    starts = np.unique(np.linspace(0, len(labels) - 1, _MOST_STARTS).astype(int))
+    orders, votes = max(
+        (_negotiate(labels, n_networks, start) for start in starts),
+        key=lambda found: np.square(found[1]).sum(),
+    )
+    by_size = np.argsort(-votes.sum(axis=0), kind="stable")
+    orders, votes = orders[:, by_size], votes[:, by_size]
+    agreement = []
+    for own, order in zip(labels, orders, strict=True):
+        ballot = _ballot(own, n_networks)[:, order]
+        agreement.append(kappas(_majority(votes - ballot), _majority(ballot), n_networks))
+    return Consensus(orders, votes / len(labels), np.array(agreement))
+
+
+def _negotiate(labels: Integers, n_networks: int, start: int) -> tuple[Integers, Floats]:
+    def pair(votes: Floats, ballot: Floats) -> Integers:
+        return match(votes.T @ ballot).partner
+
+    template = _ballot(labels[start], n_networks)
+    orders = np.array([pair(template, _ballot(own, n_networks)) for own in labels])
+    votes = np.zeros_like(template)
+    for own, order in zip(labels, orders, strict=True):
+        votes += _ballot(own, n_networks)[:, order]
+    for _ in range(_MOST_ROUNDS):
+        before = orders.copy()
+        for own, order in zip(labels, orders, strict=True):
+            ballot = _ballot(own, n_networks)
+            votes -= ballot[:, order]
+            order[:] = pair(votes, ballot)
+            votes += ballot[:, order]
+        if np.array_equal(before, orders):
+            break
+    return orders, votes
+
+
+def _ballot(labels: Integers, n_networks: int) -> Floats:
+    """(voxels, networks) with a 1 for each voxel's label. The last row of `eye` serves -1."""
+    return np.eye(n_networks + 1, n_networks)[labels]
+
+
+def _majority(votes: Floats) -> Integers:
+    return np.where(votes.any(axis=1), votes.argmax(axis=1), -1)

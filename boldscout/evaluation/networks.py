@@ -1,0 +1,101 @@
+"""One person's networks: how stable they are, their parts, and the seed-correlation baseline."""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+from sklearn.base import clone
+
+from boldscout.arrays import Booleans, Floats, Integers
+from boldscout.errors import StudyWarning
+from boldscout.evaluation.matching import match_labels, standardise
+from boldscout.models.networks import SpectralNetworks, TimecourseMixture
+
+NetworkModel: TypeAlias = TimecourseMixture | SpectralNetworks
+
+#: The correlation above which a voxel belongs to a seed's network, as in Golland et al. (2008).
+SEED_THRESHOLD = 0.4
+SEED_RADIUS_MM = 6.0
+#: How far below the best stability a number of networks may be, and still be chosen.
+STABILITY_MARGIN = 0.05
+_N_PARTS = 2
+
+
+@dataclass(frozen=True)
+class Segmentation:
+    labels: Integers  #: (voxels,), -1 for none
+    probabilities: Floats  #: (voxels, networks)
+    courses: Floats  #: (networks, time)
+
+    def renumbered(self, order: Integers) -> "Segmentation":
+        """With network `order[k]` as network k."""
+        labels = np.append(np.argsort(order), -1)[self.labels]
+        return Segmentation(labels, self.probabilities[:, order], self.courses[order])
+
+
+def kappas(reference: Integers, other: Integers, n_networks: int) -> Floats:
+    """Cohen's κ of each network with the one of the same number: Dice, corrected for chance."""
+    both = (reference >= 0) & (other >= 0)
+    reference, other = reference[both], other[both]
+    first, second, shared = (
+        np.bincount(labels, minlength=n_networks) / max(len(other), 1)
+        for labels in (reference, other, other[reference == other])
+    )
+    room = first + second - 2 * first * second
+    values: Floats = 2 * (shared - first * second) / np.maximum(room, 1e-12)
+    return values
+
+
+def split_half_stability(model: NetworkModel, series: Floats) -> float:
+    """Fit each half of the recording by itself, pair their networks, and return the mean κ."""
+    with warnings.catch_warnings():
+        # A half that fits badly shows in the score.
+        warnings.simplefilter("ignore", StudyWarning)
+        halves = [clone(model).fit(half) for half in np.array_split(series, 2, axis=1)]
+    n_networks = len(halves[0].means_)
+    halves[1].renumber(best_order(halves[0].labels_, halves[1].labels_, n_networks))
+    return float(kappas(halves[0].labels_, halves[1].labels_, n_networks).mean())
+
+
+def best_order(reference: Integers, other: Integers, n_networks: int) -> Integers:
+    """For each network of `reference`, its partner in `other`. Empty ones take what is left."""
+    order = np.full(n_networks, -1)
+    partner = match_labels(reference, other).partner
+    order[: len(partner)] = partner
+    order[order < 0] = np.setdiff1d(np.arange(n_networks), partner)
+    return order
+
+
+def choose_number(stability: Mapping[int, float]) -> int:
+    """The most networks that are about as stable as the most stable number."""
+    least = max(stability.values()) - STABILITY_MARGIN
+    return max(number for number, value in stability.items() if value >= least)
+
+
+def subdivide(model: NetworkModel, series: Floats, members: Booleans) -> Segmentation:
+    """Split the `members` of (voxels, time) in two with a model like `model`.
+
+    The result covers only the members. Fewer than two stay unlabelled.
+    """
+    if (count := np.count_nonzero(members)) < _N_PARTS:
+        empty = np.zeros((count, _N_PARTS), dtype=np.float32)
+        return Segmentation(np.full(count, -1), empty, np.zeros((_N_PARTS, series.shape[1])))
+    size = "n_clusters" if isinstance(model, SpectralNetworks) else "n_components"
+    parts = clone(model).set_params(**{size: _N_PARTS}).fit(series[members])
+    return Segmentation(parts.labels_, parts.probabilities_, parts.means_)
+
+
+def seed_correlation(series: Floats, seed: Booleans) -> Floats:
+    """Each voxel's correlation with the mean time course of the `seed` voxels; 0 if constant."""
+    course = standardise(series[seed].mean(axis=0))
+    blocks = np.array_split(series, 1 + series.size // 2**20)
+    return np.concatenate([standardise(block) @ course for block in blocks])
+
+
+def dice_with_each(region: Booleans, labels: Integers, n_networks: int) -> Floats:
+    sizes = np.bincount(labels[labels >= 0], minlength=n_networks)
+    shared = np.bincount(labels[region & (labels >= 0)], minlength=n_networks)
+    dice: Floats = 2 * shared / np.maximum(sizes + np.count_nonzero(region), 1)
+    return dice

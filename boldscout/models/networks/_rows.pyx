@@ -1,0 +1,33 @@
+"""Time courses to the float32 rows that the estimators read, in one pass."""
+
+from cython cimport floating
+from cython.parallel cimport prange, threadid
+
+import numpy as np
+
+
+cdef extern from "rows.h" nogil:
+    void write_row(const double *values, int count, bint standardize, float *row)
+
+
+def copy_rows(
+    const floating[:, :] series,
+    const double[::1] origin,
+    bint standardize,
+    float[:, ::1] rows,
+    int n_threads,
+):
+    """Take `origin` from each time course, standardise it if asked, and append its mean square.
+
+    series  in   (voxels, time), with any strides
+    origin  in   (time,)
+    rows    out  (voxels, time + 1)
+    """
+    cdef Py_ssize_t voxel, t, n_times = series.shape[1]
+    cdef double[:, ::1] buffers = np.empty((n_threads, n_times))
+    cdef double *values
+    for voxel in prange(series.shape[0], nogil=True, num_threads=n_threads, schedule="static"):
+        values = &buffers[threadid(), 0]
+        for t in range(n_times):
+            values[t] = series[voxel, t] - origin[t]
+        write_row(values, n_times, standardize, &rows[voxel, 0])

@@ -1,0 +1,183 @@
+"""Networks: each participant's are fitted at the participant level, and matched at the group's."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+from boldscout.derivatives.names import common_space
+from boldscout.derivatives.networks import network_files
+from boldscout.errors import Problem
+from boldscout.evaluation.networks import SEED_RADIUS_MM, SEED_THRESHOLD, STABILITY_MARGIN
+from boldscout.geometry import Geometry
+from boldscout.glm.design import high_pass_problem
+from boldscout.inputs.images import count_volumes, load_image
+from boldscout.inputs.study import Participant, Task
+from boldscout.preprocess.cleaning import low_pass_problem
+from boldscout.workflows import networks_group, networks_participant
+from boldscout.workflows.settings import Settings
+from boldscout.workflows.steps import Graph, Step
+
+_DEFAULT_NUMBERS = tuple(range(2, 11))
+_DEFAULT_RESTARTS = 10
+_METHODS = {
+    "spherical": "a mixture of Gaussians with spherical covariances, fitted by EM",
+    "diagonal": "a mixture of Gaussians with diagonal covariances, fitted by EM",
+    "kmeans": "k-means",
+    "spectral": "normalised cuts (Shi and Malik, 2000), with the Nyström approximation from 2,000 "
+    "voxels (Fowlkes et al., 2004)",
+}
+_PAPER = (
+    "Golland P, Lashkari D, Venkataraman A (2008). Spatial patterns and functional profiles for "
+    "discovering structure in fMRI data. Asilomar Conference on Signals, Systems and Computers."
+)
+_SPECTRAL_PAPERS = (
+    "Shi J, Malik J (2000). Normalized cuts and image segmentation. IEEE Transactions on Pattern "
+    "Analysis and Machine Intelligence 22, 888-905.",
+    "Fowlkes C, Belongie S, Chung F, Malik J (2004). Spectral grouping using the Nyström method. "
+    "IEEE Transactions on Pattern Analysis and Machine Intelligence 26, 214-225.",
+)
+
+
+def check(task: Task, settings: Settings) -> list[Problem]:
+    runs = [run for person in task.participants for run in person.runs]
+    problems = [high_pass_problem(settings.high_pass, run.t_r) for run in runs]
+    problems.append(low_pass_problem(settings.low_pass, settings.high_pass))
+    numbers = _numbers(settings)
+    if numbers[0] < 2:
+        problems.append(
+            Problem("--n-components", "one network is no segmentation", "Give 2 or more")
+        )
+    if settings.subdivide_network is not None and not 0 < settings.subdivide_network <= numbers[-1]:
+        cause = f"there is no network {settings.subdivide_network} among {numbers[-1]}"
+        problems.append(Problem("--subdivide-network", cause, "Give an index from the report"))
+    if len(settings.seed_coordinate) % 3:
+        cause = f"it has {len(settings.seed_coordinate)} numbers"
+        problems.append(Problem("--seed-coordinate", cause, "Give x, y and z in mm for each seed"))
+    on_surface = any(run.images[0].name.endswith((".gii", ".dtseries.nii")) for run in runs)
+    if settings.seed_coordinate and on_surface:
+        cause = "surface data come without the coordinates of their vertices"
+        problems.append(Problem("--seed-coordinate", cause, "Drop it, or give a volume --space"))
+    return [problem for problem in dict.fromkeys(problems) if problem]
+
+
+def init_participant_wf(participant: Participant, settings: Settings) -> Graph:
+    """Clean the runs once; then, for each number of networks, fit them and their two halves."""
+    assert participant.mask is not None, "the participant must be prepared"
+    graph = Graph("networks")
+    n_volumes = sum(count_volumes(load_image(run.images[0])) for run in participant.runs)
+    series_gb = 4e-9 * Geometry.load(participant.mask).n_voxels * n_volumes
+    runs = tuple(replace(run, events=None) for run in participant.runs)
+    who = Participant(participant.subject, participant.task, space=participant.space)
+    cleaned = graph.step(
+        "clean",
+        networks_participant.clean,
+        mem_gb=0.5 + 4 * series_gb,
+        participant=replace(who, runs=runs, mask=participant.mask),
+        mask=settings.mask,
+        exclude_mask=settings.exclude_mask,
+        smoothing_fwhm=settings.smoothing_fwhm,
+        confounds=settings.confounds,
+        dummy_scans=settings.dummy_scans,
+        high_pass=settings.high_pass,
+        low_pass=settings.low_pass,
+    )
+
+    def add(name: str, function: Callable[..., None], **arguments: Any) -> Step:
+        threads, mem_gb = settings.omp_nthreads, 0.5 + 3 * series_gb
+        return graph.step(
+            name, function, mem_gb=mem_gb, threads=threads, cleaned=cleaned, who=who, **arguments
+        )
+
+    fits = {
+        number: add(
+            f"segment{number}",
+            networks_participant.segment,
+            n_networks=number,
+            method=settings.network_method,
+            n_restarts=settings.n_restarts or _DEFAULT_RESTARTS,
+            seed=settings.random_seed,
+        )
+        for number in _numbers(settings)
+    }
+    if settings.subdivide_network:
+        for number, fit in fits.items():
+            add(f"subdivide{number}", networks_participant.split_each, fit=fit, n_networks=number)
+    if settings.seed_coordinate:
+        add("seeds", networks_participant.correlate, seeds=_seeds(settings))
+    collect = networks_participant.collect_stability
+    graph.step("stability", collect, mem_gb=0.3, fits=list(fits.values()), who=who)
+    graph.publish(*graph.steps)
+    spectral = _SPECTRAL_PAPERS if settings.network_method == "spectral" else ()
+    graph.describe(_participant_methods(settings), _PAPER, *spectral)
+    return graph
+
+
+def init_group_wf(task: Task, settings: Settings) -> Graph:
+    graph = Graph("networks")
+    numbers, seeds, space = _numbers(settings), _seeds(settings), common_space(task)
+    subdivided = bool(settings.subdivide_network)
+    files = tuple(
+        network_files(settings.output_dir, person, numbers, len(seeds), subdivided)
+        for person in task.participants
+    )
+    n_cells = Geometry.load(files[0].mask).mask.size
+    results = graph.step(
+        "results",
+        networks_group.write_results,
+        mem_gb=0.5 + 1e-9 * n_cells * (12 * len(files) + 16 * numbers[-1] + 100),
+        files=files,
+        space=space,
+        subdivide_network=settings.subdivide_network,
+        seeds=seeds,
+    )
+    graph.publish(results)
+    graph.describe(_group_methods(settings, len(files), space))
+    return graph
+
+
+def _numbers(settings: Settings) -> tuple[int, ...]:
+    return tuple(sorted(set(settings.n_components))) or _DEFAULT_NUMBERS
+
+
+def _seeds(settings: Settings) -> tuple[tuple[float, ...], ...]:
+    values = settings.seed_coordinate
+    return tuple(tuple(values[at : at + 3]) for at in range(0, len(values), 3))
+
+
+def _participant_methods(settings: Settings) -> str:
+    removed = [f"the confounds ({', '.join(settings.confounds) or 'none'})"]
+    removed += ["the mean signal of an excluded region"] if settings.exclude_mask else []
+    removed += [f"cosines below {settings.high_pass:.4g} Hz"] if settings.high_pass else []
+    removed += [f"cosines above {settings.low_pass:.4g} Hz"] if settings.low_pass else []
+    smoothing = f"volumes were smoothed ({settings.smoothing_fwhm:g} mm FWHM), and "
+    return (
+        f"To find networks, {smoothing if settings.smoothing_fwhm else ''}each run was regressed "
+        f"in one step on {' and '.join(removed)}. The residuals were standardised and joined, and "
+        f"each participant's voxels were segmented into {', '.join(map(str, _numbers(settings)))} "
+        f"networks (Golland et al., 2008) by {_METHODS[settings.network_method]}, keeping the best "
+        f"of {settings.n_restarts or _DEFAULT_RESTARTS} restarts. Stability was the mean Cohen's "
+        "kappa between the paired networks of the two halves of the recording."
+    )
+
+
+def _group_methods(settings: Settings, n_participants: int, space: str | None) -> str:
+    sentences = []
+    if len(_numbers(settings)) > 1:
+        sentences.append(
+            "The largest number of networks was chosen whose mean stability was within "
+            f"{STABILITY_MARGIN} of the best."
+        )
+    if n_participants > 1:
+        where = f"in {space} space" if space else "where brains could be overlaid by their extent"
+        sentences.append(
+            f"Networks were matched across participants by their overlap {where}, with the "
+            "Hungarian algorithm."
+        )
+    if settings.subdivide_network:
+        sentences.append(f"Network {settings.subdivide_network} was split in two in the same way.")
+    if settings.seed_coordinate:
+        sentences.append(
+            f"Networks were compared with the voxels that correlated above {SEED_THRESHOLD} with "
+            f"the mean of a seed of {SEED_RADIUS_MM:g} mm radius."
+        )
+    return " ".join(sentences)
