@@ -16,11 +16,11 @@ from boldscout.evaluation import (
     classification_score,
     consistency_test,
     evenness_rank,
+    individual_profiles,
     preferred_categories,
     size_variation,
     split_category_scores,
 )
-from boldscout.evaluation.individuals import individual_profiles
 from boldscout.evaluation.requirements import require
 from boldscout.workflows.evidence_maps import MAP_NOTES
 from boldscout.workflows.reproducibility import CHECK_COLUMNS, REPRODUCIBILITY, Evidence

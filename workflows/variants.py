@@ -8,7 +8,7 @@ from typing import Literal
 import numpy as np
 
 from boldscout.arrays import Floats
-from boldscout.derivatives.effects import EffectFiles, read_effects, read_halves
+from boldscout.derivatives.effects import EffectFiles, read_effects, read_geometry, read_halves
 from boldscout.errors import InputError
 from boldscout.workflows.settings import Settings
 
@@ -39,8 +39,9 @@ def plan_refits(
     checks = set(CHECKS if "all" in settings.reproducibility else settings.reproducibility)
     refits: list[Refit] = []
     notes: list[str] = []
+    files = [one for one in files if read_geometry(one).n_voxels]
     if "subjects" in checks and len(files) < 2:
-        notes.append("Splitting the subjects needs at least 2 subjects, and this study has 1.")
+        notes.append("Splitting the subjects needs at least 2 who have responsive voxels.")
     elif "subjects" in checks:
         order = np.random.default_rng(settings.random_seed).permutation(len(files))
         for half in (0, 1):

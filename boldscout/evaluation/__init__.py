@@ -12,6 +12,7 @@ from boldscout.evaluation.consistency import (
     evenness_rank,
     size_variation,
 )
+from boldscout.evaluation.individuals import individual_profiles
 from boldscout.evaluation.maps import contrast_overlap, find_peaks, group_probability
 from boldscout.evaluation.matching import align_labels, match_labels, match_profiles
 from boldscout.evaluation.prediction import prediction_score
@@ -27,6 +28,7 @@ __all__ = [
     "evenness_rank",
     "find_peaks",
     "group_probability",
+    "individual_profiles",
     "match_labels",
     "match_profiles",
     "name_systems",

@@ -67,7 +67,7 @@ def _consistency(results: Results, ranked: pd.DataFrame, noun: str) -> Iterator[
             )
         yield Paragraph(text)
     figure = subjects_figure(ranked, results.participants, test["Threshold"] if test else None)
-    how_to_read = f"A dot is a subject, and a bar the mean. Trust a {noun} less if its size rests on a few subjects."
+    how_to_read = f"A dot is a subject, and a bar the mean. Doubt a {noun} that few subjects have."
     if test:
         how_to_read += f" The dashed line is the level of chance; * marks corrected p ≤ {LEVEL}."
     yield Figure("subjects", f"Each {noun} in each subject", figure, how_to_read)

@@ -1,0 +1,145 @@
+"""The profiles and ica analyses with their evidence, from files to the report."""
+
+import json
+import re
+
+import nibabel as nib
+import numpy as np
+import pandas as pd
+import pytest
+
+import boldscout
+from boldscout.evaluation import match_profiles
+from boldscout.simulate.study import TINY, simulate_study
+
+SPACE = "MNI152NLin2009cAsym"
+QUICK = ("--skip-bids-validation", "--n-restarts", 3, "--n-permutations", 500)
+
+
+def table(out, analysis, kind):
+    (path,) = out.glob(f"group/*_desc-{analysis}_{kind}.tsv")
+    return pd.read_csv(path, sep="\t")
+
+
+def report_text(out):
+    page = (out / "group.html").read_text()
+    return " ".join(re.sub(r"(?s)<(script|style).*?</\1>|<[^>]*>", " ", page).split())
+
+
+def write_effect_maps(folder, subjects, space=SPACE):
+    """Each subject is (runs, 8, 8, 4, conditions); a condition of NaN is not written."""
+    folder.mkdir()
+    description = {"Name": "simulated", "BIDSVersion": "1.10.0", "DatasetType": "derivative"}
+    (folder / "dataset_description.json").write_text(json.dumps(description))
+    for subject, runs in enumerate(subjects, start=1):
+        (func := folder / f"sub-{subject}" / "func").mkdir(parents=True)
+        for run, condition in np.ndindex(len(runs), runs.shape[-1]):
+            values = runs[run, ..., condition].astype(np.float32)
+            name = f"sub-{subject}_task-a_run-{run + 1}_space-{space}_contrast-c{condition:02d}"
+            if not np.isnan(values).all():
+                image = nib.Nifti1Image(values, np.diag([3.0, 3, 3, 1]))
+                image.to_filename(func / f"{name}_stat-effect_statmap.nii.gz")
+    return folder
+
+
+def planted_effects(n_subjects, n_conditions, n_runs=2):
+    """Three systems in slabs of two voxels along x, and a slab of noise."""
+    rng = np.random.default_rng(0)
+    profiles = rng.normal(size=(3, n_conditions))
+    signal = np.vstack([profiles, np.zeros(n_conditions)]).repeat(2, axis=0)[:, None, None]
+    return profiles, signal + rng.normal(0, 0.5, (n_subjects, n_runs, 8, 8, 4, n_conditions))
+
+
+@pytest.fixture(scope="module")
+def planted(tmp_path_factory, run_app):
+    folder = tmp_path_factory.mktemp("planted")
+    profiles, subjects = planted_effects(4, 16)
+    subjects[3, ..., 5] = np.nan
+    study = write_effect_maps(folder / "maps", subjects)
+    flags = ("--analysis", "profiles", "ica", "--n-components", 3, "--reproducibility", "all")
+    run_app(study, folder / "out", "group", *QUICK, *flags)
+    return profiles, folder / "out"
+
+
+def test_planted_systems_are_consistent_reproducible_and_located(planted):
+    profiles, out = planted
+    found = match_profiles(profiles, table(out, "profiles", "profiles").iloc[:, 2:])
+    summary = table(out, "profiles", "summary")
+    assert found.similarity.min() > 0.95
+    assert (summary.p_corrected < 0.01).all()
+    checks = ["consistency", "r_subject_halves", "r_run_halves", "r_split_conditions"]
+    assert (summary[checks] > 0.9).all(axis=None)
+    peaks = table(out, "profiles", "peaks").groupby("index").x.first()
+    assert (peaks[found.partner + 1] // 6).tolist() == [0, 1, 2]
+    figures = json.loads(next(out.glob("group/*profiles_evidence.json")).read_text())
+    assert figures["HeldOutPrediction"]["Model"] > figures["HeldOutPrediction"]["OwnEffects"]
+
+
+@pytest.mark.parametrize("analysis", ["profiles", "ica"])
+def test_maps_tables_and_model_share_one_index(planted, analysis):
+    out = planted[1]
+    model = boldscout.load(out / "group" / f"task-a_desc-{analysis}_model.npz")
+    profiles, summary = table(out, analysis, "profiles"), table(out, analysis, "summary")
+    np.testing.assert_allclose(profiles[list(model.conditions_)], model.profiles_, atol=1e-6)
+    assert table(out, analysis, "uncertainty").columns.equals(profiles.columns)
+    lookup = pd.read_csv(out / f"task-a_desc-{analysis}_dseg.tsv", sep="\t")
+    assert lookup[["index", "name"]].equals(summary[["index", "name"]])
+    assert not summary.isna().any(axis=None)
+    counts = 0
+    for path in out.glob(f"sub-*/func/*_desc-{analysis}_dseg.nii.gz"):
+        labels = np.asarray(nib.load(path).dataobj)
+        probabilities = nib.load(str(path).replace("dseg", "probseg")).get_fdata()
+        np.testing.assert_allclose(probabilities.sum(axis=3), labels > 0, atol=1e-4)
+        assert np.array_equal(probabilities.argmax(axis=3)[labels > 0] + 1, labels[labels > 0])
+        counts += np.bincount(labels.ravel(), minlength=4)[1:]
+    assert counts.tolist() == summary.n_voxels.tolist()
+    assert len(model.plot().axes) == 3
+
+
+def test_the_output_is_valid_and_the_report_compares(planted, assert_valid_bids):
+    assert_valid_bids(planted[1])
+    assert "The analyses compared" in report_text(planted[1])
+
+
+@pytest.mark.parametrize(
+    ("n_subjects", "n_conditions", "sentence"),
+    [(1, 4, "needs at least 2 subjects"), (2, 2, "needs at least 3 conditions")],
+)
+def test_a_study_too_small_for_a_score_gets_a_sentence(
+    tmp_path, run_app, n_subjects, n_conditions, sentence
+):
+    study = write_effect_maps(tmp_path / "maps", planted_effects(n_subjects, n_conditions, 1)[1])
+    flags = ("--analysis", "profiles", "ica", "--n-components", 2)
+    out = tmp_path / "out"
+    run_app(study, out, "group", *QUICK, *flags, "--reproducibility", "subjects", "runs")
+    text = report_text(out)
+    assert f"The consistency score {sentence}" in text
+    assert "Splitting the runs needs" in text
+    assert not re.search(r"\bnan\b", text, re.IGNORECASE)
+    for path in out.glob("group/*.tsv"):
+        assert not pd.read_csv(path, sep="\t").isna().any(axis=None), path.name
+
+
+def test_ica_refuses_subjects_in_their_own_spaces(small_study, tmp_path, run_app):
+    outcome = run_app(small_study, tmp_path / "out", "group", *QUICK, "--analysis", "ica", status=2)
+    assert "--space" in outcome.output
+
+
+def test_categories_name_systems_and_a_contrast_confirms_them(tmp_path, run_app):
+    study, out = tmp_path / "study", tmp_path / "out"
+    simulate_study(study, **TINY | {"preprocessed": True})
+    flags = ("--analysis", "profiles", "--n-components", 3, "--category-column", "category")
+    given = ("-d", study / "derivatives" / "fmriprep", "--contrast", "faces - scenes")
+    run_app(study, out, "group", *QUICK, *flags, *given)
+    overlap = table(out, "profiles", "overlap").groupby("name").dice.mean()
+    assert overlap.idxmax() == "faces"
+    assert table(out, "profiles", "classification").accuracy.mean() > 0.9
+
+
+def test_haxby_has_a_house_cluster(real_data, tmp_path, run_app):
+    out = tmp_path / "out"
+    flags = ("--analysis", "profiles", "--contrast", "house - face")
+    run_app(real_data / "haxby2001", out, "group", *QUICK, *flags)
+    overlap = table(out, "profiles", "overlap")
+    houses = overlap[overlap.name == "house"]
+    assert houses.n_shared.sum() > 0.8 * houses.n_voxels.sum() > 0
