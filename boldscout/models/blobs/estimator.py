@@ -146,6 +146,17 @@ class ActivationBlobs(Model):
             for name in ("height", "center", "occurrence")
         }
 
+    def blob_maps(self, images: Sequence[int] | None = None) -> Floats:
+        """(blobs, *grid): how often a voxel lies in each blob, in these fitted images or all."""
+        check_is_fitted(self)
+        chosen = np.arange(len(self.presence_)) if images is None else np.asarray(images)
+        maps = np.zeros((self.n_blobs_, *self.fitted_.shape[1:]), dtype=np.float32)
+        for at, blob in np.argwhere(self.presence_[chosen] > 0):
+            center, covariance = self.image_centers_[chosen[at], blob], self.covariances_[blob]
+            share = self.presence_[chosen[at], blob] / len(chosen)
+            maps[blob] += share * posterior.blob_map(maps.shape[1:], center, covariance)
+        return maps
+
     def score_samples(self, images: Any, groups: Any = None) -> Floats:
         """The log predictive probability of each new image, less that of noise alone.
 

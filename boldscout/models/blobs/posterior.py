@@ -13,6 +13,7 @@ from boldscout.models.blobs.priors import LOG_WIDTH, SHEAR, Prior
 from boldscout.models.parallel import checkpoint
 
 _PAINTED_DRAWS = 200
+_REACH = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +36,7 @@ class Frame:
 def blob_samples(
     draws: Draws, matches: Integers, prior: Prior, frame: Frame, generator: np.random.Generator
 ) -> dict[str, Floats]:
-    """Arrays of shape (draws, blobs, ...), NaN in the draws that lack the blob."""
+    """Arrays of shape (draws, blobs, ...), NaN (but for occurrence) where a draw lacks a blob."""
     free = prior.deviation > 0
     within, between = draws.variances(free)
     covariances = frame.to_indices @ _covariances(draws.parameters) @ frame.to_indices.T
@@ -51,7 +52,8 @@ def blob_samples(
     }
     if prior.groups.max() > 0:
         by_row |= _group_samples(draws, prior.groups, free, frame, generator)
-    return {name: _matched(values, matches) for name, values in by_row.items()}
+    samples = {name: _matched(values, matches) for name, values in by_row.items()}
+    return samples | {"occurrence": np.nan_to_num(samples["occurrence"])}
 
 
 def image_summaries(draws: Draws, matches: Integers, frame: Frame) -> tuple[Floats, Floats, Floats]:
@@ -94,6 +96,17 @@ def quantiles(samples: Floats, levels: Any) -> Floats:
     if empty.all():
         return np.full(np.shape(levels) + samples.shape[1:], np.nan)
     return np.where(empty, np.nan, np.nanquantile(np.where(empty, 0, samples), levels, axis=0))
+
+
+def blob_map(grid: tuple[int, ...], center: Floats, covariance: Floats) -> Floats:
+    """The probability that each voxel lies in one given blob, with the edge of `image_maps`."""
+    reach = _REACH * np.sqrt(np.diag(covariance))
+    low, high = np.clip([center - reach, center + reach + 1], 0, grid).astype(int)
+    offsets = np.moveaxis(np.indices(high - low), 0, -1) + low - center
+    distances = (offsets @ np.linalg.pinv(covariance) * offsets).sum(axis=-1)
+    probability = np.zeros(grid, dtype=np.float32)
+    probability[tuple(map(slice, low, high))] = np.minimum(2 * np.exp(-distances / 2), 1)
+    return probability
 
 
 def _group_samples(

@@ -1,0 +1,160 @@
+"""Gather the contrast maps that blobs are fitted to, and decide what their groups are."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from boldscout.arrays import Floats
+from boldscout.derivatives.effects import EffectFiles, Level, read_contrast, read_geometry
+from boldscout.errors import Problem, warn
+from boldscout.geometry import Geometry
+from boldscout.models.blobs.images import FEWEST_VOXELS, is_blank, spatial_axes
+
+SESSION, PARTICIPANT = "session", "participant_id"
+#: With more runs than this among several people, each person gives one map.
+MOST_IMAGES = 200
+
+
+@dataclass(frozen=True)
+class Person:
+    files: EffectFiles
+    group: str | None = None  #: from participants.tsv
+
+
+@dataclass(frozen=True, eq=False)
+class BlobImages:
+    contrast: str
+    values: Floats  #: (images, x, y, z), NaN outside each one's mask
+    affine: Floats
+    subjects: tuple[str, ...]
+    names: tuple[str, ...]  #: such as "sub-01_ses-a_run-2"
+    level: str  #: what an image is: "subject", "session" or "run"
+    grouping: str | None  #: SESSION, PARTICIPANT or a column of participants.tsv
+    groups: tuple[str, ...] | None
+
+    def geometry(self, subject: str | None = None) -> Geometry:
+        """The voxels that one subject, or anyone, has."""
+        return Geometry(np.isfinite(self.values[self.of(subject)]).any(axis=0), self.affine)
+
+    def of(self, subject: str | None) -> list[int]:
+        return [at for at, owner in enumerate(self.subjects) if subject in (owner, None)]
+
+
+@dataclass(frozen=True, eq=False)
+class _Image:
+    person: Person
+    entities: dict[str, str]
+    effect: Floats
+
+    @property
+    def name(self) -> str:
+        entities = {"sub": self.person.files.subject, **self.entities}
+        return "_".join(f"{key}-{value}" for key, value in entities.items())
+
+    def group(self, grouping: str | None) -> str:
+        if grouping == SESSION:
+            return f"ses-{self.entities.get('ses', 'none')}"
+        return (
+            f"sub-{self.person.files.subject}"
+            if grouping == PARTICIPANT
+            else self.person.group or ""
+        )
+
+
+def gather(people: Sequence[Person], contrast: str, column: str | None) -> BlobImages | None:
+    """The maps of these people on one grid, or None if nobody has the contrast."""
+    level, grouping, images = _choose_levels(people, contrast, column)
+    if not images:
+        return None
+    geometries = {person: read_geometry(person.files, whole_brain=True) for person in people}
+    grid = _common_grid(geometries)
+    volumes = {
+        image: onto_grid(image.effect, geometries[image.person], grid).astype(np.float32)
+        for image in images
+    }
+    for image in images:
+        if is_blank(volumes[image]):
+            warn(f"The map of {contrast!r} in {image.name} is blank, and is left out of the blobs.")
+            del volumes[image]
+    if not volumes or len(spatial_axes(grid.mask.shape)) < 2:
+        cause = f"blobs need maps of at least {FEWEST_VOXELS} varying voxels in two dimensions"
+        raise Problem(people[0].files.analysed_mask, cause, "Check the maps and --mask").error()
+    groups = tuple(image.group(grouping) for image in volumes)
+    if not _can_be_told_apart(groups):
+        if column:
+            warn(f"--group-column {column} gives no two groups with more than a single map in one.")
+        grouping = None
+    assert grid.affine is not None
+    return BlobImages(
+        contrast,
+        np.array(list(volumes.values())),
+        grid.affine,
+        tuple(image.person.files.subject for image in volumes),
+        tuple(image.name for image in volumes),
+        level,
+        grouping,
+        groups if grouping else None,
+    )
+
+
+def onto_grid(values: Floats, geometry: Geometry, grid: Geometry) -> Floats:
+    """(voxels,) as a volume on `grid`, NaN outside, by linear interpolation if the grids differ."""
+    volume = geometry.unmask(values.astype(float), np.nan)
+    if geometry.same_grid(grid):
+        return volume
+    assert geometry.affine is not None and grid.affine is not None
+    matrix = np.linalg.inv(geometry.affine) @ grid.affine
+    total, weight = (
+        ndimage.affine_transform(part, matrix, 0, grid.mask.shape, order=1, mode="grid-constant")
+        for part in (np.nan_to_num(volume), np.isfinite(volume).astype(float))
+    )
+    resampled: Floats = total / np.where(weight > 0.5, weight, np.nan)
+    return resampled
+
+
+def _choose_levels(
+    people: Sequence[Person], contrast: str, column: str | None
+) -> tuple[Level, str | None, list[_Image]]:
+    """What an image is and what a group is: the first pair of these that the study has."""
+    alone = len(people) == 1
+    by_session: list[tuple[Level, str]] = [("run" if alone else "session", SESSION)]
+    by_person: list[tuple[Level, str]] = [("run", PARTICIPANT), ("session", PARTICIPANT)]
+    choices = {None: by_session + by_person, SESSION: by_session, PARTICIPANT: by_person}
+
+    def read(level: Level) -> list[_Image]:
+        return [
+            _Image(person, found.entities, found.effect)
+            for person in people
+            for found in read_contrast(person.files, contrast, level)
+        ]
+
+    if any(person.group for person in people):
+        return "subject", column, read("subject")
+    for level, grouping in choices[column]:
+        images = read(level)
+        if _can_be_told_apart([image.group(grouping) for image in images]):
+            if alone or column or len(images) <= MOST_IMAGES:
+                return level, grouping, images
+            warn(
+                f"There are over {MOST_IMAGES} maps of single {level}s, so blobs uses their means."
+            )
+    level = "run" if alone else "subject"
+    return level, None, read(level)
+
+
+def _can_be_told_apart(groups: Sequence[str]) -> bool:
+    """Variation between groups from that within them."""
+    return 1 < len(set(groups)) < len(groups)
+
+
+def _common_grid(geometries: dict[Person, Geometry]) -> Geometry:
+    grids = list(geometries.values())
+    votes = Counter(next(grid for grid in grids if grid.same_grid(own)) for own in grids)
+    [(grid, _)] = votes.most_common(1)
+    for person, own in geometries.items():
+        if not own.same_grid(grid):
+            warn(f"For blobs, sub-{person.files.subject} was resampled to the others' grid.")
+    return grid

@@ -1,0 +1,156 @@
+"""Blobs: for each contrast, gather the maps, run the chains and write what they found."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from boldscout.derivatives.blob_inputs import MOST_IMAGES, PARTICIPANT, SESSION, Person
+from boldscout.derivatives.effects import effect_files, read_geometry
+from boldscout.derivatives.names import common_space
+from boldscout.errors import Problem, warn
+from boldscout.glm.contrasts import chosen_contrasts
+from boldscout.glm.estimability import quoted
+from boldscout.inputs.study import Participant, Task
+from boldscout.workflows import blobs_steps as steps
+from boldscout.workflows.settings import Settings
+from boldscout.workflows.steps import Graph
+
+_DEFAULT_SWEEPS, _DEFAULT_CHAINS = 2000, 4
+#: Each fold of a comparison gets one chain this long: a mean needs fewer draws than an interval.
+_FOLD_SWEEPS = 600
+_BYTES_PER_VOXEL = 80
+_PAPER = (
+    "Kim S, Smyth P, Stern H (2010). A Bayesian mixture approach to modeling spatial activation "
+    "patterns in multisite fMRI data. IEEE Transactions on Medical Imaging 29, 1260-1274."
+)
+
+
+def check(task: Task, settings: Settings) -> list[Problem]:
+    paths = [run.images[0] for person in task.participants for run in person.runs]
+    paths += [effect.image for person in task.participants for effect in person.effect_maps]
+    surfaces = (".gii", ".dtseries.nii", ".dscalar.nii")
+    if surface := next((path for path in paths if path.name.endswith(surfaces)), None):
+        cause = "blobs are bumps on a grid of voxels, which surface data do not have"
+        return [Problem(surface, cause, "Give volumes, or drop --analysis blobs")]
+    if not settings.contrast and len(task.conditions) > 1:
+        if not task.has_time_series:
+            cause = f"task {task.name} has maps of several contrasts, and blobs describes one"
+            return [Problem("--contrast", cause, f"Choose from {quoted(task.conditions)}")]
+        warn(
+            f"With no --contrast, the blobs of task {task.name} are those of the mean of all "
+            "conditions against baseline."
+        )
+    return [*_group_problems(task, settings.group_column)] if settings.group_column else []
+
+
+def init_group_wf(task: Task, settings: Settings) -> Graph:
+    graph, column, threads = Graph("blobs"), settings.group_column, settings.omp_nthreads
+    people = [
+        Person(effect_files(settings.output_dir, one), one.attributes.get(column or ""))
+        if column != PARTICIPANT
+        else Person(effect_files(settings.output_dir, one))
+        for one in task.participants
+    ]
+    cohorts: dict[str | None, list[Person]] = {None: people}
+    if not _in_one_space(task, people):
+        cohorts = {person.files.subject: [Person(person.files)] for person in people}
+        column = None
+    n_chains, sweeps = settings.n_chains or _DEFAULT_CHAINS, settings.n_iter or _DEFAULT_SWEEPS
+    parameters = _parameters(sweeps, settings)
+    maps, models, comparisons, owners = [], [], [], []
+    for contrast in chosen_contrasts(settings.contrast, task.conditions, task.categories):
+        for subject, cohort in cohorts.items():
+            at, memory = len(maps), _memory(task, cohort)
+            arguments = {"people": cohort, "contrast": contrast.expression, "column": column}
+            maps.append(graph.step(f"maps{at}", steps.collect, mem_gb=memory, **arguments))
+            fit: dict[str, Any] = {"maps": maps[at], "parameters": parameters, "mem_gb": memory}
+            chains = [
+                graph.step(f"chain{at}_{index}", steps.sample, index=index, **fit)
+                for index in range(n_chains)
+            ]
+            fit |= {"parameters": parameters | {"n_chains": n_chains}, "threads": threads}
+            models.append(graph.step(f"model{at}", steps.summarise, chains=chains, **fit))
+            if settings.compare_blob_models:
+                brief = _parameters(min(sweeps, _FOLD_SWEEPS), settings)
+                fit |= {"parameters": brief, "mem_gb": threads * memory}
+                comparisons.append(graph.step(f"comparison{at}", steps.compare, **fit))
+            owners.append((contrast.name, subject))
+    results = graph.step(
+        "results",
+        steps.write_results,
+        mem_gb=_memory(task, people),
+        maps=maps,
+        models=models,
+        comparisons=comparisons,
+        owners=owners,
+        people=[Participant(one.subject, one.task, space=one.space) for one in task.participants],
+        effects=[person.files for person in people],
+        conditions=task.conditions,
+    )
+    graph.publish(results)
+    graph.describe(_methods(n_chains, sweeps, None in cohorts, settings), _PAPER)
+    return graph
+
+
+def _group_problems(task: Task, column: str) -> Iterator[Problem]:
+    where = f"--group-column {column}"
+    known = sorted({name for person in task.participants for name in person.attributes})
+    if column == PARTICIPANT or (column == SESSION and column not in known):
+        return
+    if column not in known:
+        choices = quoted(list(dict.fromkeys([*known, SESSION, PARTICIPANT])))
+        yield Problem(where, "participants.tsv has no such column", f"Choose from {choices}")
+        return
+    values = {f"sub-{one.subject}": one.attributes.get(column) for one in task.participants}
+    if lacking := [who for who, value in values.items() if value in (None, "", "n/a")]:
+        cause = f"participants.tsv gives no group for {', '.join(lacking)}"
+        yield Problem(where, cause, "Fill it in, or leave them out with --participant-label")
+    elif not 1 < len(set(values.values())) < len(values):
+        cause = f"it puts {len(values)} participants into {len(set(values.values()))} groups"
+        yield Problem(where, cause, "Choose a column with two or more values that people share")
+
+
+def _in_one_space(task: Task, people: Sequence[Person]) -> bool:
+    if len(people) == 1 or common_space(task):
+        return True
+    first, *others = (read_geometry(person.files, whole_brain=True) for person in people)
+    unnamed = not task.has_time_series and not any(one.space for one in task.participants)
+    if unnamed and all(map(first.same_grid, others)):
+        warn(f"The maps of task {task.name} name no space. Blobs takes their one grid for one.")
+        return True
+    warn(
+        f"The participants of task {task.name} are in no common space, so their blobs are fitted "
+        "one by one, and no group of participants is compared. For a group's blobs, give T1w "
+        "images or --derivatives."
+    )
+    return False
+
+
+def _parameters(sweeps: int, settings: Settings) -> dict[str, Any]:
+    """One chain's, so that asking for more chains leaves the others cached."""
+    seed = settings.random_seed
+    return {"n_iter": sweeps, "burn_in": sweeps // 4, "n_chains": 1, "random_state": seed}
+
+
+def _memory(task: Task, cohort: Sequence[Person]) -> float:
+    subjects = {person.files.subject for person in cohort}
+    n_images = sum(
+        max(len(one.runs), len(one.effect_maps) // len(one.conditions))
+        for one in task.participants
+        if one.subject in subjects
+    )
+    n_images = min(n_images, max(MOST_IMAGES, len(cohort)))
+    n_voxels = read_geometry(cohort[0].files, whole_brain=True).mask.size
+    return 0.4 + 1e-9 * _BYTES_PER_VOXEL * n_images * n_voxels
+
+
+def _methods(n_chains: int, sweeps: int, together: bool, settings: Settings) -> str:
+    text = f"""Contrast maps were modelled as Gaussian bumps of either sign on a constant
+        background, shared between {"maps" if together else "each participant's own maps"} through
+        a hierarchical Dirichlet process with random effects on height and position (after Kim et
+        al., 2010), under spatially correlated noise. The posterior was sampled by {n_chains}
+        reversible-jump Markov chains of {sweeps:,} sweeps, of which the first quarter were
+        discarded. Blobs with a posterior probability of at least one half are reported."""
+    if settings.compare_blob_models:
+        text += """ The models with and without random effects were compared by the predictive
+            probability of held-out maps."""
+    return text
