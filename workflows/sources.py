@@ -1,4 +1,4 @@
-"""Sources: trial images at the participant level; their number, chains and scores at the group's."""
+"""Sources: trial images at the participant level; the fit and its scores at the group's."""
 
 from dataclasses import replace
 from typing import Any

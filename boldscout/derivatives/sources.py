@@ -29,13 +29,19 @@ SELECTION = "desc-sources_selection.tsv"
 LABELS = "desc-sources_dseg"
 PROBABILITIES = "desc-sources_probseg"
 MAPS = "stat-fitted_desc-sources_statmap"
+CONTRAST_MAP = "contrast-{name}_stat-{statistic}_desc-sources_statmap"
 CONFIDENCE = 0.95
 #: A source is drawn where its presence times its height, 1 at the centre, exceeds this.
 _LEAST_SHARE = 0.25
-_WIDTH = "The source's standard deviation in mm"
+_CONTRASTS = {
+    "prob": "The posterior probability that the contrast is positive: near 0 where it is negative, "
+    "and 0.5 where it is negligible or unknown. NaN outside the analysed voxels.",
+    "thresholded": f"The contrast in percent where its sign has a probability above {CONFIDENCE}, "
+    "and 0 elsewhere. NaN outside the analysed voxels.",
+}
 _COLUMNS = {
     **{axis: f"The {axis} coordinate of the source's centre, in mm." for axis in "xyz"},
-    "width": f"{_WIDTH}; its full width at half maximum is 2.355 times this.",
+    "width": "The source's standard deviation in mm. Its FWHM is 2.355 times this.",
     "presence": "The posterior probability that the source is there.",
     **{
         f"{name}_{end}": f"The {end} end of the 90% interval of {name} in mm, given presence."
@@ -47,6 +53,7 @@ _COLUMNS = {
     "r_hat": "Rank-normalised split R-hat, at its worst. Near 1, the chains agree.",
     "ess": "The effective sample size, at its worst.",
     "n_sources": "A number of sources that was tried.",
+    "chosen": "1 for the smallest number within a standard error of the best, which was used.",
     "held_out_error": "The squared error on held-out images, relative to that of no sources.",
 }
 
@@ -58,10 +65,6 @@ class TrialImages:
     images: Floats  #: (trials, voxels), in percent signal change
     conditions: tuple[str, ...]  #: of each trial
     runs: Integers
-
-
-def contrast_ending(name: str, statistic: str) -> str:
-    return f"contrast-{label(name)}_stat-{statistic}_desc-sources_statmap"
 
 
 def each_fit(model: TopographicSources, attribute: str) -> list[Any]:
@@ -108,8 +111,13 @@ class SourceWriter:
             for at, r_hats in enumerate(each_fit(self.model, "r_hat_"))
         ]
         self._fit_table(DIAGNOSTICS, diagnostics, ["quantity", "r_hat", "ess"])
-        errors = [list(tried.items()) for tried in each_fit(self.model, "held_out_error_")]
-        self._fit_table(SELECTION, errors, ["n_sources", "held_out_error"])
+        errors = [
+            [(size, error, int(size == chosen)) for size, error in tried.items()]
+            for tried, chosen in zip(
+                each_fit(self.model, "held_out_error_"), np.diff(self.firsts), strict=True
+            )
+        ]
+        self._fit_table(SELECTION, errors, ["n_sources", "held_out_error", "chosen"])
 
     def subject_maps(
         self, at: int, geometry: Geometry, shown: Sequence[str], contrasts: Sequence[Contrast]
@@ -175,17 +183,11 @@ class SourceWriter:
             weights = np.zeros(len(columns))
             weights[columns] = own
             up = self.model.contrast_probability(weights, subject)[order]
-            about = {
-                "Description": "The posterior probability that the contrast is positive: near 0 "
-                "where it is negative, and 0.5 where it is negligible or unknown.",
-                "Contrast": contrast.expression,
-            }
-            write_map(stem(contrast_ending(contrast.name, "prob")), geometry, up, about)
-            about["Description"] = (
-                f"The contrast where its sign has a probability over {CONFIDENCE}."
-            )
             passed = np.where(np.maximum(up, 1 - up) > CONFIDENCE, maps @ own, 0)
-            write_map(stem(contrast_ending(contrast.name, "thresholded")), geometry, passed, about)
+            for statistic, values in (("prob", up), ("thresholded", passed)):
+                ending = CONTRAST_MAP.format(name=label(contrast.name), statistic=statistic)
+                about = {"Description": _CONTRASTS[statistic], "Contrast": contrast.expression}
+                write_map(stem(ending), geometry, values, about, fill=np.nan)
 
     def _places(self) -> dict[str, Floats]:
         def joined(attribute: str) -> Floats:

@@ -65,7 +65,7 @@ def _class_means(features: Floats, labels: Integers) -> Floats:
 
 
 def _naive_bayes(features: Floats, labels: Integers, test: Floats) -> Floats:
-    """Classes are equally likely, and share variances: few have the images to estimate their own."""
+    """Classes are equally likely, and share variances: each has too few images for its own."""
     means = _class_means(features, labels)
     variances = np.var(features - means[labels], axis=0) + 1e-6 * features.var(axis=0).max()
     filters = means / variances

@@ -24,7 +24,7 @@ SCORES = {
     "accuracy": "The share of held-out images whose most probable class is the true one.",
     "predictive_probability": "The mean probability given to a held-out image's true class.",
     "log_loss": "The mean of minus the log of that probability, taken as at least 1e-12.",
-    "reconstruction_error": "The mean squared difference of held-out images from their class's map.",
+    "reconstruction_error": "The mean squared error of a class's map on its held-out images.",
     "class_reproducibility": "The mean correlation of a class's maps between two folds.",
     "component_reproducibility": "The mean correlation of matched components between two folds.",
 }

@@ -14,6 +14,9 @@ from boldscout.derivatives.colors import color
 from boldscout.evaluation.sources import SOURCES
 from boldscout.reports.style import GREY, INK, name_ticks, new_figure, plain
 
+#: A title, the thresholded volume, its mask and its affine.
+ContrastMap = tuple[str, Array, Array, Floats]
+
 _HALF_MAXIMUM = np.sqrt(2 * np.log(2))
 _MOST_NUMBERED = 12
 _MOST_SLICES = 6
@@ -69,7 +72,7 @@ def selection_figure(table: pd.DataFrame) -> Figure:
     figure, panel = new_figure(4.5, 2.4)
     for _, curve in table.groupby(table.get("participant_id", np.zeros(len(table)))):
         panel.plot(curve["n_sources"], curve["held_out_error"], ".-", color=GREY, linewidth=1)
-        best = curve.loc[curve["held_out_error"].idxmin()]
+        best = curve[curve["chosen"] == 1]
         panel.plot(best["n_sources"], best["held_out_error"], "o", color=color(1))
     panel.set_xscale("log", base=2)
     panel.xaxis.set_major_formatter(ScalarFormatter())
@@ -98,8 +101,8 @@ def scores_figure(table: pd.DataFrame) -> Figure:
     return figure
 
 
-def contrast_figure(maps: Sequence[tuple[str, Array, Array, Floats]]) -> Figure:
-    """A row of axial slices for each (title, thresholded volume, mask, affine), all upright."""
+def contrast_figure(maps: Sequence[ContrastMap]) -> Figure:
+    """A row of axial slices for each map, which must be upright."""
     n_slices = min(_MOST_SLICES, max(mask.any(axis=(0, 1)).sum() for _, _, mask, _ in maps))
     size = 1.3 if n_slices > 2 else 2.6
     figure, panels = new_figure(

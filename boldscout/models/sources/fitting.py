@@ -17,7 +17,7 @@ from boldscout.models.sources.variational import Ascent
 
 
 class Fitting:
-    """The first of `streams` serves the choice of the number of sources; each chain gets another."""
+    """The first of `streams` chooses the number of sources, and each chain gets another."""
 
     def __init__(
         self,

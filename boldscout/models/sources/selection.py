@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from boldscout.arrays import Booleans, Integers
+from boldscout.arrays import Booleans, Floats, Integers
 from boldscout.models.parallel import map_in_threads
 from boldscout.models.sources.state import Prior
 from boldscout.models.sources.statistics import Space, design_rank, summarise
@@ -15,7 +15,7 @@ from boldscout.models.sources.variational import Ascent, ladder
 
 MOST_SOURCES = 256
 _MOST_FOLDS = 4
-_PATIENCE = 4  # sizes tried beyond the best
+_PATIENCE = 4  # sizes tried beyond the one chosen
 
 
 @dataclass(frozen=True)
@@ -49,14 +49,22 @@ def choose_n_sources(
         range(n_folds),
         n_jobs,
     )
-    errors: dict[int, float] = {}
+    gains, best = np.empty((0, n_folds)), 0
     for at, size in enumerate(sizes):
-        gains = map_in_threads(partial(_Fold.explained, n_sources=size), folds, n_jobs)
-        errors[size] = 1 - sum(gains) / sum(fold.total for fold in folds)
-        best = min(errors, key=errors.__getitem__)
-        if not candidates and at - sizes.index(best) >= _PATIENCE:
+        step = map_in_threads(partial(_Fold.explained, n_sources=size), folds, n_jobs)
+        gains = np.vstack([gains, step])
+        best = _fewest_as_good(gains)
+        if not candidates and at - best >= _PATIENCE:
             break
-    return Choice(best, errors)
+    errors = 1 - gains.sum(axis=1) / sum(fold.total for fold in folds)
+    return Choice(sizes[best], dict(zip(sizes, errors.tolist(), strict=False)))
+
+
+def _fewest_as_good(gains: Floats) -> int:
+    """The first row of (sizes, folds) that is within a paired standard error of the best."""
+    shortfall = gains[gains.sum(axis=1).argmax()] - gains
+    error = shortfall.std(axis=1, ddof=1) / np.sqrt(gains.shape[1])
+    return int(np.argmax(shortfall.mean(axis=1) <= error))
 
 
 class _Fold:

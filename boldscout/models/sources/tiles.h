@@ -14,6 +14,7 @@
 #define LANES 16
 #define REACH 4.0f           /* in widths; the source is lowered by its height there, */
 #define FLOOR 3.3546263e-4f  /* exp(-REACH² / 2), so that it ends without a step */
+#define CHUNK 256            /* tiles whose distances are tested together */
 #define BLOCK 4              /* channels whose sums are kept in registers together */
 /* No module uses every kernel. */
 #define KERNEL SIMD_CLONES __attribute__((unused)) static void
@@ -38,35 +39,61 @@ SIMD_INLINE float gap(float x, float low, float high) {
     return outside > 0 ? outside : 0;
 }
 
-/* Fill in `tiles`, `values` and `norm`, among the tiles from `first` up to `last`. */
+/* exp(x) - FLOOR or 0, for x <= 0. The range is so short that a polynomial in x / 8, squared three
+   times, is good to 1e-6 in half the instructions of a general exp. */
+SIMD_INLINE float height(float x) {
+    x = x > -0.5f * REACH * REACH ? x : -0.5f * REACH * REACH - 0.01f;
+    float root = 0.00032439011f + x * (9.7277699e-06f + x * 1.7750148e-07f);
+    root = 1 + x * (0.12499962f + x * (0.0078113188f + x * root));
+    root *= root;
+    root *= root;
+    root = root * root - FLOOR;
+    return root > 0 ? root : 0;
+}
+
+/* List the tiles, from `first` up to `last`, that come within a squared distance of a point. */
+SIMD_INLINE int list_tiles(int *restrict tiles, float x, float y, float z, float reach,
+                           const float *low, long n_tiles, int first, int last) {
+    const float *high = low + 3 * n_tiles;
+    unsigned char near[CHUNK];
+    int count = 0;
+    for (int start = first; start < last; start += CHUNK) {
+        const int length = last - start < CHUNK ? last - start : CHUNK;
+        memset(near, 0, sizeof near);
+#pragma omp simd
+        for (int t = start; t < start + length; t++) {
+            float dx = gap(x, low[t], high[t]);
+            float dy = gap(y, low[n_tiles + t], high[n_tiles + t]);
+            float dz = gap(z, low[2 * n_tiles + t], high[2 * n_tiles + t]);
+            near[t - start] = dx * dx + dy * dy + dz * dz < reach;
+        }
+        for (int group = 0; group < length; group += 8) {
+            uint64_t any;
+            memcpy(&any, near + group, sizeof any);
+            for (int t = group; any && t < group + 8 && t < length; t++) {
+                tiles[count] = start + t;
+                count += near[t];
+            }
+        }
+    }
+    return count;
+}
+
+/* Fill in `tiles`, `values` and `norm`. */
 KERNEL tiles_place(Footprint *source, const double *geometry, const float *points,
                    const float *bounds, long n_tiles, int first, int last) {
     const float x = geometry[0], y = geometry[1], z = geometry[2];
     const float decay = 0.5 * exp(-2 * geometry[3]), reach = 0.5f * REACH * REACH / decay;
-    const float *low = bounds + first, *high = low + 3 * n_tiles;
-    int *restrict tiles = source->tiles;
-    int count = 0;
-#pragma omp simd
-    for (int t = 0; t < last - first; t++) {
-        float dx = gap(x, low[t], high[t]);
-        float dy = gap(y, low[n_tiles + t], high[n_tiles + t]);
-        float dz = gap(z, low[2 * n_tiles + t], high[2 * n_tiles + t]);
-        tiles[t] = dx * dx + dy * dy + dz * dz < reach;
-    }
-    for (int t = 0; t < last - first; t++) {
-        int reached = tiles[t];
-        tiles[count] = first + t;
-        count += reached;
-    }
+    const int *tiles = source->tiles;
+    const int count = list_tiles(source->tiles, x, y, z, reach, bounds, n_tiles, first, last);
+    float *restrict values = source->values;
     f32x16 norm = {0};
-    for (long at = 0; at < count; at++) {
+    for (long at = 0; at < count; at++, values += LANES) {
         const float *restrict tile = points + (long)tiles[at] * 4 * LANES;
-        float *restrict values = source->values + at * LANES;
 #pragma omp simd
         for (int i = 0; i < LANES; i++) {
             float dx = tile[i] - x, dy = tile[LANES + i] - y, dz = tile[2 * LANES + i] - z;
-            float height = simd_expf(-decay * (dx * dx + dy * dy + dz * dz)) - FLOOR;
-            values[i] = (height > 0 ? height : 0) * tile[3 * LANES + i];
+            values[i] = height(-decay * (dx * dx + dy * dy + dz * dz)) * tile[3 * LANES + i];
         }
         norm += *(f32x16 *)values * *(f32x16 *)values;
     }

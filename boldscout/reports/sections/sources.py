@@ -69,7 +69,7 @@ def build(root: Path, task: Task) -> Section:
     if (selection := table(outputs.SELECTION)) is not None:
         how_to_read = (
             "The error on images that were held out, where 1 is that of predicting no response. "
-            "The number with the lowest error, in blue, was used."
+            "The smallest number within a standard error of the best, in blue, was used."
         )
         figure = figures.selection_figure(selection)
         blocks.append(Figure("selection", "How many sources", figure, how_to_read))
@@ -97,7 +97,8 @@ def _sentences(
         yield (
             f"On held-out runs their reconstruction error is {abs(change):.1%} "
             f"{'below' if change < 0 else 'above'} that of per-condition voxel means. They decode "
-            f"{means['accuracy'][SOURCES]:.0%} of the images, and the best baseline {others.max():.0%}."
+            f"{means['accuracy'][SOURCES]:.0%} of the images, "
+            f"and the best baseline {others.max():.0%}."
         )
     if diagnostics is not None and pd.notna(worst := diagnostics["r_hat"].max()):
         yield f"The chains {'dis' * (worst > R_HAT_LIMIT)}agree: R-hat is up to {worst:.2f}."
@@ -158,27 +159,18 @@ def _place_figures(root: Path, task: Task, summary: pd.DataFrame) -> Iterator[Fi
 
 
 def _contrasts(root: Path, task: Task) -> Iterator[Figure]:
-    rows = defaultdict(list)
+    rows: dict[str, list[figures.ContrastMap]] = defaultdict(list)
+    ending = outputs.CONTRAST_MAP.format(name="*", statistic="thresholded")
     for title, stem, _ in _owners(root, task):
-        for path in sorted(
-            stem.parent.glob(f"{stem.name}contrast-*_stat-thresholded_desc-sources_statmap.nii.gz")
-        ):
+        for path in sorted(stem.parent.glob(f"{stem.name}{ending}.nii.gz")):
             shown = rows[read_json(sidecar_of(path))["Contrast"]]
             if len(shown) < _MOST_PEOPLE:
-                volume, fitted = (
-                    nib.as_closest_canonical(nib.load(file))
-                    for file in (
-                        path,
-                        path.with_name(path.name.replace("thresholded_desc", "prob_desc")),
-                    )
-                )
-                values = np.asarray(volume.dataobj)
-                shown.append(
-                    (title, values, (np.asarray(fitted.dataobj) > 0) | (values != 0), volume.affine)
-                )
+                image = nib.as_closest_canonical(nib.load(path))
+                values = np.asarray(image.dataobj)
+                shown.append((title, np.nan_to_num(values), np.isfinite(values), image.affine))
     how_to_read = (
-        f"The fitted contrast where its sign has a posterior probability above {outputs.CONFIDENCE}. "
-        "Left is on the left. This is a degree of belief under the model, not a corrected p-value."
+        f"The fitted contrast where its sign has a probability above {outputs.CONFIDENCE}. "
+        "Left is on the left. This is a posterior belief under the model, not a corrected p-value."
     )
     for at, (expression, maps) in enumerate(rows.items(), start=1):
         yield Figure(
