@@ -10,7 +10,7 @@ from boldscout.arrays import Booleans, Floats
 from boldscout.errors import warn
 from boldscout.preprocess.masks import brain_mask, dice, template_mask
 from boldscout.preprocess.motion import estimate_offset
-from boldscout.preprocess.normalisation import LEAST_MATCH, Placement
+from boldscout.preprocess.normalisation import LEAST_MATCH, Placement, template_match
 from boldscout.preprocess.registration import centres_aligned, correlation, register
 from boldscout.preprocess.resampling import coverage
 from boldscout.preprocess.template import template, template_grid
@@ -104,7 +104,8 @@ def _check(run: RunReference, mni_to_run: Floats) -> tuple[float, float]:
     brain = Volume(brain_mask(run.image.data, run.valid), run.image.affine)
     overlap = dice(coverage(brain, grid, mni_to_run), expected & seen)
     covered = float(seen[expected].mean())
-    if overlap < LEAST_DICE:
+    # Where a bright scalp spoils the overlap, the pattern inside the brain can vouch for the fit.
+    if overlap < LEAST_DICE and abs(template_match(run.image, mni_to_run)) < LEAST_MATCH:
         raise NativeSpaceError(
             f"the registration of {run.name} to the T1w image failed its check (the brains "
             f"overlap by a Dice coefficient of {overlap:.2f}, and {LEAST_DICE} is needed)"

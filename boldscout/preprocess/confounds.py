@@ -7,7 +7,7 @@ from boldscout.arrays import Array, Booleans, Floats
 
 MOTION_COLUMNS = ["trans_x", "trans_y", "trans_z", "rot_x", "rot_y", "rot_z"]
 _HEAD_RADIUS = 50.0
-_OUTLIER_DISPLACEMENT = 0.5
+OUTLIER_DISPLACEMENT = 0.5
 _OUTLIER_DVARS = 1.5
 _DRIFT_PERIOD = 128.0
 _MEANINGS = {
@@ -47,7 +47,7 @@ def confounds_table(
     outliers = columns["std_dvars"] > _OUTLIER_DVARS
     if motion is not None:
         columns["framewise_displacement"] = framewise_displacement(motion)
-        outliers |= columns["framewise_displacement"] > _OUTLIER_DISPLACEMENT
+        outliers |= columns["framewise_displacement"] > OUTLIER_DISPLACEMENT
     columns |= _cosines(len(series), dummy_scans, t_r)
     flagged = {"non_steady_state": np.arange(dummy_scans), "motion": np.flatnonzero(outliers)}
     for kind, volumes in flagged.items():

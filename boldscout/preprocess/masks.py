@@ -78,12 +78,12 @@ def brain_mask(mean: Array, valid: Booleans) -> Booleans:
         return valid
     if min(mean.shape) < _THINNEST_FOR_MORPHOLOGY:
         return bright
-    # Eroding cuts the thin bridges to the scalp and eyes, which are then separate pieces.
+    # Eroding cuts the thin bridges to the scalp and eyes, which are then shallow pieces.
     pieces, count = ndimage.label(ndimage.binary_erosion(bright, border_value=1))
     if not count:
         return bright
-    sizes = np.r_[0, np.bincount(pieces.ravel())[1:]]
-    core = (sizes > 0.1 * sizes.max())[pieces]
+    depths = ndimage.maximum(ndimage.distance_transform_edt(bright), pieces, np.arange(count) + 1)
+    core = np.r_[False, depths > 0.5 * depths.max()][pieces]
     brain: Booleans = ndimage.binary_fill_holes(
         ndimage.binary_dilation(core, mask=bright, iterations=2)
     )

@@ -17,7 +17,7 @@ from boldscout.preprocess.registration import LEVELS, centres_aligned, correlati
 from boldscout.preprocess.template import template
 from boldscout.preprocess.volume import Grid, Volume, rigid_matrix, transform
 
-LEAST_MATCH = 0.45
+LEAST_MATCH = 0.4
 _PLAUSIBLE_SCALES = (0.55, 1.3)
 _USUAL_SCALE = 0.92  #: the template is larger than most brains
 _PITCHES = np.radians([0, -18, 18])
