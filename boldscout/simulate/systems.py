@@ -20,7 +20,6 @@ _T_R = 2.0
 _N_RUNS = 4
 _REPEATS = 2
 _CATEGORY_SIZE = 8
-_AUTOCORRELATION = 0.3
 #: About the standard error of an effect that the simulated runs give.
 _EFFECT_ERROR = 0.3
 
@@ -49,7 +48,7 @@ def simulate_systems(
     n_systems: int = 12,
     deviation: float = 0.0,
     smoothness: float = 0.0,
-    condition_correlation: float = 0.0,
+    correlation: float = 0.0,
     random_state: int | None = 0,
 ) -> SimulatedSystems:
     """Stimuli come in categories of eight, and a system has a Beta(0.5, 0.7) level for each.
@@ -62,13 +61,13 @@ def simulate_systems(
         The median peak of a response in noise deviations. 0 gives pure noise.
     as_runs : bool
         Give four runs for each subject, which show each stimulus eight times, with the subject's
-        own HRF and autocorrelated noise. Otherwise give effects of about the same precision.
+        own HRF. Otherwise give effects of about the same precision.
     deviation : float
         The standard deviation of a graded voxel around its system's profile.
     smoothness : float
         The FWHM, in voxels, of the noise on a cubic grid whose voxels are in C order.
-    condition_correlation : float
-        The correlation between the noise of consecutive conditions, for effects.
+    correlation : float
+        The correlation between the noise of consecutive volumes, or conditions for effects.
     """
     if response not in ("binary", "graded") or (
         isinstance(strength, str) and strength not in STRENGTHS
@@ -100,12 +99,12 @@ def simulate_systems(
         responses.append(peak * stream.lognormal(0, 0.35, (n_voxels, 1)) * own)
         if as_runs:
             runs = [
-                _run(responses[-1], conditions, hrf_peak, smoothness, stream)
+                _run(responses[-1], conditions, hrf_peak, smoothness, correlation, stream)
                 for _ in range(_N_RUNS)
             ]
             subjects.append(runs)
         else:
-            noise = _noise(n_voxels, n_conditions, smoothness, condition_correlation, stream)
+            noise = _noise(n_voxels, n_conditions, smoothness, correlation, stream)
             subjects.append(responses[-1] + _EFFECT_ERROR * noise)
     return SimulatedSystems(
         subjects, conditions, profiles, categories, labels, responses, hrf_peaks
@@ -117,6 +116,7 @@ def _run(
     conditions: list[str],
     hrf_peak: float,
     smoothness: float,
+    correlation: float,
     generator: np.random.Generator,
 ) -> Run:
     """Two volumes in three begin with a stimulus."""
@@ -126,7 +126,7 @@ def _run(
     lags = _T_R * np.arange(n_volumes)[:, None] - onsets
     regressors = double_gamma(lags, hrf_peak) / double_gamma(np.array(hrf_peak), hrf_peak)
     signal = regressors @ np.eye(len(conditions))[stimuli] @ responses.T
-    noise = _noise(len(responses), n_volumes, smoothness, _AUTOCORRELATION, generator).T
+    noise = _noise(len(responses), n_volumes, smoothness, correlation, generator).T
     events = pd.DataFrame(
         {"onset": onsets, "duration": 0.0, "trial_type": np.array(conditions)[stimuli]}
     )

@@ -4,10 +4,12 @@ import numpy as np
 
 from cython.parallel cimport prange
 from libc.string cimport memcpy, memset
-from scipy.linalg.cython_blas cimport sgemm
 
 
 cdef extern from "binary.h" nogil:
+    enum:
+        TILE "BINARY_TILE"
+
     ctypedef struct Systems:
         int n_conditions, width, n_systems, lanes
         const float *off_by_condition
@@ -20,8 +22,11 @@ cdef extern from "binary.h" nogil:
         pass
 
     double binary_memberships(
-        const Systems *systems, const float *evidence, int n_voxels, float *alone, float *shares,
-        float *activations, double *counts, float *active,
+        const Systems *systems, const float *evidence, int n_voxels, float *alone, int *pairs,
+        float *shares, float *activations, double *counts, float *active,
+    )
+    void binary_overlap(
+        const float *coupling, int rank, int width, const float *activations, float *overlap
     )
     double binary_signal(
         const SessionPrior *prior, const float *diagonals, int width, int n_voxels,
@@ -32,9 +37,8 @@ cdef extern from "binary.h" nogil:
 
 # Voxels are summed in strips that depend on their number alone, never on the threads.
 cdef enum:
-    TILE = 32
     MOST_STRIPS = 16
-    TILES_PER_STRIP = 10
+    TILES_PER_STRIP = 16
 
 
 def sweep(
@@ -44,7 +48,7 @@ def sweep(
     log_weights,  # in: (systems,)
     const float[:, :, ::1] cross,  # in: (sessions, voxels, width)
     const double[:, ::1] energy,  # in: (sessions, voxels)
-    const float[:, :, ::1] coupling,  # in: (sessions, rank, width); see _overlap
+    const float[:, :, ::1] coupling,  # in: (sessions, rank, width); see binary_overlap
     const float[:, :, ::1] diagonals,  # in: (sessions, 2, width) of the gram and of the coupling
     const double[:, ::1] priors,  # in: (sessions, 5), the fields of SessionPrior
     float step,  # in: how far the evidence moves towards its update
@@ -75,23 +79,26 @@ def sweep(
     cdef float[:, :, ::1] strip_active = active
     cdef float[:, :, ::1] rows = np.zeros((n_strips, 3, TILE * width), dtype=np.float32)
     cdef float[:, ::1] shares = np.empty((n_strips, TILE * lanes), dtype=np.float32)
+    cdef int[:, ::1] pairs = np.empty((n_strips, TILE * lanes), dtype=np.intc)
     cdef bint detailed = probabilities is not None
     cdef Py_ssize_t strip, tile, first, session, voxel
     cdef int size
 
+    n_threads = min(n_threads, n_strips)
     for strip in prange(n_strips, nogil=True, num_threads=n_threads, schedule="dynamic"):
         for tile in range(strip * n_tiles // n_strips, (strip + 1) * n_tiles // n_strips):
             first = tile * TILE
             size = min(TILE, evidence.shape[0] - first)
             strip_bound[strip] += binary_memberships(
-                &systems, &evidence[first, 0], size, &rows[strip, 0, 0], &shares[strip, 0],
-                &rows[strip, 1, 0], &strip_counts[strip, 0], &strip_active[strip, 0, 0],
+                &systems, &evidence[first, 0], size, &rows[strip, 0, 0], &pairs[strip, 0],
+                &shares[strip, 0], &rows[strip, 1, 0], &strip_counts[strip, 0],
+                &strip_active[strip, 0, 0],
             )
             memset(&new_evidence[first, 0], 0, size * width * sizeof(float))
             for session in range(cross.shape[0]):
-                _overlap(
-                    &coupling[session, 0, 0], coupling.shape[1], width, size, &rows[strip, 1, 0],
-                    &rows[strip, 0, 0], &rows[strip, 2, 0],
+                binary_overlap(
+                    &coupling[session, 0, 0], coupling.shape[1], width, &rows[strip, 1, 0],
+                    &rows[strip, 2, 0],
                 )
                 strip_bound[strip] += binary_signal(
                     <const SessionPrior *> &priors[session, 0], &diagonals[session, 0, 0], width,
@@ -115,27 +122,3 @@ cdef object _padded(values, int length, float fill):
     padded = np.full((*np.shape(values)[: values.ndim - 1], length), fill, dtype=np.float32)
     padded[..., : values.shape[values.ndim - 1]] = values
     return padded
-
-
-cdef void _overlap(
-    const float *coupling, int rank, int width, int n_voxels, float *activations, float *scratch,
-    float *overlap,
-) noexcept nogil:
-    """Multiply by what couples the conditions: a square gram, or -NᵀN for fewer rows N."""
-    cdef float one = 1, minus_one = -1, zero = 0
-    if rank == 0:
-        memset(overlap, 0, n_voxels * width * sizeof(float))
-    elif rank == width:
-        sgemm(
-            "N", "N", &width, &n_voxels, &width, &one, <float *> coupling, &width, activations,
-            &width, &zero, overlap, &width,
-        )
-    else:
-        sgemm(
-            "T", "N", &rank, &n_voxels, &width, &one, <float *> coupling, &width, activations,
-            &width, &zero, scratch, &rank,
-        )
-        sgemm(
-            "N", "N", &width, &n_voxels, &rank, &minus_one, <float *> coupling, &width, scratch,
-            &rank, &zero, overlap, &width,
-        )

@@ -1,12 +1,13 @@
 from boldscout.arrays import Floats
 
 def table_gaps() -> Floats: ...
+def to_tiles(voxels: Floats) -> Floats: ...
 def sweep(
-    voxels: Floats,
+    tiles: Floats,
+    n_voxels: int,
     directions: Floats,
     offsets: Floats,
     table: Floats,
-    agreement: Floats,
     details: Floats | None,
     n_threads: int,
-) -> tuple[float, Floats, Floats, Floats]: ...
+) -> tuple[float, Floats, Floats, Floats, Floats]: ...

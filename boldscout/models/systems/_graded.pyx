@@ -3,16 +3,24 @@
 import numpy as np
 
 from cython.parallel cimport prange
-from scipy.linalg.cython_blas cimport sgemm
 
 
 cdef extern from "graded.h" nogil:
     enum:
         TILE "GRADED_TILE"
+        BLOCK "GRADED_BLOCK"
         TABLE_FIRST
         TABLE_SHIFT
         TABLE_SIZE
 
+    void graded_cosines(
+        const float *voxels, const float *directions, int n_dimensions, int n_systems,
+        float *cosines,
+    )
+    void graded_gather(
+        const float *voxels, const float *pulls, int n_dimensions, int n_systems, float *partial
+    )
+    void graded_total(const float *partial, int count, float *sums)
     double graded_tile(
         const float *cosines, const float *offsets, const float *table, int n_systems,
         int n_voxels, float *shares, float *pulls, float *agreement, double *totals,
@@ -21,7 +29,7 @@ cdef extern from "graded.h" nogil:
 # Voxels are summed in strips that depend on their number alone, never on the threads.
 cdef enum:
     MOST_STRIPS = 16
-    TILES_PER_STRIP = 5
+    TILES_PER_STRIP = 10
 
 
 def table_gaps():
@@ -30,73 +38,89 @@ def table_gaps():
     return bits.view(np.float32).astype(np.float64)
 
 
+def to_tiles(const float[:, ::1] voxels):
+    """(voxels, dimensions) as (tiles, padded dimensions, voxels of a tile), for `sweep`."""
+    result = _zeros((_blocks(voxels.shape[0], TILE), _blocks(voxels.shape[1], BLOCK) * BLOCK, TILE))
+    cdef float[:, :, ::1] tiles = result
+    cdef Py_ssize_t tile, voxel, dimension
+    with nogil:
+        for tile in range(tiles.shape[0]):
+            for dimension in range(voxels.shape[1]):
+                for voxel in range(min(TILE, voxels.shape[0] - tile * TILE)):
+                    tiles[tile, dimension, voxel] = voxels[tile * TILE + voxel, dimension]
+    return result
+
+
 def sweep(
-    const float[:, ::1] voxels,  # in: (voxels, dimensions), whitened, of unit length
-    const float[:, ::1] directions,  # in: (systems, dimensions), shorter than 1
+    const float[:, :, ::1] tiles,  # in: whitened voxels of unit length, from `to_tiles`
+    Py_ssize_t n_voxels,
+    directions,  # in: (systems, dimensions), each shorter than 1
     const float[::1] offsets,  # in: (systems,) added to each score
-    const float[:, ::1] table,  # in: (2, segments), see graded.h
-    float[::1] agreement,  # out: (voxels,)
+    const float[:, ::1] table,  # in: (segments, 2), see graded.h
     float[:, :, ::1] details,  # out, or None: (2, voxels, systems) probabilities and pulls
     int n_threads,
 ):
-    """Return the log evidence, and each system's count, agreement and sum of pulled voxels."""
-    cdef Py_ssize_t n_tiles = (voxels.shape[0] + TILE - 1) // TILE, strip, tile
-    cdef Py_ssize_t n_strips = min(MOST_STRIPS, 1 + n_tiles // TILES_PER_STRIP)
-    cdef Py_ssize_t n_systems = directions.shape[0]
+    """Return the log evidence, each voxel's agreement, and each system's sums.
+
+    Those are its count, its agreement, and its voxels weighted by their pulls.
+    """
+    cdef Py_ssize_t n_tiles = tiles.shape[0], strip, tile
+    cdef Py_ssize_t n_strips = min(MOST_STRIPS, _blocks(n_tiles, TILES_PER_STRIP))
+    cdef int n_systems = offsets.shape[0], rows = _blocks(n_systems, BLOCK) * BLOCK
+    cdef int width = tiles.shape[1], n_dimensions = directions.shape[1]
     cdef bint detailed = details is not None
-    evidence = np.zeros(n_strips)
-    totals = np.zeros((n_strips, 2, n_systems))
-    sums = np.zeros((n_strips, n_systems, voxels.shape[1]), dtype=np.float32)
+    padded = np.zeros((rows, width), dtype=np.float32)
+    padded[:n_systems, :n_dimensions] = directions
+    evidence, totals = np.zeros(n_strips), np.zeros((n_strips, 2, n_systems))
+    sums = np.empty((n_strips, rows, width), dtype=np.float32)
+    agreement = np.empty(n_tiles * TILE, dtype=np.float32)
+    cdef const float[:, ::1] aims = padded
     cdef double[::1] strip_evidence = evidence
     cdef double[:, :, ::1] strip_totals = totals
     cdef float[:, :, ::1] strip_sums = sums
-    cdef float[:, ::1] scratch = np.zeros((n_strips, (3 * n_systems + 1) * TILE), dtype=np.float32)
+    cdef float[::1] agreed = agreement
+    cdef float[:, :, ::1] scratch = _zeros((n_strips, 3, rows * TILE))
+    cdef float[:, ::1] partial = _zeros((n_strips, rows * width * 16))
 
+    n_threads = min(n_threads, n_strips)
     for strip in prange(n_strips, nogil=True, num_threads=n_threads, schedule="dynamic"):
         for tile in range(strip * n_tiles // n_strips, (strip + 1) * n_tiles // n_strips):
-            strip_evidence[strip] += _tile(
-                &voxels[tile * TILE, 0], min(TILE, voxels.shape[0] - tile * TILE), voxels.shape[1],
-                &directions[0, 0], &offsets[0], n_systems, &table[0, 0], &scratch[strip, 0],
-                &agreement[tile * TILE], &strip_totals[strip, 0, 0], &strip_sums[strip, 0, 0],
+            graded_cosines(&tiles[tile, 0, 0], &aims[0, 0], width, rows, &scratch[strip, 0, 0])
+            strip_evidence[strip] += graded_tile(
+                &scratch[strip, 0, 0], &offsets[0], &table[0, 0], n_systems,
+                min(TILE, n_voxels - tile * TILE), &scratch[strip, 1, 0], &scratch[strip, 2, 0],
+                &agreed[tile * TILE], &strip_totals[strip, 0, 0],
+            )
+            graded_gather(
+                &tiles[tile, 0, 0], &scratch[strip, 2, 0], width, rows, &partial[strip, 0]
             )
             if detailed:
-                _copy_details(&scratch[strip, n_systems * TILE], details, tile * TILE)
-    return evidence.sum(), *totals.sum(axis=0), sums.sum(axis=0, dtype=np.float64)
+                _copy_details(&scratch[strip, 1, 0], rows, details, tile * TILE)
+        graded_total(&partial[strip, 0], rows * width, &strip_sums[strip, 0, 0])
+    pulled = sums.sum(axis=0, dtype=np.float64)[:n_systems, :n_dimensions]
+    return evidence.sum(), agreement[:n_voxels], *totals.sum(axis=0), pulled
 
 
-cdef double _tile(
-    const float *voxels, int n_voxels, int n_dimensions, const float *directions,
-    const float *offsets, int n_systems, const float *table, float *scratch, float *agreement,
-    double *totals, float *sums,
-) noexcept nogil:
-    cdef int stride = TILE, voxel
-    cdef float one = 1, zero = 0
-    cdef float *shares = scratch + n_systems * TILE
-    cdef float *pulls = shares + n_systems * TILE
-    cdef float *agreed = pulls + n_systems * TILE
-    sgemm(
-        "T", "N", &n_voxels, &n_systems, &n_dimensions, &one, <float *> voxels, &n_dimensions,
-        <float *> directions, &n_dimensions, &zero, scratch, &stride,
-    )
-    cdef double evidence = graded_tile(
-        scratch, offsets, table, n_systems, n_voxels, shares, pulls, agreed, totals
-    )
-    sgemm(
-        "N", "N", &n_dimensions, &n_systems, &n_voxels, &one, <float *> voxels, &n_dimensions,
-        pulls, &stride, &one, sums, &n_dimensions,
-    )
-    for voxel in range(n_voxels):
-        agreement[voxel] = agreed[voxel]
-    return evidence
+cdef Py_ssize_t _blocks(Py_ssize_t count, Py_ssize_t size) noexcept:
+    return (count + size - 1) // size
+
+
+cdef object _zeros(tuple shape):
+    """Starting on a cache line, so that no vector straddles two."""
+    cdef Py_ssize_t size = 1
+    for length in shape:
+        size *= length
+    memory = np.zeros(size + 16, dtype=np.float32)
+    cdef float[::1] view = memory
+    cdef Py_ssize_t skip = (64 - <size_t> &view[0] % 64) // 4
+    return memory[skip : skip + size].reshape(shape)
 
 
 cdef void _copy_details(
-    const float *tile, float[:, :, ::1] details, Py_ssize_t first
+    const float *tile, int rows, float[:, :, ::1] details, Py_ssize_t first
 ) noexcept nogil:
-    cdef Py_ssize_t kind, voxel, system, n_systems = details.shape[2]
+    cdef Py_ssize_t kind, voxel, system
     for kind in range(2):
         for voxel in range(min(TILE, details.shape[1] - first)):
-            for system in range(n_systems):
-                details[kind, first + voxel, system] = tile[
-                    (kind * n_systems + system) * TILE + voxel
-                ]
+            for system in range(details.shape[2]):
+                details[kind, first + voxel, system] = tile[(kind * rows + system) * TILE + voxel]

@@ -32,7 +32,7 @@ def score_table(n_dimensions: int) -> Floats:
     knots = np.concatenate([np.geomspace(gaps[0], 0.2, 60), np.linspace(0.22, gaps[-1], 90)])
     score = CubicSpline(np.log(knots), _integral(knots, n_dimensions))
     values = score(np.log(gaps)) - score(0.0)
-    return np.array([values[:-1], -np.diff(values) / np.diff(gaps)], dtype=np.float32)
+    return np.column_stack([values[:-1], -np.diff(values) / np.diff(gaps)]).astype(np.float32)
 
 
 def _integral(gaps: Floats, n_dimensions: int) -> Floats:

@@ -2,11 +2,12 @@
    systems have `lanes`, both multiples of 16. */
 #include <math.h>
 
-#include "simd.h"
+#include "lanes.h"
 
+#define BINARY_TILE 32
 #define BINARY_GROUP 4
 #define LARGEST_EVIDENCE 30.0f
-#define NEGLIGIBLE_SHARE 1e-5f
+#define NEGLIGIBLE_SHARE 1e-4f
 
 typedef int32_t i32x16 __attribute__((vector_size(64), aligned(4), may_alias));
 
@@ -58,32 +59,50 @@ SIMD_INLINE void score_group(const Systems *systems, int first, const float *alo
     }
 }
 
-/* Turn scores into probabilities in place, and return the log of their sum. */
-SIMD_INLINE float normalise(float *scores, int lanes) {
-    float best = -1e30f, total = 0;
-    for (int k = 0; k < lanes; k++) best = scores[k] > best ? scores[k] : best;
-    for (int first = 0; first < lanes; first += 16) {
-        #pragma omp simd reduction(+ : total)
-        for (int k = 0; k < 16; k++) {
-            float behind = scores[first + k] - best;
-            total += scores[first + k] = behind > -30 ? simd_expf(behind) : 0;
-        }
+/* Turn a tile's scores into probabilities in place, and return the sum of their log totals.
+   Negligible ones become exactly zero, which spares their systems all further work. */
+SIMD_INLINE double normalise(float *restrict scores, int n_voxels, int lanes) {
+    float totals[BINARY_TILE];
+    double bound = 0;
+    for (int v = 0; v < n_voxels; v++) {
+        float *own = scores + v * lanes, best[16];
+        memcpy(best, own, sizeof best);
+        for (int first = 16; first < lanes; first += 16)
+            for (int k = 0; k < 16; k++) best[k] = own[first + k] > best[k] ? own[first + k] : best[k];
+        for (int half = 8; half; half /= 2)
+            for (int k = 0; k < half; k++) best[k] = best[k + half] > best[k] ? best[k + half] : best[k];
+        for (int first = 0; first < lanes; first += 16) LANES(own + first) -= best[0];
+        bound += best[0];
     }
-    for (int first = 0; first < lanes; first += 16) *(f32x16 *)(scores + first) *= 1 / total;
-    return best + simd_logf(total);
+    #pragma omp simd
+    for (int at = 0; at < n_voxels * lanes; at++) {
+        float share = simd_expf(scores[at]);
+        scores[at] = share > NEGLIGIBLE_SHARE ? share : 0;
+    }
+    for (int v = 0; v < n_voxels; v++) {
+        f32x16 total = {0};
+        for (int first = 0; first < lanes; first += 16) total += LANES(scores + v * lanes + first);
+        totals[v] = sum_lanes(&total);
+        for (int first = 0; first < lanes; first += 16) LANES(scores + v * lanes + first) *= 1 / totals[v];
+    }
+    #pragma omp simd
+    for (int v = 0; v < n_voxels; v++) totals[v] = simd_logf(totals[v]);
+    for (int v = 0; v < n_voxels; v++) bound += totals[v];
+    return bound;
 }
 
-/* The joint posterior of system and activations for `n_voxels` voxels.
+/* The joint posterior of system and activations for at most BINARY_TILE voxels.
      evidence     in: (voxels, width) log likelihood ratios of active against silent
-     alone        scratch: (voxels rounded up to BINARY_GROUP, width)
-     shares       out: (voxels rounded up, lanes) the probability of each system
+     alone        scratch: (BINARY_TILE, width)
+     pairs        scratch: (voxels * lanes)
+     shares       out: (BINARY_TILE, lanes) the probability of each system
      activations  out: (voxels, width) the probability of each activation
      counts, active  gain the expected voxels (systems) and activations (systems, width)
    Returns the expected log prior of both, plus their entropy. */
 SIMD_CLONES static double binary_memberships(
     const Systems *systems, const float *restrict evidence, int n_voxels, float *restrict alone,
-    float *restrict shares, float *restrict activations, double *restrict counts,
-    float *restrict active
+    int *restrict pairs, float *restrict shares, float *restrict activations,
+    double *restrict counts, float *restrict active
 ) {
     const int width = systems->width, lanes = systems->lanes;
     #pragma omp simd
@@ -94,21 +113,26 @@ SIMD_CLONES static double binary_memberships(
 
     /* Each padded condition adds log 2 below. */
     double bound = -0.6931471805599453 * n_voxels * (width - systems->n_conditions);
-    for (int v = 0; v < n_voxels; v++) bound += normalise(shares + v * lanes, lanes);
-    memset(activations, 0, sizeof(float) * n_voxels * width);
-    for (int v = 0; v < n_voxels; v++) {
+    bound += normalise(shares, n_voxels, lanes);
+
+    /* One list of the tile's (voxel, system) pairs: branches on single shares are mispredicted. */
+    int n_pairs = 0;
+    for (int v = 0; v < n_voxels; v++)
         for (int k = 0; k < systems->n_systems; k++) {
-            float share = shares[v * lanes + k];
-            if (share < NEGLIGIBLE_SHARE) continue;
-            counts[k] += share;
-            for (int s = 0; s < width; s += 16) {
-                f32x16 p = *(const f32x16 *)(alone + v * width + s);
-                f32x16 on = *(const f32x16 *)(systems->on + k * width + s) * p;
-                f32x16 off = *(const f32x16 *)(systems->off + k * width + s) * (1 - p);
-                f32x16 joint = share * on / (on + off);
-                *(f32x16 *)(activations + v * width + s) += joint;
-                *(f32x16 *)(active + k * width + s) += joint;
-            }
+            pairs[n_pairs] = k * BINARY_TILE + v;
+            n_pairs += shares[v * lanes + k] > 0;
+        }
+    memset(activations, 0, sizeof(float) * n_voxels * width);
+    for (int pair = 0; pair < n_pairs; pair++) {
+        int k = pairs[pair] / BINARY_TILE, v = pairs[pair] % BINARY_TILE;
+        const float *on = systems->on + k * width, *off = systems->off + k * width;
+        float share = shares[v * lanes + k];
+        counts[k] += share;
+        for (int s = 0; s < width; s += 16) {
+            f32x16 p = LANES(alone + v * width + s), lit = LANES(on + s) * p;
+            f32x16 joint = share * lit / (lit + LANES(off + s) * (1 - p));
+            LANES(activations + v * width + s) += joint;
+            LANES(active + k * width + s) += joint;
         }
     }
     float unscaled = 0;
@@ -121,64 +145,107 @@ SIMD_CLONES static double binary_memberships(
     return bound + unscaled;
 }
 
-/* Mean and mean square of a normal density cut off below zero. Returns the log of the mass kept. */
-SIMD_INLINE double positive_moments(double centre, double variance, double *mean, double *square) {
-    double deviation = sqrt(variance), z = centre / deviation, hazard = 0, log_mass = 0;
-    if (z < -25) {
-        hazard = -z - 1 / z + 2 / (z * z * z);
-        log_mass = -0.5 * z * z - log(2.5066282746310002 * hazard);
-    } else if (z < 6) {
-        double mass = 0.5 * erfc(-z * 0.7071067811865476);
-        hazard = exp(-0.5 * z * z) / (2.5066282746310002 * mass);
-        log_mass = log(mass);
+/* overlap (BINARY_TILE, width) = activations times what couples the conditions: a square gram, or
+   minus NᵀN where `coupling` is N, with fewer rows. */
+SIMD_CLONES static void binary_overlap(
+    const float *restrict coupling, int rank, int width, const float *restrict activations,
+    float *restrict overlap
+) {
+    if (rank == width) {
+        for (int s = 0; s < width; s += 16)
+            for (int first = 0; first < BINARY_TILE; first += 8) {
+                f32x16 sums[8] = {0};
+                for (int t = 0; t < width; t++)
+                    for (int v = 0; v < 8; v++)
+                        sums[v] += LANES(coupling + t * width + s) * activations[(first + v) * width + t];
+                for (int v = 0; v < 8; v++) LANES(overlap + (first + v) * width + s) = sums[v];
+            }
+        return;
     }
-    *mean = centre + deviation * hazard;
-    *square = variance + centre * *mean;
-    return log_mass;
+    memset(overlap, 0, sizeof(float) * BINARY_TILE * width);
+    for (const float *row = coupling; row < coupling + rank * width; row += width)
+        for (int v = 0; v < BINARY_TILE; v++) {
+            f32x16 products = {0};
+            for (int s = 0; s < width; s += 16) products += LANES(row + s) * LANES(activations + v * width + s);
+            float along = sum_lanes(&products);
+            for (int s = 0; s < width; s += 16) LANES(overlap + v * width + s) -= along * LANES(row + s);
+        }
 }
 
-/* Amplitude and noise in one session, and the session's evidence for each activation.
+/* For a standard normal density cut off below -z: how far its mean moves, and the log mass kept. */
+static inline void cut_normal(double z, double *shift, double *log_mass) {
+    if (z > 5) {
+        *shift = *log_mass = 0;
+    } else if (z > -25) {
+        double mass = 0.5 * erfc(-z * 0.7071067811865476);
+        *shift = exp(-0.5 * z * z) / (2.5066282746310002 * mass);
+        *log_mass = log(mass);
+    } else {
+        *shift = -z - 1 / z + 2 / (z * z * z);
+        *log_mass = -0.5 * z * z - log(2.5066282746310002 * *shift);
+    }
+}
+
+/* Each voxel's amplitude, then its noise, from fit = E xᵀGᵀy and size = E xᵀGᵀGx. Returns the
+   expected log likelihood less both divergences from the priors, up to a constant. */
+SIMD_INLINE double amplitude_and_noise(
+    const SessionPrior *prior, int n_voxels, const double *fit, const double *size,
+    const double *energy, float *restrict moments
+) {
+    const double shape = prior->noise_shape + prior->dof / 2, pull = 1 / prior->amplitude_variance;
+    double z[BINARY_TILE], deviation[BINARY_TILE], shift[BINARY_TILE], terms[BINARY_TILE], bound = 0;
+    #pragma omp simd
+    for (int v = 0; v < n_voxels; v++) {
+        /* The noise starts from the least-squares amplitude, so that a voxel carries no state. */
+        double gain = fit[v] > 0 ? fit[v] : 0, residual = energy[v] - gain * gain / size[v];
+        double precision = (shape - 0.5) / (prior->noise_rate + (residual > 0 ? residual : 0) / 2);
+        deviation[v] = 1 / sqrt(pull + precision * size[v]);
+        z[v] = deviation[v] * (pull * prior->amplitude_mean + precision * fit[v]);
+    }
+    for (int v = 0; v < n_voxels; v++) cut_normal(z[v], shift + v, terms + v);
+    #pragma omp simd
+    for (int v = 0; v < n_voxels; v++) {
+        double mean = deviation[v] * (z[v] + shift[v]);
+        double square = deviation[v] * (deviation[v] + z[v] * mean);
+        double residual = energy[v] - 2 * mean * fit[v] + square * size[v];
+        double rate = prior->noise_rate + (residual > 0 ? residual : 0) / 2;
+        moments[3 * v] = mean, moments[3 * v + 1] = square, moments[3 * v + 2] = shape / rate;
+        terms[v] += simd_logf(deviation[v]) + (1 - z[v] * shift[v]) / 2
+                    - pull * (square / 2 - mean * prior->amplitude_mean)
+                    - shape * simd_logf(rate / shape);
+    }
+    for (int v = 0; v < n_voxels; v++) bound += terms[v];
+    return bound - n_voxels * shape * log(shape);
+}
+
+/* One session's amplitude and noise, and its evidence for each activation.
      cross, activations  in: (voxels, width)
-     overlap   in: (voxels, width) activations times the coupling; out: without its diagonal
-     diagonals in: (2, width) of the gram, and of the coupling
-     moments   out: (voxels, 3) E a, E a², E λ
-     evidence  gains (voxels, width)
-   Returns the expected log likelihood less both divergences from the priors, up to a constant. */
+     overlap    in: (voxels, width) from binary_overlap; out: without each condition's own part
+     diagonals  in: (2, width) of the gram, and of the coupling
+     moments    out: (voxels, 3) E a, E a², E λ
+     evidence   gains (voxels, width) */
 SIMD_CLONES static double binary_signal(
     const SessionPrior *prior, const float *restrict diagonals, int width, int n_voxels,
     const float *restrict cross, const double *restrict energy, const float *restrict activations,
     float *restrict overlap, float *restrict moments, float *restrict evidence
 ) {
-    const double shape = prior->noise_shape + prior->dof / 2, pull = 1 / prior->amplitude_variance;
-    double bound = 0;
+    double fit[BINARY_TILE], size[BINARY_TILE];
     for (int v = 0; v < n_voxels; v++) {
-        const float *x = activations + v * width, *c = cross + v * width;
-        float *others = overlap + v * width, fit = 0, size = 0;
-        #pragma omp simd reduction(+ : fit, size)
-        for (int s = 0; s < width; s++) {
-            others[s] -= diagonals[width + s] * x[s];
-            fit += x[s] * c[s];
-            size += x[s] * (diagonals[s] + others[s]);
+        f32x16 fits = {0}, sizes = {0};
+        for (int s = 0, at = v * width; s < width; s += 16, at += 16) {
+            LANES(overlap + at) -= LANES(diagonals + width + s) * LANES(activations + at);
+            fits += LANES(activations + at) * LANES(cross + at);
+            sizes += LANES(activations + at) * (LANES(diagonals + s) + LANES(overlap + at));
         }
-        size = size > 1e-12f ? size : 1e-12f;
-
-        /* Start the noise from the least-squares amplitude, so that a voxel carries no state. */
-        double residual = energy[v] - (fit > 0 ? (double)fit * fit / size : 0), mean, square;
-        double precision = (shape - 0.5) / (prior->noise_rate + (residual > 0 ? residual : 0) / 2);
-        double variance = 1 / (pull + precision * size);
-        double centre = variance * (pull * prior->amplitude_mean + precision * fit);
-        double log_mass = positive_moments(centre, variance, &mean, &square);
-        residual = energy[v] - 2 * mean * fit + square * size;
-        double rate = prior->noise_rate + (residual > 0 ? residual : 0) / 2;
-        precision = shape / rate;
-        bound += log_mass + 0.5 * log(variance) + 0.5 * (1 - centre * (mean - centre) / variance)
-                 - 0.5 * pull * (square - 2 * mean * prior->amplitude_mean) - shape * log(rate);
-
-        moments[3 * v] = mean, moments[3 * v + 1] = square, moments[3 * v + 2] = precision;
-        float linear = precision * mean, quadratic = precision * square;
-        #pragma omp simd
-        for (int s = 0; s < width; s++)
-            evidence[v * width + s] += linear * c[s] - quadratic * (diagonals[s] / 2 + others[s]);
+        fit[v] = sum_lanes(&fits), size[v] = fabsf(sum_lanes(&sizes)) + 1e-12;
+    }
+    double bound = amplitude_and_noise(prior, n_voxels, fit, size, energy, moments);
+    for (int v = 0; v < n_voxels; v++) {
+        float linear = moments[3 * v + 2] * moments[3 * v];
+        float quadratic = moments[3 * v + 2] * moments[3 * v + 1];
+        for (int s = 0, at = v * width; s < width; s += 16, at += 16)
+            LANES(evidence + at) += linear * LANES(cross + at)
+                                    - quadratic * (0.5f * LANES(diagonals + s) + LANES(overlap + at));
     }
     return bound;
 }

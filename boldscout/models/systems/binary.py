@@ -20,6 +20,14 @@ _LEAST_PROBABILITY = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
+class Local:
+    """Lists hold one entry for each subject."""
+
+    evidence: list[Floats]  #: the log likelihood ratio of each activation
+    priors: Sequence[Floats]  #: on amplitude and noise; see `fit_priors`
+
+
+@dataclass(frozen=True, eq=False)
 class Sums:
     """One subject's expectations."""
 
@@ -34,25 +42,14 @@ class Sums:
 
 @dataclass(eq=False)
 class Binary(Family):
-    """Its `centres` and `certainty` are the mean and the total of each φ's Beta posterior.
+    """Its `centres` and `certainty` are the mean and the total of each φ's Beta posterior."""
 
-    `local` holds each subject's evidence: the log likelihood ratio of each activation.
-    """
-
-    fitted_priors: Sequence[Floats] | None = None  #: by default they come from the GLM
+    priors: Sequence[Floats] | None = None  #: to start from; by default they come from the GLM
+    learns_priors: bool = False
 
     @cached_property
     def signals(self) -> list[Signals]:
         return [Signals.of(subject) for subject in self.subjects]
-
-    @cached_property
-    def priors(self) -> Sequence[Floats]:
-        return self.fitted_priors or [signals.priors for signals in self.signals]
-
-    @cached_property
-    def _constants(self) -> Floats:
-        pairs = zip(self.subjects, self.priors, strict=True)
-        return np.array([len(subject) * log_normaliser(priors) for subject, priors in pairs])
 
     def on(self, subjects: Sequence[Subject], worth: Floats) -> Self:
         return replace(self, subjects=subjects, worth=worth)
@@ -60,7 +57,8 @@ class Binary(Family):
     def start(self, places: Floats, counts: Floats, local: Any = None) -> State:
         seen = self._observations(counts)
         centres = (1 + seen * places.clip(0, 1)) / (2 + seen)
-        local = local or [signals.evidence for signals in self.signals]
+        priors = self.priors or [signals.priors for signals in self.signals]
+        local = local or Local([signals.evidence for signals in self.signals], priors)
         return State(centres, 2 + seen, counts, self.weigh(counts)[0], local)
 
     def places(self, state: State) -> Floats:
@@ -77,7 +75,7 @@ class Binary(Family):
         results, centres = [], state.centres.astype(np.float32)
         for at, subject in enumerate(self.subjects):
             labels = self.sweep(state, at, detailed=True).probabilities.argmax(axis=1)
-            offsets = self._alone(state.local[at]) - centres[labels]
+            offsets = self._alone(state.local.evidence[at]) - centres[labels]
             results.append((labels, offsets * subject.present))
         return results
 
@@ -85,7 +83,8 @@ class Binary(Family):
         self, state: State, at: int, *, detailed: bool = False, odds: Floats | None = None
     ) -> Sums:
         """The expectations for subject number `at`. `odds` saves working out `_odds` again."""
-        signals, present, evidence = self.signals[at], self.subjects[at].present, state.local[at]
+        signals, present = self.signals[at], self.subjects[at].present
+        evidence, priors = state.local.evidence[at], state.local.priors[at]
         on, off = np.where(present, self._odds(state) if odds is None else odds, 1)
         new_evidence = np.empty_like(evidence)
         moments = np.empty((*signals.energy.shape, 3), dtype=np.float32)
@@ -101,7 +100,7 @@ class Binary(Family):
             signals.energy,
             signals.coupling,
             signals.diagonals,
-            self.priors[at],
+            priors,
             signals.step,
             new_evidence,
             moments,
@@ -109,7 +108,7 @@ class Binary(Family):
             activations if detailed else None,
             self.n_threads,
         )
-        bound += self._constants[at] - counts @ state.log_weights[at]
+        bound += len(evidence) * log_normaliser(priors) - counts @ state.log_weights[at]
         activations = activations[:, : len(present)]
         if detailed:
             activations[:, ~present] = probabilities @ state.centres[:, ~present]
@@ -131,8 +130,13 @@ class Binary(Family):
             active = np.tensordot(self.worth, [own.active for own in sums], axes=1)
             certainty = ones + zeros + seen
             centres = (ones + np.minimum(active, seen)) / certainty
-        evidence = [own.evidence for own in sums]
-        return State(centres, certainty, counts, log_weights, evidence, free_energy, state.prior)
+        priors = state.local.priors
+        if self.learns_priors:
+            priors = [
+                fit_priors(own.moments, old[:, 0]) for own, old in zip(sums, priors, strict=True)
+            ]
+        local = Local([own.evidence for own in sums], priors)
+        return State(centres, certainty, counts, log_weights, local, free_energy, state.prior)
 
     def profiles(self, state: State) -> tuple[Floats, Floats]:
         """The probability that each stimulus activates a voxel of each system."""
@@ -155,17 +159,15 @@ class Binary(Family):
         return results
 
     def refined(self, state: State) -> Self:
-        subjects, priors = [], []
-        for at, (subject, signals) in enumerate(zip(self.subjects, self.signals, strict=True)):
-            sums = self.sweep(state, at, detailed=True)
-            priors.append(fit_priors(sums.moments, self.priors[at][:, 0]))
+        subjects = list(self.subjects)
+        for at, subject in enumerate(self.subjects):
             if subject.measurement is not None:
-                sessions = zip(sums.moments, signals.units, strict=True)
+                sums = self.sweep(state, at, detailed=True)
+                sessions = zip(sums.moments, self.signals[at].units, strict=True)
                 moments = [_hrf_moments(sums.activations, own, unit) for own, unit in sessions]
                 names = subject.measurement.statistics.sessions
-                subject = refit_hrf(subject, dict(zip(names, moments, strict=True)))
-            subjects.append(subject)
-        return replace(self, subjects=subjects, fitted_priors=priors)
+                subjects[at] = refit_hrf(subject, dict(zip(names, moments, strict=True)))
+        return replace(self, subjects=subjects)
 
     def _alone(self, evidence: Floats) -> Floats:
         """The probability of each activation by the voxel's data alone."""

@@ -54,7 +54,7 @@ class Contest:
         search = warm_up(graded, self.n_systems, self.generator)
         search.prune(LOOSE)
         return {
-            "binary": learn_signals(Binary(*shared), self.n_systems, self.generator),
+            "binary": learn_signals(Binary(*shared), self.n_systems, self.generator, hrf_updates=0),
             "graded": (
                 replace(graded, covariances=search.state.local.data.covariances),
                 search.state,

@@ -26,6 +26,10 @@ class Dependence:
     redundancy: Floats  #: (subjects,) Σρ²: voxels for each independent one
     pooling: float  #: Σρ / Σρ², over subjects
 
+    def for_continuum(self) -> "Dependence":
+        """Tiles of a continuum differ in their means as much as in spread: go halfway to Σρ."""
+        return Dependence(self.redundancy * self.pooling**0.5, self.pooling**0.5)
+
     def worth(self, sample: Sequence[Subject], whole: Sequence[Subject]) -> Floats:
         """What one voxel counts for in a random sample, where fewer of its neighbours are left."""
         fractions = np.array(

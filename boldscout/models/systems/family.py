@@ -102,7 +102,7 @@ class Family(ABC):
 
     @abstractmethod
     def refined(self, state: State) -> Self:
-        """The family with each subject's HRF, and its priors on voxels, fitted to this state."""
+        """The family with each subject's HRF fitted to this state."""
 
     @abstractmethod
     def on(self, subjects: Sequence[Subject], worth: Floats) -> Self:

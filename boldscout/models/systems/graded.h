@@ -1,7 +1,9 @@
 /* The graded model's memberships for one tile of voxels. Vector lanes run over voxels. */
-#include "simd.h"
+#include "lanes.h"
 
 #define GRADED_TILE 128
+/* Products are made in blocks of this many systems and dimensions, which are padded to suit. */
+#define GRADED_BLOCK 4
 
 /* The score is tabulated against 1 - cosine, whose leading bits index the table: segments narrow
    towards a cosine of 1, where the score is steep. The table starts at 2^-18 and ends at 2. */
@@ -9,11 +11,59 @@
 #define TABLE_FIRST ((127 - 18) << (23 - TABLE_SHIFT))
 #define TABLE_SIZE ((19 << (23 - TABLE_SHIFT)) + 1)
 
+/* cosines (systems, GRADED_TILE) = directions (systems, dimensions) times the tile's voxels
+   (dimensions, GRADED_TILE). At these sizes BLAS spends as long on copying as on multiplying. */
+SIMD_CLONES static void graded_cosines(
+    const float *restrict voxels, const float *restrict directions, int n_dimensions,
+    int n_systems, float *restrict cosines
+) {
+    for (int first = 0; first < GRADED_TILE; first += 64) {
+        for (int k = 0; k < n_systems; k += GRADED_BLOCK) {
+            f32x16 sums[GRADED_BLOCK][4] = {0};
+            for (int d = 0; d < n_dimensions; d++)
+                for (int i = 0; i < 4; i++) {
+                    f32x16 values = LANES(voxels + d * GRADED_TILE + first + 16 * i);
+                    for (int b = 0; b < GRADED_BLOCK; b++)
+                        sums[b][i] += values * directions[(k + b) * n_dimensions + d];
+                }
+            for (int b = 0; b < GRADED_BLOCK; b++)
+                for (int i = 0; i < 4; i++)
+                    LANES(cosines + (k + b) * GRADED_TILE + first + 16 * i) = sums[b][i];
+        }
+    }
+}
+
+/* partial (systems, dimensions, 16) gains pulls times voxels. Its lanes are summed at the end. */
+SIMD_CLONES static void graded_gather(
+    const float *restrict voxels, const float *restrict pulls, int n_dimensions, int n_systems,
+    float *restrict partial
+) {
+    for (int k = 0; k < n_systems; k += GRADED_BLOCK) {
+        for (int d = 0; d < n_dimensions; d += GRADED_BLOCK) {
+            f32x16 sums[GRADED_BLOCK][GRADED_BLOCK] = {0};
+            #pragma GCC unroll 1
+            for (int i = 0; i < GRADED_TILE; i += 16)
+                for (int b = 0; b < GRADED_BLOCK; b++) {
+                    f32x16 pull = LANES(pulls + (k + b) * GRADED_TILE + i);
+                    for (int c = 0; c < GRADED_BLOCK; c++)
+                        sums[b][c] += pull * LANES(voxels + (d + c) * GRADED_TILE + i);
+                }
+            for (int b = 0; b < GRADED_BLOCK; b++)
+                for (int c = 0; c < GRADED_BLOCK; c++)
+                    LANES(partial + 16 * ((k + b) * n_dimensions + d + c)) += sums[b][c];
+        }
+    }
+}
+
+SIMD_CLONES static void graded_total(const float *restrict partial, int count, float *restrict sums) {
+    for (int at = 0; at < count; at++) sums[at] = sum_lanes(&LANES(partial + 16 * at));
+}
+
 /* Arrays of (systems, GRADED_TILE):
      cosines  in
      shares   out: the probability of each system
      pulls    out: that probability times the slope of the score
-   `table` is (2, TABLE_SIZE): the score where each segment starts, and its slope in the cosine.
+   `table` is (TABLE_SIZE, 2): the score where each segment starts, and its slope in the cosine.
    `agreement` (GRADED_TILE) receives each voxel's sum of pull times cosine, and `totals`
    (2, systems) gains each system's sum of shares and of pull times cosine.
    Returns the log evidence of the first `n_voxels` voxels; the others count for nothing. */
@@ -42,13 +92,14 @@ SIMD_CLONES static double graded_tile(
             memcpy(&start, &bits, sizeof start);
             beyond[i] = gap - start;
         }
-        for (int i = 0; i < GRADED_TILE; i++) {
-            score[i] = table[segment[i]];
-            slope[i] = table[TABLE_SIZE + segment[i]];
-        }
+        float entries[2 * GRADED_TILE];
+        #pragma GCC unroll 8
+        for (int i = 0; i < GRADED_TILE; i++)
+            memcpy(entries + 2 * i, table + 2 * segment[i], 2 * sizeof(float));
         #pragma omp simd
         for (int i = 0; i < GRADED_TILE; i++) {
-            score[i] += offsets[k] - slope[i] * beyond[i];
+            slope[i] = entries[2 * i + 1];
+            score[i] = entries[2 * i] + offsets[k] - slope[i] * beyond[i];
             best[i] = score[i] > best[i] ? score[i] : best[i];
         }
     }
@@ -75,17 +126,15 @@ SIMD_CLONES static double graded_tile(
     for (int k = 0; k < n_systems; k++) {
         const float *cosine = cosines + k * GRADED_TILE;
         float *share = shares + k * GRADED_TILE, *pull = pulls + k * GRADED_TILE;
-        float count = 0, agreed = 0;
-        #pragma omp simd reduction(+ : count, agreed)
-        for (int i = 0; i < GRADED_TILE; i++) {
-            share[i] *= scale[i];
-            pull[i] *= share[i];
-            agreement[i] += pull[i] * cosine[i];
-            count += share[i];
-            agreed += pull[i] * cosine[i];
+        f32x16 count = {0}, agreed = {0};
+        for (int i = 0; i < GRADED_TILE; i += 16) {
+            count += LANES(share + i) *= LANES(scale + i);
+            LANES(pull + i) *= LANES(share + i);
+            LANES(agreement + i) += LANES(pull + i) * LANES(cosine + i);
+            agreed += LANES(pull + i) * LANES(cosine + i);
         }
-        totals[k] += count;
-        totals[n_systems + k] += agreed;
+        totals[k] += sum_lanes(&count);
+        totals[n_systems + k] += sum_lanes(&agreed);
     }
     return evidence;
 }

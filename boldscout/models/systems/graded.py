@@ -128,14 +128,13 @@ class Graded(Family):
         power = np.vecdot(signals, signals) + doubt + AMPLITUDE_DOF
         offsets = state.log_weights[at] - AMPLITUDE_DOF / 2 * np.log(power / AMPLITUDE_DOF)
         norm = np.sqrt(power)[:, None]
-        agreement = np.empty(len(voxels), dtype=np.float32)
         details = np.empty((2, len(voxels), len(power)), dtype=np.float32) if detailed else None
-        evidence, counts, agreed, pulled = _graded.sweep(
-            voxels,
-            (signals / norm).astype(np.float32),
+        evidence, agreement, counts, agreed, pulled = _graded.sweep(
+            data.tiles[at],
+            len(voxels),
+            signals / norm,
             offsets.astype(np.float32),
             score_table(voxels.shape[1]),
-            agreement,
             details,
             self.n_threads,
         )
@@ -207,6 +206,8 @@ class Graded(Family):
         return results
 
     def refined(self, state: State) -> Self:
+        if not any(subject.measurement for subject in self.subjects):
+            return self
         pairs = zip(self.subjects, self.system_responses(state), strict=True)
         return replace(self, subjects=[refit_graded_hrf(own, fit[1]) for own, fit in pairs])
 
@@ -273,6 +274,8 @@ class Graded(Family):
         covariances = estimate_covariances(scatters, self.spaces, sizes, self.worth, shared)
         levels = np.array([np.trace(scatter) / len(scatter) for scatter in scatters])
         gains = local.gains / np.sqrt(np.clip(levels, 0.1, 10))
+        if all(map(np.array_equal, covariances.subjects, local.data.covariances.subjects)):
+            return Local(replace(local.data, covariances=covariances), gains, local.age)
         return Local(Whitened.of(self.directions, self.spaces, covariances), gains, local.age)
 
     @staticmethod

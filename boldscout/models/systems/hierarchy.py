@@ -7,7 +7,7 @@ from scipy.special import betaln, digamma, gammaln
 
 from boldscout.arrays import Floats
 
-_STICK_UPDATES = 4
+_STICK_UPDATES = 3
 
 
 @dataclass(frozen=True, eq=False)

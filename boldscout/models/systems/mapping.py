@@ -73,7 +73,9 @@ class Atlas:
         assert self.hierarchy.group_weights is not None
         counts = len(subject) * self.hierarchy.group_weights[None]
         if self.noise is None:
-            family = Binary([subject], np.array([self.worth]), self.hierarchy, n_threads)
+            family = Binary(
+                [subject], np.array([self.worth]), self.hierarchy, n_threads, learns_priors=True
+            )
             state = family.start(self.profiles, counts)
             state = _settle(family, replace(state, centres=self.profiles, certainty=self.certainty))
             family = family.refined(state)

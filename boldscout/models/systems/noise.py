@@ -10,8 +10,10 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+from scipy.linalg.lapack import dtrtri
 
 from boldscout.arrays import Floats
+from boldscout.models.systems._graded import to_tiles
 from boldscout.models.systems.spaces import Space, unit_rows
 
 _WHITE_SHARES = (0.0, 0.25, 0.5, 0.75, 1.0)
@@ -36,6 +38,7 @@ class Whitened:
 
     covariances: Covariances
     voxels: list[Floats]  #: (voxels, own dimensions) float32, whitened, of unit length
+    tiles: list[Floats]  #: the same, laid out for the kernel
     factors: list[Floats]  #: lower Cholesky factors of the covariances
     loadings: list[Floats]  #: (own dimensions, group dimensions): profiles to whitened data
     log_jacobians: Floats  #: (subjects,) of the change from directions to whitened directions
@@ -51,7 +54,7 @@ class Whitened:
         factors = [np.linalg.cholesky(own) for own in covariances.subjects]
         voxels, loadings, log_jacobians = [], [], []
         for own, space, factor in zip(directions, spaces, factors, strict=True):
-            inverse = np.linalg.inv(factor)
+            inverse = invert_factor(factor)
             white, lengths = unit_rows(own @ inverse.T.astype(np.float32))
             voxels.append(white)
             loadings.append(inverse @ space.from_group)
@@ -61,7 +64,8 @@ class Whitened:
         stiffness, rotation = np.linalg.eigh(precisions.mean(axis=0))
         diagonals = np.sum((precisions @ rotation) * rotation, axis=1)
         parts = (precisions, rotation, np.maximum(stiffness, 1e-6), diagonals)
-        return cls(covariances, voxels, factors, loadings, np.array(log_jacobians), *parts)
+        tiles = [to_tiles(own) for own in voxels]
+        return cls(covariances, voxels, tiles, factors, loadings, np.array(log_jacobians), *parts)
 
 
 def estimate_covariances(
@@ -87,7 +91,7 @@ def estimate_covariances(
         stretch = _seen_by(space, shared)
         if not alone:
             factor = np.linalg.cholesky(stretch)
-            inverse = np.linalg.inv(factor)
+            inverse = invert_factor(factor)
             beyond, own_charge = _significant_part(inverse @ own @ inverse.T, count)
             stretch, charge = factor @ beyond @ factor.T, charge + own_charge
         stretches.append(_unit_level(stretch))
@@ -95,7 +99,7 @@ def estimate_covariances(
         _unit_level(stretch * np.outer(deviation, deviation))
         for stretch, deviation in zip(stretches, deviations, strict=True)
     ]
-    return Covariances(subjects, shared, charge, _individuality(stretches, spaces))
+    return Covariances(subjects, shared, charge, _individuality(stretches, spaces, counts))
 
 
 def pool(matrices: Sequence[Floats], spaces: Sequence[Space], weights: Floats) -> Floats:
@@ -108,6 +112,11 @@ def pool(matrices: Sequence[Floats], spaces: Sequence[Space], weights: Floats) -
     root = vectors / np.sqrt(np.maximum(values, 1e-9 * values[-1])) @ vectors.T
     pooled: Floats = root @ total @ root
     return pooled
+
+
+def invert_factor(factor: Floats) -> Floats:
+    inverse: Floats = dtrtri(factor, lower=1)[0]
+    return inverse
 
 
 def second_moment(directions: Floats) -> Floats:
@@ -147,22 +156,26 @@ def _design_deviations(scatter: Floats, space: Space) -> Floats:
 
 def _significant_part(scatter: Floats, count: float) -> tuple[Floats, float]:
     """Level the eigenvalues that do not pay for their axis. Also return the charge for the rest."""
-    values, vectors = np.linalg.eigh(scatter)
+    values = np.linalg.eigvalsh(scatter)
     values = np.maximum(values, 1e-6 * values[-1])
-    price = len(values) / 2 * max(3.0, np.log(count / 8))
+    price = len(values) / 2 * max(3.0, np.log(count / 50))
     level = np.median(values)
     for _ in range(4):
         kept = count / 2 * (values / level - 1 - np.log(values / level)) > price
         if not kept.all():
             level = values[~kept].mean()
+    if not kept.any():
+        return np.eye(len(values)), 0.0
+    vectors = np.linalg.eigh(scatter)[1]
     matrix = vectors * np.where(kept, values, level) @ vectors.T
     return _unit_level(matrix), float(price * kept.sum())
 
 
-def _individuality(stretches: Sequence[Floats], spaces: Sequence[Space]) -> float:
+def _individuality(stretches: Sequence[Floats], spaces: Sequence[Space], counts: Floats) -> float:
     mean = pool(stretches, spaces, np.ones(len(spaces)))
     pairs = zip(stretches, spaces, strict=True)
     apart = np.mean([np.sum((own - _seen_by(space, mean)) ** 2) for own, space in pairs])
+    apart = max(apart - 2 * np.mean(len(mean) ** 2 / counts), 0)  # what sampling alone may give
     together = np.sum((mean - np.eye(len(mean))) ** 2)
     # The 1 keeps the share near zero when there is hardly any stretching to share out.
     return float(apart / (apart + together + 1))

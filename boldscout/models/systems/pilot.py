@@ -5,7 +5,7 @@ and the HRFs are learned here, together with a first set of systems, and then he
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -24,7 +24,14 @@ FIRST_SYSTEMS = 24
 
 _WARM_UP = 8
 _DEPENDENCE_ROUNDS = 4
-_REFINEMENTS = 3
+
+
+@dataclass(frozen=True, eq=False)
+class Pilot:
+    family: Graded  #: with the covariances that were learned
+    state: State
+    dependence: Dependence
+    advantage: float  #: over one system and any covariance, in nats for each independent voxel
 
 
 def new_graded(
@@ -45,7 +52,7 @@ def warm_up(family: Graded, n_systems: int, generator: np.random.Generator) -> S
 
 def learn_noise(
     family: Graded, whole: Sequence[Subject], limit: int, generator: np.random.Generator
-) -> tuple[Graded, State, Dependence]:
+) -> Pilot:
     """Fit systems, the covariance of conditions and the dependence of voxels, on a sample."""
     search = warm_up(family, min(FIRST_SYSTEMS, limit), generator)
     search.converge(LOOSE, _WARM_UP)
@@ -64,21 +71,27 @@ def learn_noise(
     family = replace(family, worth=worth, covariances=search.state.local.data.covariances)
     second = warm_up(family, starting_size(search.state.n_systems, limit), generator)
     second.explore(LOOSE, limit)
-    state = min(search.state, second.state, key=lambda state: state.free_energy)
-    return replace(family, covariances=state.local.data.covariances), state, dependence
+    single = warm_up(family, 1, generator)
+    single.converge(LOOSE)
+    state = min(single.state, search.state, second.state, key=lambda state: state.free_energy)
+    advantage = (single.state.free_energy - state.free_energy) / family.n_independent
+    family = replace(family, covariances=state.local.data.covariances)
+    return Pilot(family, state, dependence, advantage)
 
 
 def learn_signals(
-    family: Binary, n_systems: int, generator: np.random.Generator
+    family: Binary, n_systems: int, generator: np.random.Generator, hrf_updates: int = 2
 ) -> tuple[Binary, State]:
     """Fit systems, the priors on amplitude and noise, and the HRFs of the binary model."""
+    family = replace(family, learns_priors=True)
     search = Search(family, seed(family, n_systems, generator))
-    for _ in range(_REFINEMENTS):
-        search.converge(LOOSE, _WARM_UP)
+    search.converge(LOOSE, 3 * _WARM_UP)
+    for _ in range(hrf_updates if any(subject.measurement for subject in family.subjects) else 0):
         family = family.refined(search.state)
         search = Search(family, search.state)
+        search.converge(LOOSE, _WARM_UP)
     search.prune(LOOSE)
-    return family, search.state
+    return replace(family, priors=search.state.local.priors, learns_priors=False), search.state
 
 
 def starting_size(expected: int, limit: int) -> int:

@@ -14,6 +14,7 @@ from boldscout.models.systems.hierarchy import Hierarchy
 from boldscout.models.systems.mapping import GroupNoise
 from boldscout.models.systems.pilot import (
     FIRST_SYSTEMS,
+    Pilot,
     carry,
     learn_noise,
     learn_signals,
@@ -30,6 +31,7 @@ SEARCH_VOXELS = 12_000
 # Until the dependence of voxels is known, subjects' own weights would hide it.
 _POOLED = 1e6
 _NOTABLE_INDIVIDUALITY = 0.1
+_DISTINCT_ADVANTAGE = 0.5
 _SCORING_STEPS = 8
 
 
@@ -98,38 +100,46 @@ def make_plan(
 ) -> Plan:
     for_noise, for_choice, for_signals = generator.spawn(3)
     sample = sample_voxels(subjects, SEARCH_VOXELS)
-    pooled = replace(prior, alpha=_POOLED)
-    graded = new_graded(subjects, np.ones(len(subjects)), pooled, n_threads)
-    graded, state, dependence = learn_noise(
-        graded.on(sample, graded.worth), subjects, limit, for_noise
-    )
+    graded = new_graded(sample, np.ones(len(sample)), replace(prior, alpha=_POOLED), n_threads)
+    pilot = learn_noise(graded, subjects, limit, for_noise)
+    dependence, size = pilot.dependence, starting_size(pilot.state.n_systems, limit)
     hierarchy = replace(prior, alpha=prior.alpha * dependence.pooling)
-    size = starting_size(state.n_systems, limit)
 
     held_out, scores = None, {}
     if response == "auto":
-        held_out, scores = Contest(
-            subjects, dependence, hierarchy, size, n_threads, for_choice
-        ).run()
+        contest = Contest(subjects, dependence, hierarchy, size, n_threads, for_choice)
+        held_out, scores = contest.run()
         response = "binary" if scores and scores["binary"] > scores["graded"] else "graded"
 
     family: Family
-    noise = None
-    if response == "graded":
-        noise = GroupNoise.of(graded)
-        family = replace(graded, hierarchy=hierarchy)
-        if any(subject.measurement for subject in subjects):
-            family = family.refined(state)
-        family = noise.discount(family, graded.covariances)
-        if noise.individuality > _NOTABLE_INDIVIDUALITY:
-            # Discounted noise leaves room for any number of systems. Only these have passed a test.
-            size = limit = state.n_systems
-    else:
-        family = Binary(sample, graded.worth, hierarchy, n_threads)
+    if response == "binary":
+        family, noise = Binary(sample, pilot.family.worth, hierarchy, n_threads), None
         family, state = learn_signals(family, min(max(size, FIRST_SYSTEMS), limit), for_signals)
         size = starting_size(state.n_systems, limit)
+    else:
+        noise = GroupNoise.of(pilot.family)
+        family = noise.discount(pilot.family.refined(pilot.state), pilot.family.covariances)
+        if _is_continuum(pilot):
+            dependence, size = dependence.for_continuum(), min(FIRST_SYSTEMS, limit)
+        elif noise.individuality > _NOTABLE_INDIVIDUALITY:
+            # Discounted noise leaves room for more systems than have passed the pilot's test.
+            size = limit = pilot.state.n_systems
+        family = replace(family, hierarchy=replace(prior, alpha=prior.alpha * dependence.pooling))
     whole, family = _on_all_voxels(family, subjects, dependence)
     return Plan(response, held_out, scores, whole, family, dependence, noise, size, limit)
+
+
+def _is_continuum(pilot: Pilot) -> bool:
+    """Whether responses are more than noise, yet shade into each other, as in most real data.
+
+    A free covariance then takes up most of the signal, and the pilot's number of systems says
+    little. The systems that best tile the responses are sought instead.
+    """
+    return (
+        pilot.state.n_systems > 2
+        and pilot.advantage < _DISTINCT_ADVANTAGE
+        and pilot.family.covariances.individuality > _NOTABLE_INDIVIDUALITY
+    )
 
 
 def _on_all_voxels(

@@ -5,7 +5,6 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy.spatial.distance import pdist
-from sklearn.cluster import kmeans_plusplus
 
 from boldscout.arrays import Floats
 from boldscout.models.parallel import checkpoint
@@ -27,7 +26,7 @@ def seed(family: Family, n_systems: int, generator: np.random.Generator) -> Stat
     points = family.voxel_places()
     points = points[generator.permutation(len(points))[:_SEEDING_VOXELS]]
     n_systems = max(1, min(n_systems, len(points) // 4))
-    places = kmeans_plusplus(points, n_systems, random_state=int(generator.integers(2**31)))[0]
+    places = _spread_out(points, n_systems, generator)
     for _ in range(4):
         nearest = np.argmax(points @ places.T - np.vecdot(places, places) / 2, axis=1)
         members = (np.unique(nearest)[:, None] == nearest).astype(points.dtype)
@@ -184,6 +183,21 @@ class Search:
             np.hstack([counts, counts[:, systems]]),
             self.state.local,
         )
+
+
+def _spread_out(points: Floats, count: int, generator: np.random.Generator) -> Floats:
+    """Greedy k-means++. scikit-learn's would take as long as the rest of a restart."""
+    squares = np.vecdot(points, points)
+    chosen, nearest = [], np.full(len(points), 4 * squares.max() + 1e-9, dtype=points.dtype)
+    for _ in range(count):
+        cumulative = np.cumsum(nearest, dtype=np.float64)
+        drawn = np.searchsorted(cumulative, generator.random(3) * cumulative[-1])
+        distances = squares - 2 * (points @ points[drawn].T).T + squares[drawn, None]
+        options = np.minimum(nearest, distances.clip(0))
+        best = np.argmin(options.sum(axis=1))
+        chosen.append(drawn[best])
+        nearest = options[best]
+    return points[chosen]
 
 
 def _disjoint(pairs: Sequence[tuple[int, int]]) -> list[tuple[int, int]]:
