@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 from scipy.integrate import cumulative_trapezoid
+from scipy.linalg.lapack import dpotrf, dpotri
 
 from boldscout.arrays import Floats, Integers
 from boldscout.errors import Problem
@@ -17,6 +18,7 @@ DEFAULT_HIGH_PASS = 1 / 128
 # An event this close to the last volume, or this long before the first, leaves no usable trace.
 _RISE_TIME = 2.0
 _DECAY_TIME = 10.0
+_SMALLEST_EIGENVALUE = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,7 +126,14 @@ def project_out(orthonormal: Floats, values: Floats) -> Floats:
 def invert_gram(gram: Floats) -> tuple[Floats, int]:
     """A generalised inverse of XᵀX and its rank, whatever the scales of the regressors."""
     scales = np.sqrt(np.maximum(np.diag(gram), np.finfo(float).tiny ** 0.5))
-    values, vectors = np.linalg.eigh(gram / np.outer(scales, scales))
-    kept = values > 1e-9
+    scaled = gram / np.outer(scales, scales)
+    factor, failed = dpotrf(scaled, lower=True)
+    if not failed:
+        # Ten times as fast as the eigenvalues, and enough for all but a near-singular design.
+        lower = dpotri(factor, lower=True)[0]
+        if np.trace(lower) < 1 / _SMALLEST_EIGENVALUE:
+            return (lower + np.tril(lower, -1).T) / np.outer(scales, scales), len(gram)
+    values, vectors = np.linalg.eigh(scaled)
+    kept = values > _SMALLEST_EIGENVALUE
     root = vectors[:, kept] / np.sqrt(values[kept]) / scales[:, None]
     return root @ root.T, int(kept.sum())

@@ -29,7 +29,7 @@ from boldscout.glm.run import Run
 
 _HRF_VOXELS = 1000
 _HRF_STEPS = 100
-_HRF_TOLERANCE = 1e-4
+_HRF_TOLERANCE = 5e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -233,12 +233,13 @@ def _add_runs(
 
 def learn_hrf(statistics: SufficientStatistics) -> Floats:
     """The most probable HRF weights when each voxel has free effects, by alternating fits."""
-    basis, starts = statistics.basis, statistics.basis.starting_weights()
-    varying = statistics.collapse()[2] > 0
+    basis, energy = statistics.basis, np.sum([part.energy for part in statistics.parts], axis=0)
+    starts = [statistics.hrf_weights, *basis.starting_weights()]
+    varying = energy > 0
     if not varying.any():
         return basis.prior_mean
     variances = np.log([statistics.effects(start).noise_variance[varying] for start in starts])
-    telling = np.argsort(variances.min(axis=0) - np.log(statistics.collapse()[2][varying]))
+    telling = np.argsort(variances.min(axis=0) - np.log(energy[varying]))
     weights: Floats = starts[np.argmin(variances[:, telling[:_HRF_VOXELS]].sum(axis=1))]
     statistics = statistics.restrict(np.flatnonzero(varying)[telling[:_HRF_VOXELS]])
     for _ in range(_HRF_STEPS):
