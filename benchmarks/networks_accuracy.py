@@ -15,7 +15,7 @@ from boldscout import Run, SpectralNetworks, TimecourseMixture
 from boldscout.evaluation.group_networks import find_consensus
 from boldscout.evaluation.matching import align_labels, standardise
 from boldscout.evaluation.networks import best_order, choose_number, split_half_stability
-from boldscout.preprocess.cleaning import clean_run, join_runs
+from boldscout.glm.cleaning import clean_run, join_runs
 from boldscout.preprocess.series import events_table
 from boldscout.simulate.networks import simulate_networks
 from tests.networks.reference import normalised_cut

@@ -9,10 +9,10 @@ from boldscout.derivatives.networks import network_files
 from boldscout.errors import Problem
 from boldscout.evaluation.networks import SEED_RADIUS_MM, SEED_THRESHOLD, STABILITY_MARGIN
 from boldscout.geometry import Geometry
+from boldscout.glm.cleaning import low_pass_problem
 from boldscout.glm.design import high_pass_problem
 from boldscout.inputs.images import count_volumes, load_image
 from boldscout.inputs.study import Participant, Task
-from boldscout.preprocess.cleaning import low_pass_problem
 from boldscout.workflows import networks_group, networks_participant
 from boldscout.workflows.settings import Settings
 from boldscout.workflows.steps import Graph, Step
@@ -152,7 +152,7 @@ def _participant_methods(settings: Settings) -> str:
     smoothing = f"volumes were smoothed ({settings.smoothing_fwhm:g} mm FWHM), and "
     return (
         f"To find networks, {smoothing if settings.smoothing_fwhm else ''}each run was regressed "
-        f"in one step on {' and '.join(removed)}. The residuals were standardised and joined, and "
+        f"in one step on: {'; '.join(removed)}. The residuals were standardised and joined, and "
         f"each participant's voxels were segmented into {', '.join(map(str, _numbers(settings)))} "
         f"networks (Golland et al., 2008) by {_METHODS[settings.network_method]}, keeping the best "
         f"of {settings.n_restarts or _DEFAULT_RESTARTS} restarts. Stability was the mean Cohen's "

@@ -23,9 +23,9 @@ from boldscout.evaluation.networks import (
     subdivide,
 )
 from boldscout.geometry import Geometry
+from boldscout.glm.cleaning import clean_run, join_runs
 from boldscout.inputs.study import Participant
 from boldscout.models.networks import SpectralNetworks, TimecourseMixture
-from boldscout.preprocess.cleaning import clean_run, join_runs
 from boldscout.preprocess.regions import select_voxels
 from boldscout.preprocess.series import load_run
 

@@ -8,7 +8,7 @@ from boldscout import InputError, Run, TimecourseMixture
 from boldscout.evaluation import networks
 from boldscout.evaluation.group_networks import correspond, find_consensus
 from boldscout.geometry import Geometry
-from boldscout.preprocess.cleaning import clean_run
+from boldscout.glm.cleaning import clean_run
 from boldscout.preprocess.series import events_table
 from boldscout.simulate.networks import simulate_networks
 

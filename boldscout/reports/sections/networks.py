@@ -112,7 +112,7 @@ def _findings(root: Path, task: Task, desc: str, typical: str) -> Findings:
         "Each card is a set of voxels that rise and fall together, with the start of its time "
         "course. A group map shows the network that most participants give a voxel to."
     )
-    return Findings(cards, _maps(root, task, desc), how_to_read)
+    return Findings(cards, _maps(root, task, desc), how_to_read, name=desc)
 
 
 def _maps(root: Path, task: Task, desc: str) -> Sequence[LabelMap]:
