@@ -112,6 +112,8 @@ def _describe(graph: Graph, task: Task, settings: Settings, checks: set[str]) ->
             profiles from the participants' own; the maximum over profiles gave family-wise
             corrected p-values."""
         )
+        if task.has_time_series:
+            graph.describe("For this test, the noise of the effects was first made exchangeable.")
     if (np.unique(list(task.categories.values()), return_counts=True)[1] > 1).sum() > 1:
         graph.describe(
             """The classification score was the mean accuracy of linear support vector machines

@@ -61,13 +61,14 @@ def fit_individuals(out: Path, *, fit: Path, analysed: Analysed, seed: int, n_jo
     subjects = analysed.files if len(analysed.files) > 1 else ()
     profiles = [
         individual_profiles(
-            read_effects(files).aligned(solution.conditions).values,
+            effects.values,
             len(solution.profiles),
+            covariance=effects.covariance,
             independent=not analysed.signed,
             random_state=seed,
             n_jobs=n_jobs,
         )
-        for files in subjects
+        for effects in (read_effects(files).aligned(solution.conditions) for files in subjects)
     ]
     write_archive(out / _INDIVIDUALS, profiles)
 
@@ -151,10 +152,12 @@ def _score_consistency(
     fitted = [at for at, profiles in enumerate(own) if len(profiles)]
     require("The consistency score", len(analysed.files), 2, "subjects")
     require("The consistency score", len(fitted), 2, "subjects with responsive voxels")
+    effects = (read_effects(analysed.files[at]).aligned(solution.conditions) for at in fitted)
     found = consistency_test(
         solution.profiles,
         [own[at] for at in fitted],
         max(n_permutations, 1),
+        covariances=(one.covariance for one in effects),
         signed=analysed.signed,
         random_state=seed,
         n_jobs=n_jobs,
@@ -163,6 +166,11 @@ def _score_consistency(
     if n_permutations:
         evidence.columns |= {"p": found.p, "p_corrected": found.p_corrected}
         evidence.figures["Permutations"] = {"Count": n_permutations, "Threshold": found.threshold}
+        if all(files.statistics is None for files in analysed.files):
+            evidence.notes.append(
+                "Effect maps do not say how their noise is correlated. If all subjects had the "
+                "same order of trials, noise alone can recur and pass the permutation test."
+            )
     else:
         evidence.notes.append("Consistency was not tested, because --n-permutations is 0.")
     correlations = np.zeros((len(own), len(solution.profiles)))

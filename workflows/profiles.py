@@ -17,7 +17,7 @@ from boldscout.workflows.variants import Variant, errors_meaning, read_variant
 
 _N_RESTARTS = 20
 _MOST_BY_DEFAULT = 15
-_VOXELS_EACH = 20
+_VOXELS_EACH = 40
 
 
 def check(task: Task, settings: Settings) -> list[Problem]:

@@ -71,7 +71,7 @@ def classification_score(
 def preferred_categories(
     profiles: ArrayLike, categories: Sequence[str], ratio: float = SELECTIVITY_RATIO
 ) -> list[tuple[str, ...]]:
-    """The categories each system prefers, strongest first; none if it prefers nothing.
+    """The categories each system prefers, in alphabetical order; none if it prefers nothing.
 
     They are the fewest categories (at most three, and at most half of them) whose mean responses
     are positive and `ratio` times that of every other. A system is selective if it prefers one.
@@ -87,7 +87,7 @@ def preferred_categories(
         variances = scatter / max(counts.sum() - len(counts), 1) / counts
         order = np.argsort(-means, kind="stable")
         count = _count_preferred(means[order], variances[order], ratio)
-        preferences.append(tuple(names[at] for at in order[:count]))
+        preferences.append(tuple(names[at] for at in sorted(order[:count])))
     return preferences
 
 

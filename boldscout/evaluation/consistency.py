@@ -1,6 +1,6 @@
 """Do the same profiles recur in different people, more than chance would have it?"""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from boldscout.arrays import Floats, Integers
 from boldscout.errors import InputError
 from boldscout.evaluation._consensus import sum_matched
+from boldscout.evaluation.exchangeability import equaliser
 from boldscout.evaluation.matching import match, match_profiles, standardise
 from boldscout.evaluation.requirements import require
 from boldscout.models.parallel import Seed, checkpoint, map_in_threads, random_streams
@@ -40,6 +41,7 @@ def consistency_test(
     subject_profiles: Sequence[ArrayLike],
     n_permutations: int = 10_000,
     *,
+    covariances: Iterable[ArrayLike | None] | None = None,
     signed: bool = True,
     random_state: Seed = 0,
     n_jobs: int | None = None,
@@ -48,6 +50,8 @@ def consistency_test(
 
     `subject_profiles` come from fits to each subject alone, with at most as many rows; a
     condition that a subject lacks is NaN. With `signed=False` a profile matches its negative.
+    `covariances` are those of each subject's noise over conditions. Without them, the test
+    assumes that no pattern of noise is common to the subjects, as one design for all would make it.
 
     A group fit resembles the subjects it saw even when they share nothing, so it cannot be held
     fixed while they are permuted. Instead, each permutation reorders the conditions of every
@@ -59,8 +63,10 @@ def consistency_test(
     require("The consistency score", len(subject_profiles), 2, "subjects")
     require("The consistency score", group.shape[-1], _FEWEST_CONDITIONS, "conditions")
     require("The permutation test", n_permutations, 1, "permutation")
-    own, measured = _stack(subject_profiles, group.shape)
-    correlations = np.array([match_profiles(group, one, signed=signed).similarity for one in own])
+    unknown = [None] * len(subject_profiles)
+    given, measured = _stack(subject_profiles, unknown, group.shape)
+    correlations = np.array([match_profiles(group, one, signed=signed).similarity for one in given])
+    own = given if covariances is None else _stack(subject_profiles, covariances, group.shape)[0]
 
     unpermuted = np.tile(np.arange(group.shape[1], dtype=np.intc), (1, len(own), 1))
     consensus = _consensus(own, unpermuted, signed)[0]
@@ -125,20 +131,25 @@ def p_values(observed: ArrayLike, null: Floats) -> Floats:
 
 
 def _stack(
-    subject_profiles: Sequence[ArrayLike], shape: tuple[int, ...]
+    subject_profiles: Sequence[ArrayLike],
+    covariances: Iterable[ArrayLike | None],
+    shape: tuple[int, ...],
 ) -> tuple[Floats, list[Integers]]:
     """Standardised profiles, zero where a row or condition is lacking; each one's conditions."""
     own = np.zeros((len(subject_profiles), *shape), dtype=np.float32)
     measured: list[Integers] = []
-    for subject, profiles in enumerate(map(np.asarray, subject_profiles)):
+    subjects = zip(map(np.asarray, subject_profiles), covariances, strict=True)
+    for subject, (profiles, covariance) in enumerate(subjects):
         if profiles.ndim != 2 or profiles.shape[1:] != shape[1:] or len(profiles) > shape[0]:
             raise InputError(
                 f"subject_profiles[{subject}] has shape {profiles.shape}, and the group's profiles "
                 f"{shape}. Give each subject the same conditions and no more rows than the group."
             )
-        measured.append(np.flatnonzero(np.isfinite(profiles).all(axis=0)))
-        if profiles[:, measured[-1]].size:
-            own[subject][: len(profiles), measured[-1]] = standardise(profiles[:, measured[-1]])
+        shown = np.isfinite(profiles).all(axis=0)
+        measured.append(np.flatnonzero(shown))
+        if profiles[:, shown].size:
+            equalised = profiles[:, shown] @ equaliser(covariance, shown)
+            own[subject][: len(profiles), shown] = standardise(equalised)
     return own, measured
 
 

@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from boldscout.arrays import Floats
 from boldscout.errors import StudyWarning
+from boldscout.evaluation.exchangeability import equaliser
 from boldscout.models.ica import TensorICA
 from boldscout.models.parallel import Seed
 from boldscout.models.profiles import ProfileMixture
@@ -18,6 +19,7 @@ def individual_profiles(
     effects: ArrayLike,
     count: int,
     *,
+    covariance: ArrayLike | None = None,
     independent: bool = False,
     random_state: Seed = 0,
     n_jobs: int | None = None,
@@ -25,12 +27,16 @@ def individual_profiles(
     """`count` profiles of one subject's (voxels, conditions) effects; fewer if the data are few.
 
     They are those of the profile mixture or, with `independent`, of ICA. A condition that the
-    subject lacks is NaN in the effects, and in the profiles.
+    subject lacks is NaN in the effects, and in the profiles. Give the (conditions, conditions)
+    `covariance` of the effects' noise, if it is known, both here and to `consistency_test`.
     """
     values = np.asarray(effects)
     shown = np.isfinite(values).any(axis=0)
     values = values[:, shown]
     values = values[np.nan_to_num(values).any(axis=1) & (np.isfinite(values).sum(axis=1) > 1)]
+    matrix = equaliser(covariance, shown)
+    if covariance is not None:
+        values = values[np.isfinite(values).all(axis=1)] @ matrix
     count = min(count, len(values) // 2)
     if independent and count:
         count = min(count, np.linalg.matrix_rank(np.nan_to_num(values - np.nanmean(values, 0))))
@@ -40,5 +46,6 @@ def individual_profiles(
         model = (TensorICA if independent else ProfileMixture)(count, verbose=False, **options)
         # One person often lacks some of the group's systems, and the score shows it.
         with warnings.catch_warnings(action="ignore", category=StudyWarning):
-            profiles[:, shown] = model.fit(values[None]).profiles_
+            found = np.linalg.solve(matrix.T, model.fit(values[None]).profiles_.T).T
+        profiles[:, shown] = found / np.linalg.norm(found, axis=1, keepdims=True)
     return profiles

@@ -8,6 +8,8 @@ from boldscout.derivatives.colors import color
 from boldscout.evaluation.consistency import LEVEL
 from boldscout.reports.style import GREY, INK, name_ticks, new_figure, plain
 
+_MOST_WRITTEN = 10
+
 
 def subjects_figure(
     ranked: pd.DataFrame, participants: pd.DataFrame, threshold: float | None
@@ -54,9 +56,13 @@ def pairs_figure(pairs: pd.DataFrame) -> Figure:
     first, second = positions.reshape(-1, 2).T
     accuracy = np.full((len(names), len(names)), np.nan)
     accuracy[second, first] = pairs["accuracy"]
-    side = min(1.8 + 0.22 * len(names), 6)
+    side = min(1.8 + 0.28 * len(names), 6)
     figure, axes = new_figure(side + 0.9, side)
     image = axes.imshow(accuracy[1:, :-1], vmin=0.5, vmax=1, interpolation="nearest")
+    if len(names) <= _MOST_WRITTEN:
+        for column, row, value in zip(first, second, pairs["accuracy"], strict=True):
+            ink = INK if value > 0.75 else "white"
+            axes.text(column, row - 1, f"{value:.2f}", ha="center", va="center", size=7, color=ink)
     name_ticks(axes, names[:-1].tolist())
     name_ticks(axes, names[1:].tolist(), axis="y")
     axes.tick_params(axis="x", rotation=90)

@@ -10,10 +10,12 @@ from boldscout.evaluation import (
     agreement_test,
     consistency_test,
     evenness_rank,
+    individual_profiles,
     match_profiles,
     size_variation,
 )
 from boldscout.evaluation._consensus import sum_matched
+from boldscout.evaluation.exchangeability import equaliser
 from boldscout.evaluation.matching import standardise
 from tests.evaluation import reference
 
@@ -109,3 +111,26 @@ def test_even_systems_rank_first_and_absent_ones_last():
     sizes = [[9, 5, 0, 4], [0, 5, 0, 6], [0, 5, 0, 5]]
     np.testing.assert_allclose(size_variation(sizes), [3**0.5, 0, 3**0.5, 0.2])
     assert evenness_rank(sizes)[[1, 3]].tolist() == [1, 2]
+
+
+def test_equalised_noise_is_exchangeable_and_a_balanced_design_is_left_alone():
+    mixing, shown = np.random.default_rng(0).normal(size=(6, 12)), np.ones(6, bool)
+    matrix = equaliser(mixing @ mixing.T, shown)
+    noise = matrix.T @ mixing @ mixing.T @ matrix
+    np.testing.assert_allclose(noise, noise[0, 1] + (noise[0, 0] - noise[0, 1]) * np.eye(6))
+    np.testing.assert_allclose(np.ones(6) @ matrix, 1)
+    np.testing.assert_allclose(equaliser(np.eye(6) + 2, shown), np.eye(6), atol=1e-12)
+
+
+def test_noise_from_a_design_that_all_subjects_share_is_no_evidence():
+    covariance = 0.6 ** np.abs(np.subtract.outer(range(16), range(16)))
+    p = {True: [], False: []}
+    for seed in range(25):
+        rng = np.random.default_rng(seed)
+        subjects = [smooth_noise(rng, 16) @ np.linalg.cholesky(covariance).T for _ in range(4)]
+        for known, told in [(True, covariance), (False, None)]:
+            own = [individual_profiles(one, 4, covariance=told, n_jobs=1) for one in subjects]
+            found = consistency_test(fit(subjects, 4), own, 100, covariances=[told] * 4)
+            p[known].append(rng.choice(found.p))
+    assert stats.kstest(p[True], "uniform").pvalue > 0.01
+    assert stats.kstest(p[False], "uniform").pvalue < 0.01

@@ -86,8 +86,8 @@ def _facts(row: dict[str, Any], results: Results) -> dict[str, str]:
     if "consistency" in row:
         facts["Consistency"] = f"{row['consistency']:.2f}"
     if "p_corrected" in row:
-        verdict = "Beyond chance" if row["p_corrected"] <= LEVEL else "Could be chance"
-        facts[verdict] = f"corrected {p_text(row['p_corrected'])}"
+        facts["Corrected p"] = p_text(row["p_corrected"]).removeprefix("p ").removeprefix("= ")
+        facts["Verdict"] = "beyond chance" if row["p_corrected"] <= LEVEL else "could be chance"
     return facts
 
 
@@ -103,11 +103,11 @@ def _maps(root: Path, task: Task, analysis: str) -> list[LabelMap]:
 
 
 def _summary(results: Results, ranked: pd.DataFrame) -> list[str]:
-    found = counted(len(ranked), NOUNS[results.analysis])
-    sentences = [f"{found} in {counted(results.n_participants, 'subject')}."]
+    noun = NOUNS[results.analysis]
+    sentences = [f"{counted(len(ranked), noun)} in {counted(results.n_participants, 'subject')}."]
     if (consistent := results.consistent) is not None:
         sentences.append(
-            f"{len(consistent) or 'None'} of them {'recur' if len(consistent) > 1 else 'recurs'} "
+            f"{counted(len(consistent), noun)} {'recurs' if len(consistent) == 1 else 'recur'} "
             f"across subjects more than chance allows (corrected p ≤ {LEVEL})."
         )
     believed = ranked if consistent is None else ranked[ranked["index"].isin(consistent["index"])]
