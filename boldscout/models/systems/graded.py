@@ -20,6 +20,7 @@ _NOISE_INTERVAL = 3
 # Profiles are standard normal, so a gain is a signal-to-noise ratio. Were it allowed to vanish,
 # systems of pure noise would cost nothing.
 _LEAST_GAIN, _MOST_GAIN = 0.3, 100.0
+_LEAST_NOISE = 0.1
 _TWIN_COSINE = 0.95
 
 
@@ -268,12 +269,15 @@ class Graded(Family):
             scaled = voxels * np.sqrt(own.scales)[:, None]
             explained = own.signals.T @ (own.pulls - own.powers[:, None] * own.signals / 2)
             scatter = (scaled.T @ scaled - explained - explained.T) / len(voxels)
-            scatters.append(factor @ scatter @ factor.T)
+            scatter = factor @ scatter @ factor.T
+            # In data without noise, nothing but rounding error is left.
+            vanishes = np.diag(scatter).min() <= 0 or np.diag(scatter).mean() < _LEAST_NOISE
+            scatters.append(_LEAST_NOISE * factor @ factor.T if vanishes else scatter)
         sizes = np.array([len(subject) for subject in self.subjects], dtype=np.float64)
         shared = self.covariances.shared if self.keeps_shared_noise else None
         covariances = estimate_covariances(scatters, self.spaces, sizes, self.worth, shared)
         levels = np.array([np.trace(scatter) / len(scatter) for scatter in scatters])
-        gains = local.gains / np.sqrt(np.clip(levels, 0.1, 10))
+        gains = np.minimum(local.gains / np.sqrt(levels), _MOST_GAIN)
         if all(map(np.array_equal, covariances.subjects, local.data.covariances.subjects)):
             return Local(replace(local.data, covariances=covariances), gains, local.age)
         return Local(Whitened.of(self.directions, self.spaces, covariances), gains, local.age)

@@ -78,21 +78,20 @@ def estimate_covariances(
     """From each subject's residual scatter. `shared` is estimated unless it is given."""
     counts, charge = sizes * worth, 0.0
     deviations = [_design_deviations(*pair) for pair in zip(scatters, spaces, strict=True)]
-    evened = []
-    for scatter, deviation, size in zip(scatters, deviations, sizes, strict=True):
-        # As many imagined voxels as dimensions keep the scatter of a small subject invertible.
-        own = size * _unit_level(scatter / np.outer(deviation, deviation))
-        evened.append(_unit_level(own + len(own) * np.eye(len(own))))
+    evened = [
+        _unit_level(scatter / np.outer(deviation, deviation))
+        for scatter, deviation in zip(scatters, deviations, strict=True)
+    ]
     alone = shared is None and len(spaces) == 1
     if shared is None:
-        shared, charge = _significant_part(pool(evened, spaces, counts), counts.sum())
+        shared, charge = _significant_part(pool(evened, spaces, counts), sizes.sum(), counts.sum())
     stretches = []
-    for own, space, count in zip(evened, spaces, counts, strict=True):
+    for own, space, size, count in zip(evened, spaces, sizes, counts, strict=True):
         stretch = _seen_by(space, shared)
         if not alone:
             factor = np.linalg.cholesky(stretch)
             inverse = invert_factor(factor)
-            beyond, own_charge = _significant_part(inverse @ own @ inverse.T, count)
+            beyond, own_charge = _significant_part(inverse @ own @ inverse.T, size, count)
             stretch, charge = factor @ beyond @ factor.T, charge + own_charge
         stretches.append(_unit_level(stretch))
     subjects = [
@@ -154,10 +153,14 @@ def _design_deviations(scatter: Floats, space: Space) -> Floats:
     return deviations
 
 
-def _significant_part(scatter: Floats, count: float) -> tuple[Floats, float]:
-    """Level the eigenvalues that do not pay for their axis. Also return the charge for the rest."""
+def _significant_part(scatter: Floats, size: float, count: float) -> tuple[Floats, float]:
+    """Level the eigenvalues that do not pay for their axis. Also return the charge for the rest.
+
+    The scatter comes from `size` voxels, which count for `count` independent ones.
+    """
     values = np.linalg.eigvalsh(scatter)
-    values = np.maximum(values, 1e-6 * values[-1])
+    # With hardly more voxels than dimensions, some axes look silent by chance.
+    values = values.clip(0) + (1e-6 + (len(values) / size) ** 3) * np.abs(values).mean()
     price = len(values) / 2 * max(3.0, np.log(count / 50))
     level = np.median(values)
     for _ in range(4):

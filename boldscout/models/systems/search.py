@@ -14,6 +14,7 @@ from boldscout.models.systems.family import Family, State
 LOOSE = 1e-3
 FIRM = 1e-4
 
+_FEWEST_COUNTED = 500
 _SEEDING_VOXELS = 4000
 _SPLITTING_VOXELS = 2000
 _TRIAL_STEPS = 10
@@ -51,7 +52,7 @@ class Search:
             self._keep(self.family.step(self._without_empty_systems()))
             if len(self.history) - begun > patience:
                 change = abs(self.history[-1 - patience] - self.history[-1])
-                if change <= tolerance * patience * self.family.n_independent:
+                if change <= tolerance * patience * max(self.family.n_independent, _FEWEST_COUNTED):
                     return True
         return False
 
