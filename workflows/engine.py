@@ -23,7 +23,7 @@ from boldscout.workflows.fingerprints import Fingerprints, digest
 from boldscout.workflows.interfaces import Call, Port, RunStep, failure_of, map_items, notices_of
 from boldscout.workflows.plugins import choose_plugin
 from boldscout.workflows.settings import Settings
-from boldscout.workflows.steps import Graph, Step
+from boldscout.workflows.steps import Graph, Step, outcome_of
 
 
 class Display(Protocol):
@@ -65,6 +65,8 @@ class Engine:
         self.display.start_phase(title, len(workflow.list_node_names()))
         if stale:
             self._execute(workflow)
+        for graph in () if self.settings.work_dir else stale:
+            shutil.rmtree(self.work / workflow.name / graph.name)
         self.display.end_phase()
         for product in products:
             done = manifests.read_manifest(product.manifest.path(self.root))
@@ -135,7 +137,7 @@ class Engine:
             "crashdump_dir": str(self.work / "crashes"),
             "crashfile_format": "txt",
             "create_report": False,
-            "poll_sleep_duration": 0.04 if self.plugin.is_local else 2,
+            "poll_sleep_duration": 0 if self.plugin.is_local else 1,
             "remove_unnecessary_outputs": False,
             "stop_on_first_crash": self.settings.stop_on_first_crash,
         }
@@ -197,7 +199,10 @@ def _publish(
     keep_work: bool,
 ) -> None:
     notices = [*manifest.notices, *(notice for step in steps for notice in notices_of(step))]
-    manifest = replace(manifest, notices=list(dict.fromkeys(notices)))
+    methods = [*manifest.methods, *(text for step in steps for text in outcome_of(step))]
+    manifest = replace(
+        manifest, notices=list(dict.fromkeys(notices)), methods=list(dict.fromkeys(methods))
+    )
     manifests.publish(root, manifest, published, checksums)
     for step in () if keep_work else steps:
         # Renamed first, since Nipype would take a half-deleted folder for a cached result.

@@ -8,7 +8,7 @@ import signal
 import sys
 import threading
 import time
-from concurrent.futures import Future, ProcessPoolExecutor
+from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, wait
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -98,6 +98,13 @@ class LocalWorkers(plugins.MultiProcPlugin):  # type: ignore[misc]
             for worker in list((self.pool._processes or {}).values()):
                 worker.kill()
             self.pool.shutdown(cancel_futures=True)
+
+    def _send_procs_to_workers(self, *arguments: Any, **keywords: Any) -> None:
+        """Then sleep until a step ends, where Nipype would poll."""
+        n_started = self.proc_done.sum()
+        super()._send_procs_to_workers(*arguments, **keywords)
+        if self.proc_done.sum() == n_started:
+            wait(self._task_obj.values(), return_when=FIRST_COMPLETED)
 
     def _async_callback(self, future: Future[Any]) -> None:
         if not future.cancelled() and future.exception() is None:

@@ -13,6 +13,7 @@ from boldscout.derivatives.manifests import (
     subjects_in,
 )
 from boldscout.errors import Problem
+from boldscout.reports import pages
 from boldscout.workflows.engine import Engine, Product
 from boldscout.workflows.locks import locks
 from boldscout.workflows.registry import ANALYSES
@@ -33,7 +34,7 @@ def of_participants(engine: Engine, subjects: Sequence[str], notices: Sequence[s
 
 
 def of_group(engine: Engine, notices: Sequence[str]) -> Path:
-    dataset.write_citation(engine.root, _shown(engine.root, None))
+    dataset.write_citation(engine.root, shown_on_page(engine.root, None))
     engine.run("Group report", [_product(engine, None, notices)])
     return engine.root / "group.html"
 
@@ -45,7 +46,7 @@ def remake(engine: Engine) -> list[Path]:
     owners: list[str | None] = [one for one in subjects_in(root) if not chosen or one in chosen]
     if settings.analysis_level == "group":
         owners.append(None)
-    owners = [owner for owner in owners if any(m.participants for m in _shown(root, owner))]
+    owners = [owner for owner in owners if any(m.participants for m in shown_on_page(root, owner))]
     if not owners:
         raise Problem(root, "holds no results to report", "Run without --reports-only").error()
     with locks(root, engine.display.say) as hold:
@@ -58,7 +59,7 @@ def remake(engine: Engine) -> list[Path]:
     return [root / (f"sub-{owner}.html" if owner else "group.html") for owner in owners]
 
 
-def _shown(root: Path, subject: str | None) -> list[Manifest]:
+def shown_on_page(root: Path, subject: str | None) -> list[Manifest]:
     """The finished products on a page. The group's also tells of its participants' products."""
     found = [m for m in read_manifests(root, subject) if m.fingerprint and m.product in _ORDER]
     found.sort(key=lambda manifest: (manifest.task, _ORDER.index(manifest.product)))
@@ -66,7 +67,7 @@ def _shown(root: Path, subject: str | None) -> list[Manifest]:
         members = {(record["subject"], m.task) for m in found for record in m.participants}
         products = {"preprocess", "effects", *(manifest.product for manifest in found)}
         for name in sorted({name for name, _ in members}):
-            own = _shown(root, name)
+            own = shown_on_page(root, name)
             found += [m for m in own if (name, m.task) in members and m.product in products]
     return found
 
@@ -79,7 +80,7 @@ def _product(engine: Engine, subject: str | None, notices: Sequence[str]) -> Pro
         mem_gb=1,
         root=str(engine.root),
         subject=subject,
-        manifests=[manifest.path(engine.root) for manifest in _shown(engine.root, subject)],
+        manifests=[manifest.path(engine.root) for manifest in shown_on_page(engine.root, subject)],
         notices=list(notices),
     )
     graph.publish(page)
@@ -89,8 +90,6 @@ def _product(engine: Engine, subject: str | None, notices: Sequence[str]) -> Pro
 def write_page(
     out: Path, *, root: str, subject: str | None, manifests: list[Path], notices: list[str]
 ) -> None:
-    from boldscout.reports import pages
-
     shown = [manifest for manifest in map(read_manifest, manifests) if manifest]
     if subject is None:
         pages.write_group_page(out, Path(root), shown, notices)

@@ -2,7 +2,10 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
+
+_OUTCOME = "_methods.txt"
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,3 +63,14 @@ class Graph:
         """Add sentences, and the works they cite, to the methods text."""
         self.methods.append(" ".join(text.split()))
         self.references.extend(" ".join(reference.split()) for reference in references)
+
+
+def describe_outcome(out: Path, text: str) -> None:
+    """From inside a step, add to the methods text what is known only once it has run."""
+    with (out / _OUTCOME).open("a", encoding="utf-8") as file:
+        file.write(" ".join(text.split()) + "\n")
+
+
+def outcome_of(out: Path) -> list[str]:
+    path = out / _OUTCOME
+    return path.read_text(encoding="utf-8").splitlines() if path.exists() else []

@@ -11,6 +11,7 @@ from boldscout.derivatives.effects import EffectFiles, read_effects, read_geomet
 from boldscout.derivatives.saved_models import load
 from boldscout.derivatives.solutions import MODEL, Solution, write_solution
 from boldscout.models.systems import FunctionalSystems
+from boldscout.workflows.steps import describe_outcome
 from boldscout.workflows.variants import Variant, read_variant
 
 _RESTART = "restart.npz"
@@ -49,8 +50,11 @@ def fit_systems(out: Path, *, job: Fit, restarts: list[Path], task: str, n_jobs:
     done = [read_archive(folder / _RESTART) for folder in restarts]
     model = job.model(n_jobs).fit(**job.data(Variant()), restarts=done or None)
     model.save(out / MODEL)
-    write_solution(out, _solution(model, model.conditions_, model.probabilities_))
+    write_solution(out, _solution(model, model.conditions_, _memberships(model)))
     tables.write_model(out, task, model, fitted_here=True)
+    describe_outcome(
+        out, f"The fit, with {model.response_} responses, gave {model.n_systems_} systems."
+    )
     tables.write_fit(out, task, model, [files.subject for files in job.files])
 
 
@@ -67,7 +71,7 @@ def refit_systems(out: Path, *, job: Fit, variant: Variant, main: Path, n_jobs: 
     ).fit(**job.data(variant))
     conditions = read_variant(job.files, job.conditions, variant)[0]
     predictions = model.responses_ if variant.check == "runs" else None
-    write_solution(out, _solution(model, conditions, model.probabilities_, predictions))
+    write_solution(out, _solution(model, conditions, _memberships(model), predictions))
 
 
 def map_onto(out: Path, *, saved: Path, files: list[EffectFiles], task: str, n_jobs: int) -> None:
@@ -82,6 +86,12 @@ def map_onto(out: Path, *, saved: Path, files: list[EffectFiles], task: str, n_j
     shutil.copyfile(saved, out / MODEL)
     write_solution(out, _solution(model, model.conditions_, probabilities))
     tables.write_model(out, task, model, fitted_here=False)
+
+
+def _memberships(model: FunctionalSystems) -> list[Any]:
+    """The probabilities, with none for a voxel that was left out of the fit."""
+    pairs = zip(model.probabilities_, model.labels_, strict=True)
+    return [probabilities * (labels >= 0)[:, None] for probabilities, labels in pairs]
 
 
 def _solution(

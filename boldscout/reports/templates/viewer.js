@@ -119,7 +119,7 @@ class Findings {
     const affine = this.volume.affine.map(([a, b, c, d]) => [a, b, c, d - a - b - c]);
     const grid = { nbSlice: { X: nx, Y: ny, Z: nz }, numSlice: { X, Y, Z }, nbCol: nx, nbRow: 1, affine };
     this.slicer ||= brainsprite({
-      ...grid, canvas: this.canvas.id, sprite: this.sprite.id, flagCoordinates: true, crosshair: false,
+      ...grid, canvas: this.canvas.id, sprite: this.sprite.id, flagCoordinates: true, sizeFont: 0.065,
       onclick: () => this.describe(),
     });
     Object.assign(this.slicer, grid).widthCanvas.X = this.canvas.width = 0;
