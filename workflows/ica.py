@@ -24,8 +24,7 @@ from boldscout.workflows.variants import Variant, errors_meaning, read_variant
 _N_RESTARTS = 5
 _BECKMANN_2005 = """Beckmann CF, Smith SM (2005). Tensorial extensions of independent component
     analysis for multisubject FMRI analysis. NeuroImage 25, 294–311."""
-_MINKA_2001 = """Minka TP (2001). Automatic choice of dimensionality for PCA. Advances in Neural
-    Information Processing Systems 13."""
+_MINKA_2001 = "Minka TP (2001). Automatic choice of dimensionality for PCA. NIPS, 598–604."
 
 
 def check(task: Task, settings: Settings) -> list[Problem]:

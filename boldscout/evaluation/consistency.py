@@ -76,11 +76,10 @@ def consistency_test(
     best = null.max(axis=1)
     # A system of one subject alone can be left to pair with a consensus that is real, when the
     # other subjects' fits split a real system to fill its place. It must not borrow that score.
-    significant = p_values(tested, best) <= LEVEL
-    tested = np.where(significant, np.minimum(tested, correlations.mean(axis=0)), tested)
-    pooled = np.maximum(p_values(tested, null.ravel()), 1 / (n_permutations + 1))
-    threshold = float(np.quantile(best, 1 - LEVEL))
-    return Consistency(correlations, pooled, p_values(tested, best), threshold)
+    earned = np.minimum(tested, correlations.mean(axis=0))
+    pooled = p_values(np.where(p_values(tested, best) <= LEVEL, earned, tested), null.ravel())
+    p = np.maximum(pooled, 1 / (n_permutations + 1))
+    return Consistency(correlations, p, p_values(earned, best), float(np.quantile(best, 1 - LEVEL)))
 
 
 def agreement_test(

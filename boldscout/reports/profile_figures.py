@@ -41,10 +41,10 @@ def overview_figure(profiles: Profiles) -> Figure:
     columns = min(count, 2 if count <= 4 else 3)
     rows = -(-count // columns)
     figure, axes = new_figure(
-        3.6 * columns + 0.4, 1.15 * rows + 1.1, rows, columns, sharey=True, squeeze=False
+        3.6 * columns + 0.4, 1.2 * rows + 1.2, rows, columns, sharey=True, squeeze=False
     )
     for system, panel in enumerate(axes.flat[:count]):
-        _draw(panel, profiles, system, labelled=system >= count - columns)
+        _draw(panel, profiles, system, labelled=system // columns == rows - 1)
         title = f"{system + 1}  {plain(profiles.names[system], 40)}"
         panel.set_title(title, loc="left", fontsize=9, color=INK)
     for panel in axes.flat[count:]:
