@@ -111,7 +111,7 @@ def init_group_wf(task: Task, settings: Settings) -> Graph:
         contrasts=chosen_contrasts(settings.contrast, task.conditions, task.categories),
     )
     graph.publish(scores, results)
-    graph.describe(_methods(parameters, len(people), bool(settings.contrast)), _PAPER)
+    graph.describe(_methods(parameters, len(people)), _PAPER)
     return graph
 
 
@@ -127,7 +127,7 @@ def _parameters(settings: Settings, hierarchical: bool) -> dict[str, Any]:
     }
 
 
-def _methods(parameters: dict[str, Any], n_people: int, has_contrast: bool) -> str:
+def _methods(parameters: dict[str, Any], n_people: int) -> str:
     noise = "Student-t" if parameters["noise"] == "student" else "Gaussian"
     sentences = [
         "Trial images were modelled as sums of radial sources whose weights depend on the "
@@ -151,11 +151,8 @@ def _methods(parameters: dict[str, Any], n_people: int, has_contrast: bool) -> s
         if parameters["inference"] == "mcmc"
         else "The posterior was approximated variationally."
     )
-    if has_contrast:
-        sentences.append(
-            f"Contrast maps were thresholded at a posterior probability of {CONFIDENCE}."
-        )
     sentences.append(
+        f"Contrast maps were thresholded at a posterior probability of {CONFIDENCE}. "
         "Where conditions recurred in several runs, reconstruction, decoding and reproducibility "
         "were scored by leaving out one run at a time, beside voxel, SVD and ICA baselines."
     )

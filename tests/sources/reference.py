@@ -19,6 +19,7 @@ class Case:
     information: np.ndarray
     prior: Prior
     scales: Scales
+    dispersion: float = 1.0  # of the source in hand
 
     def statistics(self):
         tilings = [Tiling.of(points) for points in self.positions]
@@ -49,7 +50,7 @@ class Case:
 
     def weight_prior(self, channel):
         """The covariance of the group's weight and the subjects'."""
-        spread = [0] + [self.scales.weight_spread[channel]] * len(self.positions)
+        spread = [0] + [self.dispersion * self.scales.weight_spread[channel]] * len(self.positions)
         return self.scales.weight_variance[channel] + np.diag(spread)
 
     def weight_posterior(self, geometry, left):
@@ -80,12 +81,12 @@ def basis(positions, geometry):
     return np.maximum(np.exp(-squares / (2 * np.exp(2 * geometry[3]))) - np.exp(-8), 0)
 
 
-def sweep(case, geometry, weights, active, steps, log_odds, uniforms, moves, noise):
+def sweep(case, geometry, weights, active, steps, dispersion, log_odds, uniforms, moves, noise):
     """One untuned sweep of the sampler, in place."""
     prior, spread = case.prior, case.scales.geometry_spread
     for k, (chance, move) in enumerate(zip(uniforms, moves, strict=True)):
         group_weights, tests = weights[k, 0].copy(), np.log(chance[6:])
-        weights[k] = 0
+        weights[k], case.dispersion = 0, dispersion[k]
         left = case.residuals(geometry, weights)
         if chance[0] < 0.25 and active[k]:
             evidence = case.weight_posterior(geometry[k], left)[0]
@@ -119,7 +120,7 @@ def _move_subjects(case, geometry, group_weights, left, steps, tests, move):
 
     def log_posterior(places):
         precision, linear = case.sums(places, left)
-        variance = case.scales.weight_spread
+        variance = case.dispersion * case.scales.weight_spread
         fit = (linear + group_weights / variance) ** 2 / (precision + 1 / variance)
         return case.log_prior(places) + np.sum(fit - np.log1p(variance * precision)) / 2
 
@@ -137,10 +138,10 @@ def _move_subjects(case, geometry, group_weights, left, steps, tests, move):
             geometry[0, j] = drawn
 
 
-def ascend(case, geometry, weights):
+def ascend(case, geometry, weights, dispersion):
     """One sweep of the variational fit with full Newton steps, in place."""
     for k in range(len(geometry)):
-        weights[k] = 0
+        weights[k], case.dispersion = 0, dispersion[k]
         left = case.residuals(geometry, weights)
         moved = _newton_step(case, geometry[k], *_slopes(case, geometry[k], left))
         if case.log_posterior(moved, left) > case.log_posterior(geometry[k], left):
@@ -181,13 +182,13 @@ def _newton_step(case, geometry, gradient, curvature):
     return np.vstack([group, np.where(spread > 0, own, group)])
 
 
-def bound(case, geometry, weights):
+def bound(case, geometry, weights, dispersion):
     """The variational bound, up to a constant, with the best covariance for each source."""
     left = case.residuals(geometry, weights)
     total = -sum(
         p @ np.sum(part**2, 1) for p, part in zip(case.scales.precision, left, strict=True)
     )
-    for place, means in zip(geometry, weights, strict=True):
+    for place, means, case.dispersion in zip(geometry, weights, dispersion, strict=True):
         precision = np.pad(case.sums(place, left)[0], [(1, 0), (0, 0)])
         total += 2 * case.log_prior(place)
         for c, mean in enumerate(means.T):

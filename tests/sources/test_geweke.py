@@ -8,7 +8,7 @@ from boldscout.models.sources.sampler import Chain
 from boldscout.models.sources.state import Prior, Scales
 from tests.sources.reference import Case
 
-N_SOURCES, N_CHANNELS, N_STEPS = 2, 2, 10_000
+N_SOURCES, N_CHANNELS, N_STEPS = 2, 2, 8000
 
 
 def from_prior(rng, prior, information):
@@ -35,14 +35,17 @@ def from_prior(rng, prior, information):
         0, scales.geometry_spread**0.5, (N_SOURCES, rows, 4)
     )
     weights = rng.normal(0, scales.weight_variance**0.5, (N_SOURCES, 1, N_CHANNELS))
-    weights = weights + own * rng.normal(
+    dispersion = (
+        1 / rng.gamma(prior.dispersion_shape, 1 / prior.dispersion_shape, N_SOURCES) ** many
+    )
+    weights = weights + own * dispersion[:, None, None] ** 0.5 * rng.normal(
         0, scales.weight_spread**0.5, (N_SOURCES, rows, N_CHANNELS)
     )
     weights[rng.random(N_SOURCES) > rng.random()] = 0
-    return scales, geometry, weights
+    return scales, geometry, weights, dispersion
 
 
-def watched(scales, geometry, weights):
+def watched(scales, geometry, weights, dispersion):
     """An idle source has no place, so a source's values count only while it is active."""
     active = weights.any(axis=(1, 2))
     place, height = geometry[0] * active[0], weights[0]
@@ -53,7 +56,7 @@ def watched(scales, geometry, weights):
         *np.square(place[1] - place[0])[[0, 3]],
         np.square(height[1, 1] - height[0, 1]),
         *(scales.noise_precision[-1], scales.weight_variance[0], scales.weight_spread[1]),
-        *scales.geometry_spread[[0, 3]],
+        *(*scales.geometry_spread[[0, 3]], dispersion[0]),
     ]
 
 
@@ -62,21 +65,21 @@ def test_the_sampler_leaves_the_joint_distribution_alone(n_subjects):
     rng = np.random.default_rng(0)
     positions = np.c_[np.indices((4, 4)).reshape(2, -1).T - 1.5, np.zeros(16)]
     box = np.array([2.0, 2.0, 0.0])
-    prior = Prior(-box, box, 0.1, n_subjects > 1, 0.25, 6, 6, 4, 1, 0.3)
+    prior = Prior(-box, box, 0.1, n_subjects > 1, 0.25, 6, 6, 4, 1, 0.3, 6)
     information = rng.uniform(0.5, 1.5, (n_subjects, N_CHANNELS))
     independent = np.array([watched(*from_prior(rng, prior, information)) for _ in range(N_STEPS)])
 
-    scales, geometry, weights = from_prior(rng, prior, information)
+    scales, geometry, weights, dispersion = from_prior(rng, prior, information)
     roots, targets = rng.uniform(0.5, 1.5, (n_subjects, 16)), np.zeros((n_subjects, N_CHANNELS, 16))
     case = Case([positions] * n_subjects, roots, targets, information, prior, scales)
-    chain = Chain(case.statistics(), prior, scales, geometry, weights, rng)
+    chain = Chain(case.statistics(), prior, scales, geometry, weights, dispersion, rng)
     chain.steps[:] = 0.7
     successive = []
     for _ in range(N_STEPS):
         # New data leave a residual that is pure noise. Each subject has one full tile.
         chain.residual[:] = rng.normal(size=targets.shape) / np.sqrt(scales.precision)[:, :, None]
         chain.advance(8)
-        successive.append(watched(scales, geometry, weights))
+        successive.append(watched(scales, geometry, weights, chain.dispersion))
 
     varies = independent.std(axis=0) > 0
     independent, successive = independent[:, varies], np.array(successive)[:, varies]

@@ -9,6 +9,7 @@ from boldscout.models.sources.state import Prior, Scales
 from tests.sources import reference
 
 N_SOURCES, N_CHANNELS = 4, 5
+DISPERSION = np.array([0.5, 1.0, 2.0, 3.0])
 
 
 @pytest.fixture(params=[(1, 2), (1, 3), (3, 2), (3, 3)], ids="{0[0]}subjects-{0[1]}D".format)
@@ -43,7 +44,7 @@ def field_of(case, geometry, weights):
 def ascend_once(field, geometry, weights):
     count, n_subjects = len(geometry), geometry.shape[1] - 1
     outputs = np.empty((count, n_subjects)), np.empty((count, n_subjects, 4)), np.empty(count)
-    ascend(field, geometry, weights, np.ones(count), *outputs, 1)
+    ascend(field, geometry, weights, DISPERSION, *outputs, 1)
 
 
 @pytest.mark.parametrize("n_voxels", [2, 16, 17, 5000])
@@ -72,9 +73,9 @@ def test_sampler_makes_the_moves_of_the_reference(problem):
     state = geometry, weights, np.ones(N_SOURCES, np.uint8), np.full(geometry.shape[:2], 0.1)
     expected, start = [part.copy() for part in state], geometry.copy()
     field, residual = field_of(case, geometry, weights)
-    sweep(field, *state, log_odds, 0, uniforms, moves, noise)
+    sweep(field, *state, DISPERSION, log_odds, 0, uniforms, moves, noise)
     for numbers in zip(uniforms, moves, noise, strict=True):
-        reference.sweep(case, *expected, log_odds, *numbers)
+        reference.sweep(case, *expected, DISPERSION, log_odds, *numbers)
     assert np.abs(geometry - start).max() > 0.1
     for found, wanted in zip(state, expected, strict=True):
         np.testing.assert_allclose(found, wanted, atol=1e-3)
@@ -86,7 +87,7 @@ def test_ascent_takes_the_steps_of_the_reference(problem):
     expected, field = (geometry.copy(), weights.copy()), field_of(case, geometry, weights)[0]
     for _ in range(2):
         ascend_once(field, geometry, weights)
-        reference.ascend(case, *expected)
+        reference.ascend(case, *expected, DISPERSION)
     np.testing.assert_allclose(geometry, expected[0], atol=1e-3)
     np.testing.assert_allclose(weights, expected[1], atol=1e-3)
 
@@ -95,7 +96,7 @@ def test_no_sweep_lowers_the_variational_bound(problem):
     case, geometry, weights = problem
     field, bounds = field_of(case, geometry, weights)[0], []
     for _ in range(12):
-        bounds.append(reference.bound(case, geometry, weights))
+        bounds.append(reference.bound(case, geometry, weights, DISPERSION))
         ascend_once(field, geometry, weights)
     assert np.diff(bounds).min() > -1e-3
     assert bounds[-1] > bounds[0] + 5

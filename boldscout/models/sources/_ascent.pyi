@@ -5,7 +5,7 @@ def ascend(
     field: Field,
     geometry: Floats,
     weights: Floats,
-    damping: Floats,
+    dispersion: Floats,
     norm: Floats,
     curvature: Floats,
     evidence: Floats,

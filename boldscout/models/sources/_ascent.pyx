@@ -11,7 +11,7 @@ def ascend(
     Field field,
     double[:, :, ::1] geometry,  # in, out: (sources, 1 + subjects, 4)
     double[:, :, ::1] weights,  # in, out: their means, (sources, 1 + subjects, channels)
-    double[::1] damping,  # in, out: the share of a Newton step to try, (sources,)
+    const double[::1] dispersion,  # (sources,)
     double[:, ::1] norm,  # out: each basis image's weighted sum of squares, (sources, subjects)
     double[:, :, ::1] curvature,  # out: of the likelihood over geometry, (sources, subjects, 4)
     double[::1] evidence,  # out: each source's log Bayes factor given the others, (sources,)
@@ -21,6 +21,7 @@ def ascend(
     cdef double[:, ::1] proposal = np.empty((geometry.shape[1], N_GEOMETRY))
     cdef double[:, ::1] gradient = np.empty((field.n_subjects, N_GEOMETRY))
     cdef double[::1] pull = np.empty(field.n_channels)
+    cdef double[::1] damping = np.ones(geometry.shape[0])  # the share of a Newton step to try
     cdef double *place
     cdef double *mean
     cdef double offered, gain
@@ -29,6 +30,7 @@ def ascend(
         for _ in range(n_sweeps):
             for k in range(geometry.shape[0]):
                 place, mean = &geometry[k, 0, 0], &weights[k, 0, 0]
+                field.dispersion = dispersion[k]
                 field.lift(place, mean)
                 field.weigh(mean, NULL)
                 for s in range(field.n_subjects):

@@ -29,6 +29,7 @@ cdef class Field:
     cdef const double[:, ::1] precision
     cdef const double[::1] weight_variance, weight_spread, geometry_spread, low, high
     cdef double log_width, log_width_variance
+    cdef double dispersion  # of the source in hand
     cdef int n_subjects, n_channels
     cdef bint hierarchical
     cdef Footprint *held

@@ -1,8 +1,8 @@
 """What the sources leave unexplained, and the evidence it holds for one more source.
 
 A source's `geometry` is (1 + subjects, 4) and its `weights` (1 + subjects, channels), the group's
-row first. In each channel, w0 ~ N(0, weight_variance) and a subject's w ~ N(w0, weight_spread).
-The single-subject model is the case of one subject and no spread.
+row first. In each channel, w0 ~ N(0, weight_variance) and a subject's
+w ~ N(w0, dispersion × weight_spread). The single-subject model has one subject and no spread.
 """
 
 import numpy as np
@@ -72,6 +72,7 @@ cdef class Field:
         """The log Bayes factor for each of (candidates, 4), placed alike in all subjects."""
         cdef double[::1] scores = np.empty(candidates.shape[0])
         cdef int at, s
+        self.dispersion = 1
         with nogil:
             for at in range(candidates.shape[0]):
                 for s in range(self.n_subjects):
@@ -124,16 +125,17 @@ cdef class Field:
 
     cdef double evidence(self, const Footprint *sources) noexcept nogil:
         """The log Bayes factor of a source against none, with all its weights integrated out."""
-        cdef double fit = 0, volume = 1, precision, linear, widen, shrink, pooled, pooled_linear
+        cdef double fit = 0, volume = 1
+        cdef double spread, precision, linear, widen, shrink, pooled, pooled_linear
         cdef int c, s
         for c in range(self.n_channels):
-            pooled = pooled_linear = 0
+            spread, pooled, pooled_linear = self.dispersion * self.weight_spread[c], 0, 0
             for s in range(self.n_subjects):
                 precision = self.precision[s, c] * sources[s].norm
                 linear = self.precision[s, c] * sources[s].cross[c]
-                widen = 1 + self.weight_spread[c] * precision
+                widen = 1 + spread * precision
                 shrink = 1 / widen
-                fit += self.weight_spread[c] * linear * linear * shrink
+                fit += spread * linear * linear * shrink
                 pooled += precision * shrink
                 pooled_linear += linear * shrink
                 volume *= widen
@@ -150,7 +152,8 @@ cdef class Field:
         cdef double spread, shrink, pooled, pooled_linear, linear
         cdef int c, s, at
         for c in range(self.n_channels):
-            spread, pooled, pooled_linear = self.weight_spread[c], 1 / self.weight_variance[c], 0
+            spread = self.dispersion * self.weight_spread[c]
+            pooled, pooled_linear = 1 / self.weight_variance[c], 0
             for s in range(self.n_subjects):
                 shrink = self.precision[s, c]
                 shrink /= 1 + spread * self.precision[s, c] * self.held[s].norm

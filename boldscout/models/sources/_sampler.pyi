@@ -9,6 +9,7 @@ def sweep(
     weights: Floats,
     active: Integers,
     steps: Floats,
+    dispersion: Floats,
     log_odds: float,
     tuning: float,
     uniforms: Floats,

@@ -25,6 +25,7 @@ def sweep(
     double[:, :, ::1] weights,  # in, out: (sources, 1 + subjects, channels); 0 where idle
     unsigned char[::1] active,  # in, out: (sources,)
     double[:, ::1] steps,  # in, out: (sources, 1 + subjects), in widths
+    const double[::1] dispersion,  # (sources,)
     double log_odds,  # of a source being active, under the prior
     double tuning,  # how fast `steps` adapt; 0 after burn-in
     const double[:, :, ::1] uniforms,  # (sweeps, sources, N_UNIFORMS + 1 + subjects)
@@ -42,6 +43,7 @@ def sweep(
         for at in range(uniforms.shape[0]):
             for k in range(geometry.shape[0]):
                 place, chance, move = &geometry[k, 0, 0], &uniforms[at, k, 0], &moves[at, k, 0, 0]
+                field.dispersion = dispersion[k]
                 if active[k]:
                     field.lift(place, &weights[k, 0, 0])
                 if chance[SWITCH] < SWITCH_RATE:
@@ -150,7 +152,7 @@ cdef double _subject_evidence(
     cdef double fit = 0, volume = 1, precision, linear, spread, mean, widen
     cdef int c
     for c in range(field.n_channels):
-        spread, mean = field.weight_spread[c], group_weights[c]
+        spread, mean = field.dispersion * field.weight_spread[c], group_weights[c]
         precision = field.precision[s, c] * source.norm
         linear = field.precision[s, c] * source.cross[c]
         widen = 1 + spread * precision

@@ -10,7 +10,6 @@ from boldscout.models.diagnostics import effective_sample_size, r_hat
 from boldscout.models.sources.state import Draws
 
 _LEAST_LIKENESS = 0.5  # the cosine between two sources' maps at which they count as the same
-_N_WATCHED = 10
 
 
 def pool(chains: Sequence[Draws]) -> Draws:
@@ -19,46 +18,45 @@ def pool(chains: Sequence[Draws]) -> Draws:
     )
 
 
-def align(draws: Draws, geometry: Floats, weights: Floats, n_dimensions: int) -> Booleans:
+def align(
+    draws: Draws, geometry: Floats, weights: Floats, importance: Floats, n_dimensions: int
+) -> Booleans:
     """Reorder each draw, in place, to match reference sources. Returns where each is present."""
-    present = np.zeros(draws.geometry.shape[:2], bool)
-    strength = strengths(geometry, weights, n_dimensions)
-    pattern = weights[:, 1:].reshape(len(weights), -1)
+    present, patterns = np.zeros(draws.geometry.shape[:2], bool), _patterns(weights)
     for at, (other, heights) in enumerate(zip(draws.geometry, draws.weights, strict=True)):
-        shared = pattern @ heights[:, 1:].reshape(len(heights), -1).T
-        shared *= _overlap(geometry[:, None, 0], other[None, :, 0], n_dimensions)
-        rows, partner = linear_sum_assignment(shared, maximize=True)
+        likeness = patterns @ _patterns(heights).T
+        likeness *= _overlap(geometry[:, None, 0], other[None, :, 0], n_dimensions)
+        rows, partner = linear_sum_assignment(likeness * importance[:, None], maximize=True)
         other[:], heights[:] = other[partner], heights[partner]
-        most = np.sqrt(strength * strengths(other, heights, n_dimensions))
-        present[at] = shared[rows, partner] > _LEAST_LIKENESS * most
+        present[at] = likeness[rows, partner] > _LEAST_LIKENESS
     return present
 
 
-def strengths(geometry: Floats, weights: Floats, n_dimensions: int) -> Floats:
-    """Each source's sum of squares over all subjects and unbounded space, up to a constant."""
-    volume = _overlap(geometry[:, 0], geometry[:, 0], n_dimensions)
-    strength: Floats = volume * np.sum(weights[:, 1:] ** 2, axis=(1, 2))
-    return strength
+def _patterns(weights: Floats) -> Floats:
+    """Each source's weights in all subjects, as a vector of length 1, or of 0 if it is idle."""
+    flat = weights[:, 1:].reshape(len(weights), -1)
+    patterns: Floats = flat / np.linalg.norm(flat, axis=1, keepdims=True).clip(min=1e-30)
+    return patterns
 
 
 def _overlap(first: Floats, second: Floats, n_dimensions: int) -> Floats:
-    """The integral of the product of two sources, over (2π)^(dimensions / 2)."""
+    """The cosine between two sources' basis images, in unbounded space."""
     one, two = np.exp(2 * first[..., 3]), np.exp(2 * second[..., 3])
     distance = sum((first[..., j] - second[..., j]) ** 2 for j in range(n_dimensions))
-    overlap: Floats = (one * two / (one + two)) ** (n_dimensions / 2)
+    overlap: Floats = (2 * np.sqrt(one * two) / (one + two)) ** (n_dimensions / 2)
     return overlap * np.exp(-distance / (2 * (one + two)))
 
 
-def diagnose(draws: Draws, n_chains: int, centres: Floats) -> dict[str, tuple[float, float]]:
+def diagnose(draws: Draws, n_chains: int, places: Floats) -> dict[str, tuple[float, float]]:
     """The worst R-hat and effective sample size of each kind of label-free quantity.
 
-    The fitted maps are watched at the first of `centres`, (sources, subjects, 3), in each subject.
+    Each subject's map of the first channel is watched at `places`, (places, subjects, 3).
     """
     geometry, weights = draws.geometry[:, :, 1:], draws.weights[:, :, 1:, 0]
     decay = np.exp(-2 * geometry[..., 3]) / 2
     fitted = [
         np.sum(weights * np.exp(-decay * np.sum((geometry[..., :3] - at) ** 2, axis=-1)), axis=1)
-        for at in centres[:_N_WATCHED]
+        for at in places
     ]
     quantities = {
         "residual sum of squares": draws.misfit,

@@ -62,6 +62,12 @@ class Fitting:
     ) -> Draws:
         start = self.ascend(n_sources, index)
         chain = Chain(
-            self.statistics, self.prior, start.scales, start.geometry, start.weights, start.rng
+            self.statistics,
+            self.prior,
+            start.scales,
+            start.geometry,
+            start.weights,
+            start.dispersion,
+            start.rng,
         )
         return chain.run(n_iter, report)

@@ -6,6 +6,7 @@ from typing import Self
 
 import numpy as np
 from scipy.spatial import KDTree
+from scipy.spatial.distance import cdist
 
 from boldscout.arrays import Floats, Integers
 from boldscout.errors import InputError
@@ -72,6 +73,11 @@ class Tiling:
                 half = LANES * -(-len(part) // (2 * LANES))
                 pending += [part[:half], part[half:]]
         return cls(positions, order)
+
+    def nearest(self, places: Floats) -> Floats:
+        """The position of the voxel that is closest to each place."""
+        closest: Floats = self.positions[cdist(places, self.positions).argmin(axis=1)]
+        return closest
 
     def pack(self, values: Floats, mode: str = "constant") -> Floats:
         """(rows, voxels) to (tiles, rows, 16); `mode` says how `numpy.pad` fills the last tile."""

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from boldscout.arrays import Booleans, Floats, Integers
-from boldscout.models.sources.alignment import align, diagnose, pool, strengths
+from boldscout.models.sources.alignment import align, diagnose, pool
 from boldscout.models.sources.decoding import Decoder
 from boldscout.models.sources.layout import Canvas, Frame, Tiling
 from boldscout.models.sources.state import Draws
@@ -15,6 +15,7 @@ from boldscout.models.sources.subjects import Subject
 from boldscout.models.sources.variational import Ascent
 
 N_DRAWS = 500  # kept for maps and contrasts
+_N_WATCHED = 10  # the strongest sources, at whose voxels the chains' maps are compared
 _QUANTILES = (0.05, 0.5, 0.95)
 _NEGLIGIBLE = 0.2  # standard errors of a single voxel's estimate
 
@@ -78,24 +79,36 @@ class Summariser:
         self.n_dimensions = int(space.frame.axes.any(axis=0).sum())
 
     def of_chains(self, chains: Sequence[Draws]) -> Posterior:
-        """Number the sources after the best-fitting draw, strongest first."""
+        """The sources of the best-fitting draw are the ones that all draws are matched to."""
         draws = pool(chains)
         best = draws.misfit.argmin()
-        order = self._strongest_first(draws.geometry[best], draws.weights[best])
-        geometry, weights = draws.geometry[best, order], draws.weights[best, order]
-        present = align(draws, geometry, weights, self.n_dimensions)
-        diagnostics = diagnose(draws, len(chains), geometry[:, 1:, :3])
-        return self._posterior(draws, present, geometry, None, diagnostics)
+        geometry, weights = draws.geometry[best].copy(), draws.weights[best].copy()
+        strength = self._strengths(geometry, weights)
+        present = align(draws, geometry, weights, strength, self.n_dimensions)
+        order = _sort(draws, strength * present.mean(axis=0))
+        nearest = [
+            canvas.tiling.nearest(geometry[order[:_N_WATCHED], 1 + at, :3])
+            for at, canvas in enumerate(self.space.canvases)
+        ]
+        diagnostics = diagnose(draws, len(chains), np.stack(nearest, axis=1))
+        return self._posterior(draws, present[:, order], geometry[order], None, diagnostics)
 
     def of_ascent(self, ascent: Ascent) -> Posterior:
-        draws = ascent.draw(N_DRAWS)
-        order = self._strongest_first(ascent.geometry, ascent.weights)
-        draws.geometry[:], draws.weights[:] = draws.geometry[:, order], draws.weights[:, order]
+        draws, geometry, weights = ascent.draw(N_DRAWS), ascent.geometry, ascent.weights
         present = draws.weights.any(axis=(2, 3))
-        return self._posterior(draws, present, ascent.geometry[order], ascent.weights[order], {})
+        order = _sort(draws, self._strengths(geometry, weights) * present.mean(axis=0))
+        return self._posterior(draws, present[:, order], geometry[order], weights[order], {})
 
-    def _strongest_first(self, geometry: Floats, weights: Floats) -> Integers:
-        return np.argsort(-strengths(geometry, weights, self.n_dimensions), kind="stable")
+    def _strengths(self, geometry: Floats, weights: Floats) -> Floats:
+        """Each source's sum of squares at the voxels, in units of their noise."""
+        norms = [
+            np.sum((canvas.basis(geometry[:, 1 + at]) / self.statistics.deviations[at]) ** 2, 1)
+            for at, canvas in enumerate(self.space.canvases)
+        ]
+        strength: Floats = np.einsum(
+            "sk,ksc,sc->k", norms, weights[:, 1:] ** 2, self.statistics.information
+        )
+        return strength
 
     def _posterior(
         self,
@@ -137,9 +150,8 @@ class Summariser:
         else:
             means, middle = optimum[:, row], reference[:, row]
             maps = mixing @ canvas.render(middle, means)
-        information = self.statistics.information[slice(row - 1, row) if row else slice(None)]
-        precision = draws.noise_precision.mean(axis=0)[slice(row - 1, row) if row else slice(None)]
-        total = precision @ information
+        whose = _subjects_of(row)
+        total = draws.noise_precision.mean(axis=0)[whose] @ self.statistics.information[whose]
         return Level(
             coords=self.subjects[row - 1].coords if row else self.space.coords,
             centers=frame.outward(middle[:, :3]),
@@ -158,10 +170,21 @@ class Summariser:
     def _decoder(self, row: int, maps: Floats, canvas: Canvas, geometry: Floats) -> Decoder | None:
         if self.classes is None or not (row or self.space.shared):
             return None
-        chosen = slice(row - 1, row) if row else slice(None)
+        chosen = _subjects_of(row)
         deviations = np.median(self.statistics.deviations[chosen], axis=0)
         basis = canvas.basis(geometry)
         return Decoder.fit(self.subjects[chosen], self.classes, maps, basis, deviations)
+
+
+def _subjects_of(row: int) -> slice:
+    return slice(row - 1, row) if row else slice(None)
+
+
+def _sort(draws: Draws, strength: Floats) -> Integers:
+    """Put the strongest sources first, in place. Returns the order."""
+    order = np.argsort(-strength, kind="stable")
+    draws.geometry[:], draws.weights[:] = draws.geometry[:, order], draws.weights[:, order]
+    return order
 
 
 def _quantiles(values: Floats, present: Booleans) -> Floats:

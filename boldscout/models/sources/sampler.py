@@ -27,10 +27,11 @@ class Chain:
         scales: Scales,
         geometry: Floats,
         weights: Floats,
+        dispersion: Floats,
         rng: np.random.Generator,
     ) -> None:
         self.statistics, self.prior, self.scales, self.rng = statistics, prior, scales, rng
-        self.geometry, self.weights = geometry, weights
+        self.geometry, self.weights, self.dispersion = geometry, weights, dispersion
         self.active = weights.any(axis=(1, 2)).astype(np.uint8)
         self.steps = np.full(geometry.shape[:2], _FIRST_STEP)
         self.residual = statistics.residual(geometry, weights)
@@ -47,6 +48,7 @@ class Chain:
             self.weights,
             self.active,
             self.steps,
+            self.dispersion,
             np.log(odds),
             tuning,
             rng.random((n_sweeps, n_sources, N_UNIFORMS + n_rows)),
@@ -55,12 +57,11 @@ class Chain:
         )
         misfit, active = self.statistics.misfit(self.residual), self.active > 0
         self.scales.update_noise(self.statistics, self.prior, misfit, self._gamma)
+        weights, geometry = squared_deviations(self.weights), squared_deviations(self.geometry)
         self.scales.update_spreads(
-            self.prior,
-            squared_deviations(self.weights[active]),
-            squared_deviations(self.geometry[active]),
-            self._gamma,
+            self.prior, weights[active], geometry[active], self.dispersion[active], self._gamma
         )
+        self.dispersion = self.scales.dispersion(self.prior, weights, active, self._gamma)
         return misfit
 
     def run(self, n_iter: int, report: Callable[[int], None]) -> Draws:

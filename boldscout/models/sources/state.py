@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from boldscout.arrays import Floats
+from boldscout.arrays import Booleans, Floats
 from boldscout.models.sources.statistics import Statistics
 
 #: Turns the shape and rate of a precision's gamma posterior into a draw, or into its mean.
@@ -28,6 +28,8 @@ class Prior:
     weight_rate: float = 0.5
     centre_rate: float = 0.05
     width_rate: float = 0.005
+    #: The shape and the rate for the inverse of a source's dispersion.
+    dispersion_shape: float = 1.0
 
     @classmethod
     def over(cls, positions: Floats, hierarchical: bool) -> Self:
@@ -75,7 +77,12 @@ class Scales:
         self.precision[:] = self.noise_precision[:, None] * statistics.information
 
     def update_spreads(
-        self, prior: Prior, weights: Floats, geometry: Floats, estimate: Estimate
+        self,
+        prior: Prior,
+        weights: Floats,
+        geometry: Floats,
+        dispersion: Floats,
+        estimate: Estimate,
     ) -> None:
         """`weights` and `geometry` hold `squared_deviations` of the active sources."""
 
@@ -86,11 +93,24 @@ class Scales:
         self.weight_variance[:] = variance(count, weights[:, 0].sum(axis=0), rate)
         if prior.hierarchical:
             count *= len(self.precision)
-            self.weight_spread[:] = variance(count, weights[:, 1:].sum(axis=(0, 1)), rate)
+            self.weight_spread[:] = variance(count, (1 / dispersion) @ weights[:, 1:].sum(1), rate)
             squares, free = geometry[:, 1:].sum(axis=(0, 1)), prior.free[:3]
             centre = variance(count * free.sum(), squares[:3].sum(), prior.centre_rate)
             self.geometry_spread[:3] = free * centre
             self.geometry_spread[3] = variance(count, squares[3], prior.width_rate)
+
+    def dispersion(
+        self, prior: Prior, weights: Floats, active: Booleans, estimate: Estimate
+    ) -> Floats:
+        """(sources,) each one's factor on `weight_spread`, from its `squared_deviations`.
+
+        Without it, a few sources that fit individual quirks would make all group weights uncertain.
+        """
+        if not prior.hierarchical:
+            return np.ones(len(weights))
+        squares = weights[:, 1:].sum(axis=1) @ (1 / self.weight_spread)
+        shape = prior.dispersion_shape
+        return 1 / estimate(shape + active * self.precision.size / 2, shape + squares / 2)
 
 
 def squared_deviations(values: Floats) -> Floats:

@@ -33,6 +33,7 @@ class Ascent:
         n_subjects, n_channels = statistics.information.shape
         self.geometry = np.empty((0, 1 + n_subjects, 4))
         self.weights = np.empty((0, 1 + n_subjects, n_channels))
+        self.dispersion = np.empty(0)
         self._candidates, self._scores, self._stale_at = np.empty((0, 4)), np.empty(0), 0
         self._sweep(0)
 
@@ -58,6 +59,7 @@ class Ascent:
 
     def keep(self, kept: Booleans) -> None:
         self.geometry, self.weights = self.geometry[kept], self.weights[kept]
+        self.dispersion = self.dispersion[kept]
         self.residual[:] = self.statistics.residual(self.geometry, self.weights)
 
     def settle(self, rounds: int) -> None:
@@ -102,6 +104,7 @@ class Ascent:
         checkpoint()
         self.geometry = np.vstack([self.geometry, np.tile(place, (1, self.geometry.shape[1], 1))])
         self.weights = np.vstack([self.weights, np.zeros((1, *self.weights.shape[1:]))])
+        self.dispersion = np.append(self.dispersion, 1.0)
         self._sweep(_SWEEPS_A_ROUND, first=len(self) - 1)
 
     def _sweep(self, n_sweeps: int, first: int = 0) -> None:
@@ -112,7 +115,7 @@ class Ascent:
             self.field,
             self.geometry[first:],
             self.weights[first:],
-            np.ones(count),
+            self.dispersion[first:],
             self._norm,
             self._curvature,
             self._evidence,
@@ -123,16 +126,17 @@ class Ascent:
         weights, geometry = self._weight_variances(), self._geometry_variances()
         doubt = np.einsum("ksc,ks,sc->s", weights.own, self._norm, self.statistics.information)
         self.scales.update_noise(self.statistics, self.prior, misfit + doubt, np.divide)
-        self.scales.update_spreads(
-            self.prior,
-            squared_deviations(self.weights) + weights.of_deviations,
-            squared_deviations(self.geometry) + geometry.of_deviations,
-            np.divide,
+        squares = squared_deviations(self.weights) + weights.of_deviations
+        places = squared_deviations(self.geometry) + geometry.of_deviations
+        self.scales.update_spreads(self.prior, squares, places, self.dispersion, np.divide)
+        self.dispersion = self.scales.dispersion(
+            self.prior, squares, np.ones(len(self), bool), np.divide
         )
 
     def _weight_variances(self) -> "_Variances":
         precision = self._norm[:, :, None] * self.scales.precision
-        return _Variances(precision, self.scales.weight_spread, self.scales.weight_variance)
+        spread = self.dispersion[:, None, None] * self.scales.weight_spread
+        return _Variances(precision, spread, self.scales.weight_variance)
 
     def _geometry_variances(self) -> "_Variances":
         uniform = np.maximum((self.prior.high - self.prior.low) ** 2 / 12, 1e-12)

@@ -101,7 +101,8 @@ def _sentences(
             f"and the best baseline {others.max():.0%}."
         )
     if diagnostics is not None and pd.notna(worst := diagnostics["r_hat"].max()):
-        yield f"The chains {'dis' * (worst > R_HAT_LIMIT)}agree: R-hat is up to {worst:.2f}."
+        verdict = "disagree" if worst > R_HAT_LIMIT else "agree"
+        yield f"The chains {verdict}: R-hat is up to {worst:.2f}."
 
 
 def _findings(root: Path, task: Task, summary: pd.DataFrame) -> Findings:

@@ -1,0 +1,120 @@
+"""How fast topographic sources are fitted, and in how much memory."""
+
+import os
+from functools import partial
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from benchmarks.harness import MissingRequirementError, isolated, table, timed
+from benchmarks.sources_peers import PaperSampler, fit_tfa
+from boldscout import TopographicSources
+from boldscout.arrays import Floats
+from boldscout.evaluation.matching import match
+from boldscout.simulate.sources import simulate_matern_sources, simulate_sources
+
+Shape = tuple[int, int, int]
+
+
+def run(
+    peer_sweeps: int = 100,
+    tfa_shape: Shape = (20, 20, 20),
+    tfa_sources: int = 10,
+    tfa_images: int = 200,
+    large_shape: Shape = (28, 28, 26),
+    large_sources: int = 200,
+    n_iter: int = 5000,
+) -> str:
+    python = os.environ.get("BOLDSCOUT_TFA_PYTHON")
+    if not python:
+        raise MissingRequirementError("set BOLDSCOUT_TFA_PYTHON to a Python that has brainiak")
+    parts = [
+        "# Sources: speed\n\nAll data are simulated.",
+        _sweeps(peer_sweeps, n_iter),
+        _against_tfa(python, tfa_shape, tfa_sources, tfa_images, n_iter),
+        _large(large_shape, large_sources, n_iter),
+    ]
+    return "\n\n".join(parts)
+
+
+def _sweeps(peer_sweeps: int, n_iter: int) -> str:
+    study, rows = simulate_matern_sources(n_images=100), []
+    data = study.images, study.design, study.coords
+    for n_sources in (10, 40):
+        peer = timed(partial(PaperSampler(*data, n_sources).run, peer_sweeps))[0] / peer_sweeps
+        model = TopographicSources(n_sources, n_iter=n_iter, n_chains=1, verbose=False)
+        seconds, [draws] = timed(partial(model.run_chain, *data, 0), repeats=3)
+        active, own = draws.weights.any(axis=(2, 3)).mean(), seconds / n_iter
+        rows.append(
+            (
+                n_sources,
+                f"{peer * 1e3:.1f}",
+                f"{own * 1e3:.3f}",
+                f"{active:.0%}",
+                f"{peer / own:.0f}×",
+            )
+        )
+    header = ["Sources", "NumPy (ms)", "boldscout (ms)", "Sources active", "Speed-up"]
+    return f"""## One sweep
+
+100 images of 32 × 32 pixels in two classes, one chain on each side. The peer is a NumPy Metropolis
+sampler as Gershman et al. (2011) describe it, timed over {peer_sweeps} sweeps and free to use BLAS on
+all cores. Ours is a whole chain of {n_iter:,} sweeps on one thread, with its set-up and variational
+start, divided by that number. An idle source costs less than an active one.
+
+{table(header, rows)}"""
+
+
+def _against_tfa(python: str, shape: Shape, n_sources: int, n_images: int, n_iter: int) -> str:
+    truth = simulate_sources(shape, n_sources, n_classes=4, n_images=n_images)
+    [one] = truth.subjects
+    peer, centers = fit_tfa(python, one.images, one.coords, n_sources)
+    fits = [("BrainIAK TFA", peer, centers)]
+    for inference in ("mcmc", "variational"):
+        model = TopographicSources(n_sources, inference=inference, n_iter=n_iter, verbose=False)
+        seconds = timed(partial(model.fit, one.images, one.design, one.coords), repeats=3)[0]
+        fits.append((f"boldscout, {inference}", seconds, model.centers_))
+    rows = [
+        (name, f"{seconds:.2f}", f"{peer / seconds:.0f}×", *_misses(truth.centers, centers))
+        for name, seconds, centers in fits
+    ]
+    header = ["Fit", "Seconds", "Speed-up", "Mean miss (voxels)", "Centres over a voxel off"]
+    return f"""## A whole fit, beside topographic factor analysis
+
+{n_images} images of {np.prod(shape):,} voxels in four classes, with {n_sources} planted sources. Both sides are told that
+number and may use all cores. TFA has its default settings and gives a point estimate; it takes no
+design, so it fits a weight for every image. Our sampler runs four chains of {n_iter:,} sweeps, and
+its time is the best of three. To repeat this, install `brainiak` in an environment of its own (it
+needs Open MPI) and set `BOLDSCOUT_TFA_PYTHON` to that environment's Python.
+
+{table(header, rows)}"""
+
+
+def _large(shape: Shape, n_sources: int, n_iter: int) -> str:
+    rows = []
+    for inference in ("mcmc", "variational"):
+        memory, (seconds, misses) = isolated(_fit_group, shape, n_sources, inference, n_iter)
+        rows.append((inference, f"{seconds:.0f}", f"{memory:.2f}", *misses))
+    header = ["Inference", "Seconds", "Peak GB", "Mean miss (voxels)", "Centres over a voxel off"]
+    return f"""## A group
+
+Ten subjects, each with 100 images of {np.prod(shape):,} voxels in four classes, and {n_sources} sources in the
+hierarchical model. The sampler runs four chains of {n_iter:,} sweeps. Memory is that of the whole
+process, with the images.
+
+{table(header, rows)}"""
+
+
+def _fit_group(
+    shape: Shape, n_sources: int, inference: str, n_iter: int
+) -> tuple[float, tuple[str, str]]:
+    truth = simulate_sources(
+        shape, n_sources, n_classes=4, n_images=100, n_subjects=10, widths=(1, 1.5)
+    )
+    model = TopographicSources(n_sources, inference=inference, n_iter=n_iter, verbose=False)
+    return timed(partial(model.fit, *truth.data))[0], _misses(truth.centers, model.centers_)
+
+
+def _misses(true: Floats, found: Floats) -> tuple[str, str]:
+    distances = -match(-cdist(true, found)).similarity
+    return f"{distances.mean():.2f}", f"{np.sum(distances > 1)} of {len(true)}"
