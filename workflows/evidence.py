@@ -1,6 +1,7 @@
 """The outputs and the evidence that the systems, profiles and ica analyses have in common."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -38,7 +39,7 @@ def add_evidence(
     files = [effect_files(settings.output_dir, person) for person in task.participants]
     analysed = Analysed(task.name, graph.name, dict(task.categories), tuple(files))
     memory = memory_for(files, len(task.conditions))
-    shared = {"mem_gb": memory, "fit": fit, "analysed": analysed}
+    shared: dict[str, Any] = {"mem_gb": memory, "fit": fit, "analysed": analysed}
     maps = graph.step(
         "maps",
         write_maps,
@@ -47,7 +48,7 @@ def add_evidence(
         space=common_space(task),
         contrasts=tuple(dict.fromkeys(settings.contrast)),
     )
-    random = {"threads": settings.omp_nthreads, "seed": settings.random_seed}
+    random: dict[str, Any] = {"threads": settings.omp_nthreads, "seed": settings.random_seed}
     individuals = graph.step("individuals", fit_individuals, **shared, **random)
     refits, notes = plan_refits(files, task.conditions, graph.name, settings)
     if refit is None and settings.reproducibility:

@@ -36,7 +36,7 @@ _SUMMARY_COLUMNS = {
     "rank": "1 for the lowest size_variation: the most even across participants.",
     "consistency": "The mean correlation with the matched profile of each participant's own fit.",
     "p": "The uncorrected permutation p-value of the consensus of participants that it matches.",
-    "p_corrected": "The p-value of its consistency, corrected for the number of rows (family-wise).",
+    "p_corrected": "The p-value of its consistency, corrected family-wise over the rows.",
     "r_split_categories": "The correlation, over categories, between its responses to two halves "
     "of each category's conditions.",
     **dict(CHECK_COLUMNS.values()),

@@ -16,7 +16,7 @@ def equaliser(covariance: ArrayLike | None, shown: Booleans) -> Floats:
     differences, and replaces the mean by its estimate that is uncorrelated with them. It leaves a
     flat profile as it is, and is the identity for a balanced design or without a `covariance`.
     """
-    count = np.count_nonzero(shown)
+    count = int(shown.sum())
     if covariance is None or count < 2:
         return np.eye(count)
     noise = np.asarray(covariance, dtype=np.float64)

@@ -42,8 +42,8 @@ def individual_profiles(
         count = min(count, np.linalg.matrix_rank(np.nan_to_num(values - np.nanmean(values, 0))))
     profiles = np.full((count, len(shown)), np.nan)
     if count:
-        options = {"n_init": _N_INIT, "random_state": random_state, "n_jobs": n_jobs}
-        model = (TensorICA if independent else ProfileMixture)(count, verbose=False, **options)
+        kind = TensorICA if independent else ProfileMixture
+        model = kind(count, _N_INIT, random_state=random_state, n_jobs=n_jobs, verbose=False)
         # One person often lacks some of the group's systems, and the score shows it.
         with warnings.catch_warnings(action="ignore", category=StudyWarning):
             found = np.linalg.solve(matrix.T, model.fit(values[None]).profiles_.T).T

@@ -26,7 +26,7 @@ def prediction_score(predicted: ArrayLike, observed: ArrayLike) -> float:
     for values in (guess, truth):
         means = np.sum(values, axis=1, where=known) / np.maximum(counts, 1)
         np.copyto(values, means[:, None], where=~known)
-    truth = standardise(truth)
-    scored = (counts >= 3) & truth.any(axis=1)
-    require("Held-out prediction", np.count_nonzero(scored), 1, "voxel whose effects vary")
-    return float(np.vecdot(standardise(guess[scored]), truth[scored]).mean())
+    unit = standardise(truth)
+    scored = (counts >= 3) & unit.any(axis=1)
+    require("Held-out prediction", scored.sum(), 1, "voxel whose effects vary")
+    return float(np.vecdot(standardise(guess[scored]), unit[scored]).mean())

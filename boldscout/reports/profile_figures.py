@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -72,7 +73,7 @@ def _draw(axes: Axes, profiles: Profiles, system: int, labelled: bool = True) ->
         if margin is not None:
             axes.vlines(places, values - margin, values + margin, INK, linewidth=0.6)
     else:
-        shading = {"step": "mid", "linewidth": 0, "rasterized": True}
+        shading: dict[str, Any] = {"step": "mid", "linewidth": 0, "rasterized": True}
         axes.fill_between(places, values, color=color(system + 1), **shading)
         if margin is not None:
             axes.fill_between(
