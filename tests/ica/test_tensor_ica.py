@@ -1,3 +1,4 @@
+import nibabel as nib
 import numpy as np
 import pytest
 from sklearn.base import clone
@@ -103,3 +104,9 @@ def test_same_bytes_from_threads_and_separate_restarts(tmp_path):
 def test_bad_input_is_refused(n_components, effects, message):
     with pytest.raises(InputError, match=message):
         TensorICA(n_components).fit(effects)
+
+
+def test_converges_on_real_effects(real_data):
+    paths = sorted((real_data / "mdtb").rglob("*.dscalar.nii"))
+    effects = np.array([nib.load(path).get_fdata()[:29].T for path in paths])
+    assert TensorICA(n_init=1).fit(effects).converged_

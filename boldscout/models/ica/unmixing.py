@@ -1,4 +1,4 @@
-"""FastICA whose mixing columns are held to the form subject loadings ⊗ profile."""
+"""FastICA, in turn with reducing its mixing columns to the form subject loadings ⊗ profile."""
 
 from dataclasses import dataclass
 
@@ -9,6 +9,8 @@ from boldscout.models.parallel import checkpoint
 
 #: E log cosh(x) for a standard normal x.
 _GAUSSIAN_CONTRAST = 0.374567207
+#: The factor by which a round must raise the negentropy for another to follow.
+_GAIN = 1.001
 
 
 @dataclass(frozen=True)
@@ -38,21 +40,31 @@ def unmix(
     white: Floats, colouring: Floats, rng: np.random.Generator, max_iter: int, tol: float
 ) -> Unmixing:
     """Rotate `white` (components, voxels), where the data are about colouring.T @ white."""
-    n_components, n_voxels = white.shape
-    n_subjects = colouring.shape[1] // n_components
-    whitening = np.linalg.pinv(colouring)
-    rotation = _orthogonal(rng.standard_normal((n_components, n_components)))
+    n_components = len(white)
+    n_subjects, whitening = colouring.shape[1] // n_components, np.linalg.pinv(colouring)
+    best = _fast_ica(white, rng.standard_normal((n_components, n_components)), max_iter, tol)
+    # Projecting after every step instead has no objective, and on real data it wanders for ever.
+    while True:
+        factored = outer_rows(*rank_one(best.rotation @ colouring, n_subjects))
+        again = _fast_ica(white, factored @ whitening, max_iter, tol)
+        if (again.converged, again.negentropy) <= (best.converged, _GAIN * best.negentropy):
+            return best
+        best = again
+
+
+def _fast_ica(white: Floats, start: Floats, max_iter: int, tol: float) -> Unmixing:
+    """Symmetric fixed-point steps on the log cosh contrast."""
+    rotation, n_voxels = _orthogonal(start), white.shape[1]
     n_iter, change = 0, np.inf
     while n_iter < max_iter and change >= tol:
         checkpoint()
         squashed = np.tanh(rotation.astype(white.dtype) @ white)
         slopes = 1 - np.einsum("kv,kv->k", squashed, squashed) / n_voxels
-        free = _orthogonal(squashed @ white.T / n_voxels - slopes[:, None] * rotation)
-        updated = _orthogonal(outer_rows(*rank_one(free @ colouring, n_subjects)) @ whitening)
+        updated = _orthogonal(squashed @ white.T / n_voxels - slopes[:, None] * rotation)
         cosines = np.einsum("ij,ij->i", updated, rotation)
         n_iter, change = n_iter + 1, 1 - np.abs(cosines).min()
-        # Half steps end the cycles that nearly Gaussian components fall into.
-        is_late = n_iter > max_iter // 10
+        # Half steps damp the cycles that nearly Gaussian components fall into.
+        is_late = n_iter > max_iter // 2
         rotation = _orthogonal(updated + is_late * np.sign(cosines)[:, None] * rotation)
     maps = rotation @ white
     contrast = np.logaddexp(maps, -maps).mean(axis=1) - np.log(2) - _GAUSSIAN_CONTRAST

@@ -86,8 +86,8 @@ def build_participant(root: Path, participant: Participant) -> Section:
 
 def _sentences(summary: pd.DataFrame, curves: pd.DataFrame, n_people: int) -> Iterator[str]:
     stability = curves["stability"][curves["n_networks"] == len(summary)].mean()
-    n_tried = curves["n_networks"].nunique()
-    how = f", chosen among {n_tried} numbers by stability" if n_tried > 1 else ""
+    fewest, most = curves["n_networks"].min(), curves["n_networks"].max()
+    how = f", chosen by stability between {fewest} and {most}" if fewest < most else ""
     whose = "Each participant's" if n_people > 1 else "The"
     yield f"{whose} voxels were segmented into {len(summary)} networks{how}."
     caution = ", which is low: do not rely on their borders" if stability < _UNSTABLE else ""
