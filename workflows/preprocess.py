@@ -10,7 +10,7 @@ from boldscout.inputs.images import count_volumes, grid_of, load_image
 from boldscout.inputs.study import BoldRun, Participant
 from boldscout.preprocess.alignment import is_slab
 from boldscout.preprocess.fieldmaps import needs_run, why_uncorrectable
-from boldscout.preprocess.template import TEMPLATE_SPACE, template_grid
+from boldscout.preprocess.template import template_grid
 from boldscout.preprocess.volume import Grid
 from boldscout.workflows import preprocess_given as given
 from boldscout.workflows import preprocess_raw as raw
@@ -18,6 +18,8 @@ from boldscout.workflows.settings import Settings
 from boldscout.workflows.steps import Graph, Step
 
 _BASE_GB = 0.4
+_NIIMATH = """Rorden C, Webster M, Drake C, Jenkinson M, Clayden JD, Li N, Hanayik T (2024). niimath
+and fslmaths: replication as a method to enhance popular neuroimaging tools. Aperture Neuro 4."""
 
 
 def init_preprocess_wf(participant: Participant, settings: Settings) -> Graph:
@@ -89,7 +91,7 @@ def _add_raw_steps(
         "mask", raw.finish, mem_gb=0.5, person=person, alignment=alignment, runs=resampled
     )
     graph.publish(alignment, *resampled, mask)
-    _describe(graph, runs, correct_motion, anatomy is not None)
+    graph.describe("Runs were preprocessed with the help of niimath.", _NIIMATH)
 
 
 def _without_ignored(run: BoldRun, ignore: Sequence[str]) -> BoldRun:
@@ -140,34 +142,3 @@ def _resampling_gb(run: BoldRun, first: BoldRun, in_template: bool) -> float:
     target = template_grid(_grid(first).voxel_size) if in_template else _grid(first)
     written = math.prod(target.shape) * count_volumes(load_image(run.images[0]))
     return 2 * _BASE_GB + 1e-9 * (8 * _count_values(run) * len(run.images) + 6 * written)
-
-
-def _describe(graph: Graph, runs: Sequence[BoldRun], motion: bool, normalised: bool) -> None:
-    graph.describe(
-        "Runs were preprocessed with niimath, and non-steady-state volumes were marked.",
-        "Rorden C, Webster M, Drake C, et al. (2024). niimath and fslmaths: replication as a "
-        "method to enhance popular neuroimaging tools. Aperture Neuro 4.",
-    )
-    if any(len(run.images) > 1 for run in runs):
-        graph.describe("Echoes were combined with weights from each voxel's T2*.")
-    if any(run.slice_times for run in runs):
-        graph.describe("Slices were interpolated in time to the middle of their acquisition.")
-    if motion:
-        graph.describe(
-            "Where the field of view allowed, each volume was registered rigidly to its run's "
-            "reference, and the runs to each other."
-        )
-    if any(run.fieldmap for run in runs):
-        graph.describe("Susceptibility distortion was corrected in the runs that had a field map.")
-    if normalised:
-        graph.describe(
-            f"""Each session was registered rigidly to the T1w image, and that by an affine
-            transform to the {TEMPLATE_SPACE} template, both by mutual information; a participant
-            whose registration failed its check stayed in native space.""",
-            "Fonov V, Evans AC, Botteron K, et al. (2011). Unbiased average age-appropriate "
-            "atlases for pediatric studies. NeuroImage 54, 313-327.",
-        )
-    graph.describe(
-        "Spatial transforms were composed and applied in one cubic-spline interpolation"
-        + ("." if normalised else ", in native space.")
-    )

@@ -30,6 +30,7 @@ from boldscout.preprocess.normalisation import Placement, normalise
 from boldscout.preprocess.resampling import resample_run
 from boldscout.preprocess.template import TEMPLATE_SPACE, template_grid
 from boldscout.preprocess.volume import Volume, rigid_parameters, transform
+from boldscout.workflows.steps import describe_outcome
 
 Saved = TypeVar("Saved")
 
@@ -77,7 +78,7 @@ def estimate_run(out: Path, *, run: BoldRun, dummy_scans: int | None, correct_mo
     if correct_motion and (reason := motion.why_motion_is_unknowable(steady, valid)):
         warn(f"sub-{run.entities['sub']}: head motion is not corrected, because {reason}.")
     elif correct_motion:
-        reference, matrices = motion.estimate_motion(series, dummy_scans, out)
+        reference, matrices = motion.estimate_motion(series, valid, dummy_scans, out)
     _save(out, _Estimate(reference, valid, dummy_scans, matrices))
 
 
@@ -135,7 +136,8 @@ def _write_alignment(
     alignment, placed = plan.alignment, replace(person, space=plan.space)
     mean = Volume(alignment.reference, alignment.target.affine)
     files.write_picture(out, placed, files.REFERENCE, mean, "The mean of the runs' references.")
-    onward, towards = np.eye(4), "func"
+    onward: Floats = np.eye(4)
+    towards = "func"
     if plan.space and placement:
         onward, towards = np.linalg.inv(placement.mni_to_t1w), "T1w"
         path = subject_file(out, person, f"from-T1w_to-{plan.space}_mode-image_xfm.txt")
@@ -204,7 +206,9 @@ def finish(out: Path, *, person: Participant, alignment: Path, runs: Sequence[Pa
     moved = {run.record.name: motion_table(run.motion) for run in done if run.motion is not None}
     files.write_motion(out, person, moved)
     records = [run.record for run in done]
-    Record(plan.space, records, plan.native_because, plan.alignment.checks).write(out, person)
+    record = Record(plan.space, records, plan.native_because, plan.alignment.checks)
+    record.write(out, person)
+    describe_outcome(out, record.methods())
 
 
 def _save(out: Path, value: object) -> None:

@@ -20,6 +20,12 @@ from boldscout.preprocess.volume import Volume
 
 _RUN_ENTITIES = ("sub", "ses", "task", "acq", "ce", "rec", "dir", "run", "chunk")
 _RAS_TO_LPS = np.diag([-1.0, -1.0, 1.0, 1.0])
+_METHODS = {
+    "echoes": "Echoes were combined with weights from each voxel's T2*",
+    "slice timing": "Slices were interpolated in time to the middle of their acquisition",
+    "motion": "Head motion was corrected rigidly, within and between runs",
+    "distortion": "Susceptibility distortion was corrected with a field map",
+}
 MASK = "desc-brain_mask"
 REFERENCE = "desc-mean_boldref.nii.gz"
 ANATOMY = "desc-T1w_boldref.nii.gz"
@@ -47,6 +53,24 @@ class Record:
     native_because: str | None = None
     checks: dict[str, float] = field(default_factory=dict)
 
+    def methods(self) -> str:
+        """What was done to raw runs, for the methods text."""
+        sentences = []
+        for correction, sentence in _METHODS.items():
+            applied = [correction in run.corrections for run in self.runs]
+            if any(applied):
+                sentences.append(f"{sentence}{'' if all(applied) else ', in some of the runs'}.")
+        if self.space:
+            sentences.append(
+                "Each session was registered rigidly to the T1w image, and that by an affine "
+                f"transform to the {self.space} template, both by mutual information."
+            )
+        else:
+            sentences.append("The runs stayed in native space.")
+        if self.space or any({"motion", "distortion"} & {*run.corrections} for run in self.runs):
+            sentences.append("All transforms were applied in one cubic-spline interpolation.")
+        return " ".join(sentences)
+
     @staticmethod
     def path(root: Path, participant: Participant) -> Path:
         return (
@@ -59,7 +83,8 @@ class Record:
     @classmethod
     def read(cls, root: Path, participant: Participant) -> Self:
         content = read_json(cls.path(root, participant))
-        return cls(**content | {"runs": [RunRecord(**run) for run in content["runs"]]})
+        content["runs"] = [RunRecord(**run) for run in content["runs"]]
+        return cls(**content)
 
 
 def read_prepared(root: Path, participant: Participant) -> Participant:

@@ -70,10 +70,10 @@ def explain(column: str) -> str:
 
 
 def framewise_displacement(motion: Floats) -> Floats:
-    """Power's sum of absolute changes in mm, with rotations as arcs on a sphere of 50 mm."""
+    """The sum of absolute changes in mm, with rotations as arcs on a sphere of 50 mm."""
     change = np.abs(np.diff(motion, axis=0))
     distance: Floats = change[:, :3].sum(axis=1) + _HEAD_RADIUS * change[:, 3:].sum(axis=1)
-    return np.r_[np.nan, distance]
+    return np.concatenate([[np.nan], distance])
 
 
 def _dvars(series: Array, dummy_scans: int) -> tuple[Floats, Floats]:

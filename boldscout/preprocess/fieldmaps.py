@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 from scipy import ndimage
 
-from boldscout.arrays import Floats
+from boldscout.arrays import Booleans, Floats
 from boldscout.errors import Problem
 from boldscout.inputs.study import BoldRun, FieldMap
 from boldscout.preprocess.acquisition import read_volume
@@ -95,7 +95,7 @@ def estimate_field(run: BoldRun, reference: Volume, scratch: Path | None = None)
     if magnitude is not None:
         known = brain_mask(magnitude.data, magnitude.data > 0)
     if fieldmap.kind == "fieldmap":
-        hertz = images[0].data * _HERTZ_PER_UNIT[fieldmap.units or "Hz"]
+        hertz: Floats = images[0].data * _HERTZ_PER_UNIT[fieldmap.units or "Hz"]
         known &= hertz != 0
     if not known.any():
         remedy = "Convert it again, or pass --ignore fieldmaps"
@@ -105,7 +105,9 @@ def estimate_field(run: BoldRun, reference: Volume, scratch: Path | None = None)
         difference = phases[0] if fieldmap.kind == "phasediff" else phases[1] - phases[0]
         delay = fieldmap.echo_times[1] - fieldmap.echo_times[0]
         hertz = _unwrap(difference, known, scratch) / (2 * np.pi * delay)
-    return Field(Volume(extend(hertz, known), grid.affine).blurred(_FIELD_FWHM), magnitude)
+    # The field's slope scales the brightness, so its noise and spikes would show in the runs.
+    despiked = Volume(ndimage.median_filter(extend(hertz, known), 3), grid.affine)
+    return Field(despiked.blurred(_FIELD_FWHM), magnitude)
 
 
 def _radians(phase: Floats) -> Floats:
@@ -118,7 +120,7 @@ def _radians(phase: Floats) -> Floats:
     return phase * (2 * np.pi / high) - np.pi
 
 
-def _unwrap(phase: Floats, known: Floats, scratch: Path | None) -> Floats:
+def _unwrap(phase: Floats, known: Booleans, scratch: Path | None) -> Floats:
     """By ROMEO, on the turn that puts the median nearest to zero, as shimming does."""
     with workspace(scratch) as space:
         space.put("phase.nii", np.angle(np.exp(1j * phase)), np.eye(4))

@@ -11,6 +11,7 @@ from boldscout.preprocess.volume import Grid, Volume
 
 _BRIGHT_FRACTION = 0.4
 _LEAST_BACKGROUND = 0.1
+_WIDEST_RIM = 0.25
 _THINNEST_FOR_MORPHOLOGY = 6
 #: An affine transform leaves the brain's surface a few mm from the template's.
 _TEMPLATE_MARGIN = 4.0
@@ -74,7 +75,8 @@ def brain_mask(mean: Array, valid: Booleans) -> Booleans:
     if not values.size or np.mean(values < 0) > 0.25:
         return valid
     bright: Booleans = valid & (mean > bright_level(values))
-    if 1 - bright.sum() / valid.sum() < _LEAST_BACKGROUND:
+    # A mask that someone drew leaves a rim of dim voxels, which is not background.
+    if 1 - bright.sum() / valid.sum() < (_WIDEST_RIM if valid.mean() < 0.9 else _LEAST_BACKGROUND):
         return valid
     if min(mean.shape) < _THINNEST_FOR_MORPHOLOGY:
         return bright

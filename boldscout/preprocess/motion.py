@@ -3,13 +3,19 @@
 from pathlib import Path
 
 import numpy as np
+from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 from boldscout.arrays import Booleans, Floats
 from boldscout.preprocess.niimath import upright, workspace
-from boldscout.preprocess.volume import Grid, Volume
+from boldscout.preprocess.volume import Grid, Volume, rigid_matrix, transform
 
 FEWEST_SLICES = 6
+_UNMASKED = 0.9  #: the share of valid voxels in an image that nobody has masked
+_MOST_POINTS = 15_000
+_MOST_STEPS = 10
+_DAMPING = 0.7
+_SETTLED = 0.01  #: mm
 _EARLY_VOLUMES = 50
 _MOST_DUMMY_SCANS = 20
 _OUTLIER_SCORE = 3.5
@@ -50,7 +56,7 @@ def _rigid_slopes(volume: Floats, valid: Booleans) -> Floats:
 
 
 def estimate_motion(
-    series: Volume, dummy_scans: int, scratch: Path | None = None
+    series: Volume, valid: Booleans, dummy_scans: int, scratch: Path | None = None
 ) -> tuple[Volume, Floats]:
     """A reference volume, and (volumes, 4, 4) matrices from it to each volume."""
     header = upright(series.grid)
@@ -62,7 +68,41 @@ def estimate_motion(
         space.run("series.nii", "-moco", "-ref", "reference.nii", "-estimate", "motion.1D")
         rows = np.loadtxt(space.folder / "motion.1D", ndmin=2)
         reference = Volume(space.get("reference.nii")[..., 0], series.affine)
-    return reference, from_niimath(rows, series.grid)
+    matrices = from_niimath(rows, series.grid)
+    interior = ndimage.binary_erosion(valid)
+    masked = valid.mean() < _UNMASKED and interior.any()
+    if masked and why_motion_is_unknowable(steady, interior) is None:
+        matrices = _refine_within(interior, series, reference, matrices)
+    return reference, matrices
+
+
+def _refine_within(region: Booleans, series: Volume, reference: Volume, starts: Floats) -> Floats:
+    """Least squares on `region` alone, by Gauss-Newton steps.
+
+    niimath fits the whole image, where what lies outside a mask stands still and holds it back.
+    """
+    points = reference.grid.positions()[region]
+    step = -(-len(points) // _MOST_POINTS)
+    points, values = points[::step], reference.data[region][::step]
+    to_voxels, centre = np.linalg.inv(reference.affine), points.mean(axis=0)
+    slopes = (
+        np.moveaxis(np.array(np.gradient(reference.data)), 0, -1)[region][::step]
+        @ to_voxels[:3, :3]
+    )
+    # The last column allows for a change of brightness.
+    solve = np.linalg.pinv(np.column_stack([slopes, np.cross(points - centre, slopes), values]))
+    matrices = starts.copy()
+    for index, matrix in enumerate(matrices):
+        spline = ndimage.spline_filter(series.data[..., index], mode="mirror")
+        for _ in range(_MOST_STEPS):
+            indices = transform(to_voxels @ matrix, points).T
+            seen = ndimage.map_coordinates(spline, indices, prefilter=False, mode="mirror")
+            # Central differences understate fine detail's slope, so a full step would overshoot.
+            change = _DAMPING * solve[:6] @ (values - seen)
+            matrix[:] = matrix @ rigid_matrix(change, centre)
+            if np.abs(change * [1, 1, 1, 60, 60, 60]).max() < _SETTLED:
+                break
+    return matrices
 
 
 def estimate_offset(reference: Volume, other: Floats) -> Floats:

@@ -1,4 +1,4 @@
-"""The field that explains images with opposite phase encoding (Andersson et al. 2003).
+"""The field that explains images with opposite phase encoding.
 
 The field is a sum of cubic B-splines, chosen so that the images agree once each is put back in
 place and its brightness is restored. The head is taken not to move between them.

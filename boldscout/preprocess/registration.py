@@ -1,4 +1,4 @@
-"""Rigid and affine registration by mutual information (Mattes et al. 2003).
+"""Rigid and affine registration by mutual information.
 
 niimath's quick engine cannot be held to a rigid fit or to a region, and its other one takes over
 a minute for each pair of images.

@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import signal
+from scipy import ndimage, signal
 
-from boldscout.arrays import Array, Floats
+from boldscout.arrays import Array, Booleans, Floats
 from boldscout.preprocess.template import template_grid
 from boldscout.preprocess.volume import Grid, Volume, rigid_matrix, transform
 from boldscout.simulate.head import Contrast, head
@@ -16,12 +16,14 @@ AUTOCORRELATION = 0.3
 READOUT_TIME = 0.04  #: s; the phase is encoded along the second axis
 ECHO_TIME = 0.03
 _T2_STAR = 0.045
+_HEAD_EXTENT = np.array([192, 216, 174])
 _BRAIN_CENTRE = np.array([0.0, -18.0, 8.0])
 
 
-def field_of_view(voxel_size: float, extent: tuple[float, ...] = (192, 216, 174)) -> Grid:
-    """Axial slices around the scanner's origin that hold a whole head, stored right to left."""
-    shape = np.ceil(np.array(extent) / voxel_size).astype(int)
+def field_of_view(voxel_size: float, matrix: int = 0, slices: int = 0) -> Grid:
+    """Axial slices around the scanner's origin, stored right to left. 0 is enough for a head."""
+    enough = np.ceil(_HEAD_EXTENT / voxel_size).astype(int)
+    shape = np.where([matrix, matrix, slices], [matrix, matrix, slices], enough)
     affine = np.diag([-voxel_size, voxel_size, voxel_size, 1.0])
     affine[:3, 3] = -affine[:3, :3] @ (shape - 1) / 2
     return Grid(tuple(shape.tolist()), affine)
@@ -37,13 +39,15 @@ def random_anatomy(rng: np.random.Generator) -> Floats:
     """From the scanner to MNI space, for a head of random size and position."""
     matrix = np.diag([*rng.uniform(1.0, 1.15, 3), 1.0])
     matrix[:3, 3] = _BRAIN_CENTRE
-    return matrix @ random_pose(6, rng)
+    posed: Floats = matrix @ random_pose(6, rng)
+    return posed
 
 
 def random_motion(n_volumes: int, extent: float, rng: np.random.Generator) -> Floats:
     """(volumes, 4, 4) from each volume to the head at rest: a slow wander and a few jerks."""
     steps = rng.normal(0, 0.7 / np.sqrt(n_volumes), (n_volumes, 6))
     steps[rng.integers(n_volumes, size=2)] += rng.normal(0, 0.4, (2, 6))
+    steps[0] += rng.normal(0, 0.5, 6)
     path = extent * np.cumsum(steps, axis=0)
     path[:, 3:] = np.radians(path[:, 3:])
     return np.array([rigid_matrix(parameters, np.zeros(3)) for parameters in path])
@@ -74,7 +78,7 @@ class Scanner:
     def _sources(self) -> tuple[Floats, Floats]:
         """Where each voxel's signal comes from, in mm, and how much distortion piles it up."""
         positions = self.grid.positions()
-        shift = np.zeros(self.grid.shape)
+        shift: Floats = np.zeros(self.grid.shape)
         for _ in range(8 if self.polarity else 0):
             origin = positions - shift[..., None] * self.grid.affine[:3, 1]
             hertz = off_resonance(transform(self.scanner_to_mni, origin))
@@ -101,17 +105,30 @@ class Scanner:
         """(x, y, z, volumes) without noise. `response` is added to the head, and moves with it."""
         positions, density = self._sources()
         anatomy, gain = self._head("bold"), density * self._coil()
-        data = np.empty((*self.grid.shape, len(motion)), np.float32, order="F")
-        for index, to_rest in enumerate(motion):
-            if index == 0 or not np.array_equal(to_rest, motion[index - 1]):
-                at_rest = transform(to_rest, positions)
-                baseline = anatomy.at(transform(self.scanner_to_mni, at_rest))
-                moved = self.polarity or not np.array_equal(to_rest, np.eye(4))
-            change = 0 if response is None else response.data[..., index]
-            if response is not None and moved:
-                change = Volume(response.data[..., index], response.affine).at(at_rest)
-            data[..., index] = (baseline + change) * gain
+        data = np.zeros((*self.grid.shape, len(motion)), np.float32, order="F")
+        if not self.polarity and (motion == np.eye(4)).all():
+            data += anatomy.at(transform(self.scanner_to_mni, positions))[..., None]
+            data += 0 if response is None else response.data
+        else:
+            # Interpolation is slow, so only voxels that the head or a response can reach get it.
+            tissue = self._near(anatomy.at(transform(self.scanner_to_mni, positions)) > 1, motion)
+            points = positions[tissue]
+            for index, to_rest in enumerate(motion):
+                data[tissue, index] = anatomy.at(transform(self.scanner_to_mni @ to_rest, points))
+            if response is not None:
+                active = self._near(np.asarray(response.data.any(axis=-1)), motion)
+                for index, to_rest in enumerate(motion):
+                    change = Volume(response.data[..., index], response.affine)
+                    data[active, index] += change.at(transform(to_rest, positions[active]))
+        data *= gain[..., None]
         return data
+
+    def _near(self, region: Booleans, motion: Floats) -> Booleans:
+        """Voxels that motion and distortion can bring `region` into."""
+        farthest = np.abs(motion - np.eye(4))[:, :3] @ [*(_HEAD_EXTENT / 2), 1]
+        steps = int(farthest.max() / self.grid.voxel_size.min()) + 1 + 3 * abs(self.polarity)
+        near: Booleans = ndimage.maximum_filter(region, size=2 * steps + 1)
+        return near
 
     def response(self, activity: Activity, courses: Floats, times: Floats) -> Volume:
         """The activity in each voxel at `times`, which is (slices, volumes) in seconds."""
@@ -142,6 +159,8 @@ def add_noise(data: Array, dummy_scans: int, rng: np.random.Generator) -> Array:
     gain[:dummy_scans] *= 1 + 0.1 * np.arange(dummy_scans, 0, -1)
     noise = rng.standard_normal(data.shape, dtype=np.float32)
     innovation = NOISE * np.sqrt(1 - AUTOCORRELATION**2)
-    noise = signal.lfilter(np.float32([innovation]), np.float32([1, -AUTOCORRELATION]), noise)
+    taps = np.array([innovation, 1, -AUTOCORRELATION], np.float32)
+    noise = signal.lfilter(taps[:1], taps[1:], noise)
     noise += data * gain.astype(np.float32)
-    return np.abs(noise, out=noise).round(out=noise).astype(np.int16)
+    stored: Array = np.abs(noise, out=noise).round(out=noise).astype(np.int16)
+    return stored

@@ -1,5 +1,6 @@
 """A whole BIDS study with known truth."""
 
+import math
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -22,6 +23,7 @@ __all__ = ["REST", "TASK", "TINY", "simulate_study"]
 
 TASK = "images"
 REST = "rest"
+_MOST_VALUES = 300_000_000  #: in a run, which takes about 20 bytes of memory for each
 _README = """A simulated fMRI study, written by boldscout-simulate. No person was scanned.
 
 The planted systems, networks, response shapes, motion and head positions are in sourcedata/truth.
@@ -36,6 +38,10 @@ def simulate_study(out_dir: Path | str, **options: Any) -> Path:
     `--derivatives` is derivatives/fmriprep.
     """
     root, chosen = Path(out_dir), StudyOptions(**options)
+    grid = physics.field_of_view(chosen.voxel_size, chosen.matrix, chosen.slices)
+    if (values := math.prod(grid.shape) * chosen.volumes) > _MOST_VALUES:
+        cause = f"a run would hold {values:,} values, and the limit is {_MOST_VALUES:,}"
+        raise Problem("--volumes", cause, "Lower it, or raise --voxel-size").error()
     try:
         files.clear_folder(root, chosen.preprocessed)
         with serial_blas():
@@ -109,7 +115,7 @@ def _write_subject(
         scanner = physics.mni_scanner(options.voxel_size)
         if not options.preprocessed:
             scanner = physics.Scanner(
-                physics.field_of_view(options.voxel_size),
+                physics.field_of_view(options.voxel_size, options.matrix, options.slices),
                 t1w_to_mni @ physics.random_pose(4, stream),
                 polarity=int(options.fieldmap != "none"),
             )
@@ -119,7 +125,7 @@ def _write_subject(
         if scanner.polarity:
             session.write_fieldmap()
         if options.anatomy and number == 0:
-            anatomical = physics.Scanner(physics.field_of_view(2.0, (192, 232, 200)), t1w_to_mni)
+            anatomical = physics.Scanner(physics.field_of_view(2.0, 112, 100), t1w_to_mni)
             files.save_volume(session.stem("anat", "T1w"), anatomical.still("T1w", rng))
         positions["Sessions"].append(scanner.scanner_to_mni.tolist())
     return positions

@@ -5,6 +5,7 @@ from typing import Any
 
 from boldscout.errors import Problem, raise_together
 
+_FEWEST_ALONG_AXIS = 4
 FIELDMAPS = ("none", "phasediff", "phases", "fieldmap", "epi")
 #: The smallest study worth analysing, for tests: `simulate_study(folder, **TINY)`.
 TINY: dict[str, Any] = {
@@ -35,6 +36,8 @@ class StudyOptions:
     volumes: int = _option(120, "volumes per run", 30, 5000)
     t_r: float = _option(2.0, "repetition time in seconds", 0.3, 5)
     voxel_size: float = _option(6.0, "edge of a functional voxel in mm", 2, 12)
+    matrix: int = _option(0, "voxels along each edge of a slice; 0 fits the head", 0, 128)
+    slices: int = _option(0, "number of slices; 0 covers the head", 0, 128)
     conditions: int = _option(16, "number of conditions", 1, 999)
     categories: int = _option(4, "number of categories that the conditions fall into", 1, 26)
     split_conditions: bool = _option(False, "show each session only its share of the conditions")
@@ -65,6 +68,10 @@ class StudyOptions:
                 problems.append(
                     Problem(flag(name), f"{value} is out of range", f"Give a number {allowed}")
                 )
+        for name in ("matrix", "slices"):
+            if 0 < getattr(self, name) < _FEWEST_ALONG_AXIS:
+                remedy = f"Give at least {_FEWEST_ALONG_AXIS}, or 0 for a whole head"
+                problems.append(Problem(flag(name), "that is too few", remedy))
         if self.fieldmap not in FIELDMAPS:
             remedy = f"Choose from {', '.join(FIELDMAPS)}"
             problems.append(Problem("--fieldmap", f"{self.fieldmap!r} is unknown", remedy))
@@ -102,8 +109,13 @@ class StudyOptions:
                 Problem("--sessions", "there are too few conditions to split", "Lower it"),
             ),
             (
-                self.preprocessed and (self.echoes > 1 or self.fieldmap != "none"),
-                Problem("--preprocessed", "such runs have one echo and no distortion", "Drop it"),
+                self.preprocessed
+                and (self.echoes > 1 or self.fieldmap != "none" or self.matrix + self.slices > 0),
+                Problem(
+                    "--preprocessed",
+                    "such runs have one echo, no distortion and the template's field of view",
+                    "Drop it, or --echoes, --fieldmap, --matrix and --slices",
+                ),
             ),
         ]
         return [problem for failed, problem in checks if failed]

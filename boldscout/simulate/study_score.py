@@ -3,6 +3,7 @@
 import json
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import nibabel as nib
 import numpy as np
@@ -39,12 +40,18 @@ class Recovery:
         return "\n".join(lines)
 
 
-def score_recovery(study: Path, derivatives: Path) -> Recovery:
-    """Compare the systems analysis in `derivatives` with what was planted in `study`."""
+def read_truth(study: Path) -> dict[str, Any]:
+    """The options, the systems' centres and each head's position."""
     if not is_simulated(study) or not (study / TRUTH / "truth.json").is_file():
         remedy = "Name the folder that boldscout-simulate wrote"
         raise Problem(study, "this is not a complete simulated study", remedy).error()
-    record = json.loads((study / TRUTH / "truth.json").read_text("utf-8"))
+    record: dict[str, Any] = json.loads((study / TRUTH / "truth.json").read_text("utf-8"))
+    return record
+
+
+def score_recovery(study: Path, derivatives: Path) -> Recovery:
+    """Compare the systems analysis in `derivatives` with what was planted in `study`."""
+    record = read_truth(study)
     profiles = derivatives / "group" / f"task-{TASK}_desc-systems_profiles.tsv"
     maps = sorted(derivatives.glob(f"sub-*/func/sub-*_task-{TASK}_*desc-systems_dseg.nii.gz"))
     if not maps or not profiles.is_file():
