@@ -30,7 +30,7 @@ _DAMAGE: tuple[type[Exception], ...] = (
     OSError,
     OverflowError,
     ValueError,
-    isal_zlib.error,
+    cast(type[Exception], isal_zlib.error),  # its stub calls the class an instance
     zlib.error,
     ImageFileError,
     HeaderDataError,

@@ -36,7 +36,7 @@ def gather_tasks(found: list[FoundRun], request: Request, findings: Findings) ->
     if not request.needs_events:
         for problem in (problem for design in designs for problem in design.problems):
             warn(f"{problem} Going on without that task's events.")
-        return [design.task(findings, with_events=design.is_sound) for design in designs]
+        return [design.task(findings, with_events=not design.problems) for design in designs]
     if not any(design.problems for design in designs):
         names = {name for design in designs for name in design.all_conditions}
         check_exclusions(names, request, findings)
@@ -51,7 +51,7 @@ def gather_tasks(found: list[FoundRun], request: Request, findings: Findings) ->
             tasks.append(design.task(findings, with_events=False))
         elif request.keep_rest:
             warn(f"task-{design.name}: only networks are sought, as {design.flaw.cause}.")
-            tasks.append(design.task(findings, with_events=False))
+            tasks.append(design.task(findings, with_events=not design.problems))
         else:
             warn(f"task-{design.name}: left out, as {design.flaw.cause}. {design.flaw.remedy}.")
     return tasks
@@ -81,7 +81,6 @@ class _Design:
         self._events: _Events = {}  # by the run's image
         self._categories: dict[str, str] = {}
         self.flaw = self._read()  #: why the task as a whole has no usable design
-        self.is_sound = not (self.flaw or self.problems)
 
     def task(self, findings: Findings, with_events: bool) -> Task:
         """The task, whose problems now count among `findings`."""
@@ -91,7 +90,7 @@ class _Design:
         for one in self._runs:
             findings.problems += one.findings.problems
             events = self._events.get(one.image) if with_events else None
-            if events == () and self._request.needs_events:
+            if events == () and self._request.needs_events and not self.flaw:
                 warn(f"{one.image}: left out, as none of its events has a condition to analyse.")
             elif one.run:
                 runs.append(replace(one.run, events=events or None))

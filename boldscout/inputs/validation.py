@@ -24,7 +24,12 @@ _NO_SAFE_READING = {
     "NOT_INCLUDED": "its name is not one that BIDS allows",
 }
 #: Errors about subjects and folders that the validator is not shown.
-_OF_THE_WHOLE = ("PARTICIPANT_ID_MISMATCH", "PHENOTYPE_SUBJECTS_MISSING", "STIMULUS_FILE_MISSING")
+_OF_THE_WHOLE = (
+    "PARTICIPANT_ID_MISMATCH",
+    "PHENOTYPE_SUBJECTS_MISSING",
+    "SIDECAR_WITHOUT_DATAFILE",
+    "STIMULUS_FILE_MISSING",
+)
 
 
 def validate(

@@ -80,3 +80,10 @@ def test_maps_that_do_not_fit_together(root, stem, contrast, shape, words):
 def test_real_contrast_maps(real_data):
     (task,) = read(real_data / "wager2008").tasks
     assert (len(task.participants), task.conditions) == (15, ("reappraise",))
+
+
+def test_contrasts_of_conditions_are_not_conditions(root):
+    add_maps(root / "sub-01", "sub-01_task-a", ["face", "diff"])
+    sidecar = root / "sub-01/sub-01_task-a_contrast-diff_stat-effect_statmap.json"
+    write(sidecar, {"ContrastExpression": "face - house"})
+    assert [effect.condition for effect in maps_of(root)] == ["face"]

@@ -1,9 +1,15 @@
+from dataclasses import replace
+
+import nibabel as nib
+import numpy as np
 import pytest
 
 from boldscout import StudyWarning
 from boldscout.inputs.confounds import MOTION, read_confounds
 from tests.inputs.builders import (
+    AFFINE,
     PARSED,
+    SHAPE,
     add_preprocessed,
     add_run,
     confounds_table,
@@ -16,6 +22,8 @@ from tests.inputs.builders import (
     write_cifti,
     write_gifti,
 )
+from tests.inputs.filling import fill_run
+from tests.inputs.outputs import effects
 
 pytestmark = pytest.mark.filterwarnings("error::boldscout.errors.StudyWarning")
 
@@ -118,3 +126,23 @@ def test_the_wrong_folder(study, derived):
     assert "holds no preprocessed run" in refusal(study, derivatives=study)
     assert "this folder as --derivatives" in refusal(derived)
     assert runs_of(derived, needs_events=False)[0].preprocessed
+
+
+def test_the_design_honours_start_time(run_app, tmp_path):
+    """Volumes sampled 1 s later give the same effects as events that come 1 s earlier."""
+    study, derived = tmp_path / "raw", tmp_path / "fmriprep"
+    write(study / "dataset_description.json", {"Name": "Shifted"})
+    for subject, start, shift in [("said", 1, 0), ("moved", 0, -1), ("unsaid", 0, 0)]:
+        rows = "".join(f"{5 + 11 * i + shift}\t1\t{'ab'[i % 2]}\n" for i in range(10))
+        add_run(study, f"sub-{subject}_task-a", "onset\tduration\ttrial_type\n" + rows)
+        add_preprocessed(derived, f"sub-{subject}_task-a", sidecar={"StartTime": start})
+    runs = runs_of(study, derivatives=derived, open_images=False)
+    head = nib.Nifti1Image(np.full(SHAPE[:3], 1000, np.float32), AFFINE)
+    for run in runs:
+        fill_run(replace(runs[0], images=run.images), head, seed=0, n_volumes=65)
+        write(run.confounds, confounds_table(65))
+    flags = ("-d", derived, "--skip-bids-validation")
+    run_app(study, tmp_path / "out", "participant", *flags)
+    said, moved, unsaid = (effects(tmp_path / "out", one) for one in ("said", "moved", "unsaid"))
+    np.testing.assert_allclose(said, moved, rtol=1e-3, atol=1e-3)
+    assert not np.allclose(said, unsaid, rtol=1e-2, atol=1e-2)
