@@ -131,13 +131,15 @@ def traces_figure(traces: Mapping[str, Floats]) -> Figure:
 
 
 def _draw_blob(panel: Axes, view: tuple[int, int], blob: pd.Series, maps: pd.DataFrame) -> None:
-    """Its outline at half height, and a mark at its centre in each map that has it."""
+    """Its outline at half height, its scatter, and a mark at its centre in each map that has it."""
     axes, shade = ["xyz"[axis] for axis in view], color(blob["index"])
     widths = [blob[f"fwhm_{axis}"] for axis in axes]
     line = "-" if blob["height"] > 0 else (0, (2, 1.5))
     outline = Ellipse(tuple(blob[axes]), *widths, fill=False, color=shade, ls=line, lw=1.3)
     outline.set_path_effects(_HALO)  # type: ignore[arg-type]
     panel.add_patch(outline)
+    scatter = 4 * np.sqrt(sum(np.nan_to_num(blob[f"position_variance_{at}"]) for at in LEVELS))
+    panel.add_patch(Ellipse(tuple(blob[axes]), scatter, scatter, color=shade, alpha=0.35, lw=0))
     own = maps[maps["index"] == blob["index"]]
     groups, names = pd.factorize(own["group"], sort=True, use_na_sentinel=False)
     groups = groups if len(names) <= len(_MARKERS) else 0 * groups

@@ -83,6 +83,7 @@ class ReferenceSampler:
             self.update_instances(index)
             self.shift(index)
             self.reshape(index)
+            self.reshape(index)
             if self.varying:
                 self.stretch(index)
                 self.update_template(index)
@@ -137,10 +138,12 @@ class ReferenceSampler:
         patterns = self.n * (comb(self.n, blob.count) if shared else 1)
         return log_density(blob, self.prior) + log(appeal) - log(patterns)
 
-    def draw_shrinkage(self):
+    def draw_division(self):
+        """The parts' share of each value, their shrinkage, and which images share a fate."""
         share, shrinkage = np.clip(0.25 + self.uniform(), 0.5, 1), np.zeros(14)
         shrinkage[0], shrinkage[LOG_WIDTH] = log(share), -max(0.6 * self.uniform() - 0.3, 0)
-        return np.array([share, 1, 1, 1]), shrinkage * self.free
+        units = self.prior.groups if self.below(2) and self.prior.groups.any() else np.r_[: self.n]
+        return np.array([share, 1, 1, 1]), shrinkage * self.free, units
 
     def split_steps(self, parent):
         """The deviations of the parts' offsets: in parameters, and in instances."""
@@ -152,25 +155,25 @@ class ReferenceSampler:
         if not 0 < (count := len(self.blobs)) < self.prior.capacity:
             return
         parent = self.blobs[index := self.below(count)]
-        shares, shrinkage = self.draw_shrinkage()
-        steps, parting = self.split_steps(parent)
-        first, second, offset = parent.copy(), parent.copy(), np.zeros(14)
-        offset[self.free] = steps * self.normal(len(steps))
-        first.parameters += shrinkage + offset
-        second.parameters += shrinkage - offset
-        urn = np.ones(3, dtype=int)
-        for image in np.flatnonzero(parent.present):
+        shares, shrinkage, units = self.draw_division()
+        first, second, urn = parent.copy(), parent.copy(), np.ones(3, dtype=int)
+        for unit in dict.fromkeys(units[parent.present]):
             urn[fate := np.searchsorted(urn.cumsum(), self.below(urn.sum()), "right")] += 1
             if fate < 2:
-                (second, first)[fate].values[image] = np.nan
-                continue
+                (second, first)[fate].values[units == unit] = np.nan
+        if not (first.count and second.count):
+            return
+        (steps, parting), offset = self.split_steps(parent), np.zeros(14)
+        offset[self.free] = 2 * steps * self.normal(len(steps)) / (first.count + second.count)
+        first.parameters += shrinkage + second.count * offset
+        second.parameters += shrinkage - first.count * offset
+        for image in np.flatnonzero(first.present & second.present):
             offset = 0.5 * (first.mean - second.mean)
             offset[self.varying] += parting * self.normal(len(parting))
             first.values[image] = shares * parent.values[image] + offset
             second.values[image] = shares * parent.values[image] - offset
-        after = [*self.blobs[:index], first, *self.blobs[index + 1 :], second]
-        if first.count and second.count and nearest(after, index) == count:
-            log_ratio = log(count) + self.log_split(parent, first, second, shares)
+        if nearest([*self.blobs[:index], first, *self.blobs[index + 1 :], second], index) == count:
+            log_ratio = log(count) + self.log_split(parent, first, second, shares, units)
             self.judge({index: first, count: second}, log_ratio)
 
     def merge(self):
@@ -179,21 +182,24 @@ class ReferenceSampler:
         if (other := nearest(self.blobs, index := self.below(count))) is None:
             return
         first, second = self.blobs[index], self.blobs[other]
-        shares, shrinkage = self.draw_shrinkage()
+        shares, shrinkage, units = self.draw_division()
         values = np.where(first.present[:, np.newaxis], first.values, second.values)
         both = first.present & second.present
         values[both] = (first.values + second.values)[both] / (2 * shares)
-        parent = Blob((first.parameters + second.parameters) / 2 - shrinkage, first.sign, values)
-        log_ratio = -log(count - 1) - self.log_split(parent, first, second, shares)
+        middle = np.average([first.parameters, second.parameters], 0, [first.count, second.count])
+        parent = Blob(middle - shrinkage, first.sign, values)
+        log_ratio = -log(count - 1) - self.log_split(parent, first, second, shares, units)
         self.judge({index: parent, other: emptied(second)}, log_ratio)
 
-    def log_split(self, parent, first, second, shares):
+    def log_split(self, parent, first, second, shares, units):
         """The Jacobian of a split over the density of proposing it."""
-        steps, parting = self.split_steps(parent)
-        both = first.present & second.present
-        fates = first.count - both.sum(), second.count - both.sum(), both.sum()
-        proposal = log(2) + sum(lgamma(n + 1) for n in fates) - lgamma(parent.count + 3)
+        fates = np.unique(np.c_[units, first.present + 2 * second.present][parent.present], axis=0)
+        if len(fates) > len(set(fates[:, 0])):
+            return np.inf
+        counts, (steps, parting) = np.bincount(fates[:, 1]), self.split_steps(parent)
+        proposal = log(2) + sum(lgamma(n + 1) for n in counts) - lgamma(len(fates) + 3)
         proposal += log_normal((first.parameters - second.parameters)[self.free] / 2, steps**2)
+        both = first.present & second.present
         offsets = (first.values - first.mean - second.values + second.mean)[both] / 2
         proposal += log_normal(offsets[:, self.varying], parting**2)
         return len(steps) * log(2) + both.sum() * np.log(2 * shares[self.varying]).sum() - proposal
@@ -287,7 +293,7 @@ class ReferenceSampler:
             self.judge({index: first, other: second}, 0, [image])
 
     def update_overlap(self):
-        overlap = self.overlap + 0.5 * self.jitter() ** 3 * self.normal()
+        overlap = self.overlap + 0.5 * np.exp(-5 * self.uniform()) * self.normal()
         if 0 <= overlap <= 1:
             scores = self.score(self.blobs, range(self.n), overlap)
             if self.accepts((scores - self.scores).sum()):

@@ -69,11 +69,3 @@ cdef inline void cover(Box *box, const Box *other) noexcept nogil:
     for axis in range(3):
         box.low[axis] = min(box.low[axis], other.low[axis])
         box.high[axis] = max(box.high[axis], other.high[axis])
-
-
-cdef inline bint intersect(const Box *box, const Box *other) noexcept nogil:
-    cdef int axis
-    for axis in range(3):
-        if box.low[axis] >= other.high[axis] or other.low[axis] >= box.high[axis]:
-            return False
-    return True

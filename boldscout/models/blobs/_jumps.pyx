@@ -12,6 +12,14 @@ from boldscout.models.blobs._hierarchy cimport (
     width,
 )
 
+import numpy as np
+
+# Which part of a split blob an image gets, unless it gets both.
+cdef enum:
+    UNDECIDED = -1
+    FIRST = 0
+    SECOND = 1
+
 
 cdef class Jumps(State):
     """sites: (images + 1, 2 voxels) cumulative weights of where to propose a positive and then a
@@ -21,6 +29,7 @@ cdef class Jumps(State):
     def __init__(self, canvas, prior, sites, generator):
         super().__init__(canvas, prior, generator)
         self.sites = sites
+        self.fates = np.zeros(self.n_images, np.intc)
 
     cdef int nearest(self, int index) noexcept nogil:
         """The closest other blob of the same sign, or -1."""
@@ -115,54 +124,99 @@ cdef class Jumps(State):
         weight /= self.prior.spacing[0] * self.prior.spacing[1] * self.prior.spacing[2]
         return total + log(weight / self.sites[source, n_sites - 1])
 
+    cdef Division _draw_division(self) noexcept nogil:
+        """Round values are frequent, since a high blob forgives no error: a share of a half undoes
+        a stack, and a whole share without narrowing joins two labels of one blob.
+        """
+        cdef Division division
+        division.share = min(max(0.25 + self.uniform(), 0.5), 1)
+        division.narrowing = max(0.6 * self.uniform() - 0.3, 0)
+        division.by_group = self.below(2) and self.prior.n_groups > 1
+        return division
+
     cdef bint split(self) noexcept nogil:
         """Make two blobs of one. Each image that had it gets the first, the second or both."""
         if self.count == 0 or self.count == self.capacity:
             return False
         cdef int parameter, index = self.below(self.count)
-        cdef double share = _share(self.uniform()), narrowing = _narrowing(self.uniform())
+        cdef Division division = self._draw_division()
         cdef double middle, offset, log_ratio = log(self.count)
         cdef Blob *first = self.edit(index)
         cdef Blob *second = self.append()
         cdef const Blob *parent = &self.before[0]
         self.copy(parent, second)
+        self._draw_fates(first, second, division.by_group)
+        if first.count == 0 or second.count == 0:
+            return self.judge(-INFINITY)
+        # The part that more images have stays closer to the whole.
+        cdef double weight = first.count / <double> (first.count + second.count)
         for parameter in range(N_PARAMETERS):
             if self.prior.is_free(parameter):
-                middle = parent.parameters[parameter] + _shrinkage(parameter, share, narrowing)
+                middle = parent.parameters[parameter] + _shrinkage(parameter, division)
                 offset = self._split_step(parent, parameter) * self.normal()
-                first.parameters[parameter] = middle + offset
-                second.parameters[parameter] = middle - offset
-        self._split_instances(parent, first, second, share)
+                first.parameters[parameter] = middle + 2 * (1 - weight) * offset
+                second.parameters[parameter] = middle - 2 * weight * offset
+        self._part_instances(parent, first, second, division.share)
         # Only a blob and its nearest neighbour can merge again.
-        if first.count == 0 or second.count == 0 or self.nearest(index) != self.count - 1:
+        if self.nearest(index) != self.count - 1:
             return self.judge(-INFINITY)
-        return self.judge(log_ratio + self._log_split(parent, first, second, share))
+        return self.judge(log_ratio + self._log_split(parent, first, second, division))
 
-    cdef void _split_instances(
+    cdef void _draw_fates(self, Blob *first, Blob *second, bint by_group) noexcept nogil:
+        """From a Pólya urn, for each image or each group. Both blobs start as the parent."""
+        cdef int[3] urn = [1, 1, 1]
+        cdef int image, unit, ball
+        self.fates[:] = UNDECIDED
+        for image in range(self.n_images):
+            if not first.instances[image].present:
+                continue
+            unit = self.prior.groups[image] if by_group else image
+            if self.fates[unit] == UNDECIDED:
+                ball = self.below(urn[0] + urn[1] + urn[2])
+                self.fates[unit] = (ball >= urn[0]) + (ball >= urn[0] + urn[1])
+                urn[self.fates[unit]] += 1
+            first.instances[image].present = self.fates[unit] != SECOND
+            second.instances[image].present = self.fates[unit] != FIRST
+            first.count -= self.fates[unit] == SECOND
+            second.count -= self.fates[unit] == FIRST
+
+    cdef double _log_fates(
+        self, const Blob *first, const Blob *second, bint by_group
+    ) noexcept nogil:
+        cdef int[3] urn = [1, 1, 1]
+        cdef int image, unit, fate
+        self.fates[:] = UNDECIDED
+        for image in range(self.n_images):
+            fate = first.instances[image].present + 2 * second.instances[image].present - 1
+            unit = self.prior.groups[image] if by_group else image
+            if fate == UNDECIDED or self.fates[unit] == fate:
+                continue
+            if self.fates[unit] != UNDECIDED:
+                return -INFINITY
+            self.fates[unit] = fate
+            urn[fate] += 1
+        return (
+            M_LN2 + lgamma(urn[0]) + lgamma(urn[1]) + lgamma(urn[2])
+            - lgamma(urn[0] + urn[1] + urn[2])
+        )
+
+    cdef void _part_instances(
         self, const Blob *parent, Blob *first, Blob *second, double share
     ) noexcept nogil:
-        cdef int[3] urn = [1, 1, 1]  # first only, second only, both
-        cdef int image, fate, index, component
+        cdef int image, index, component
         cdef double middle, offset
         self.prior.derive(first)
         self.prior.derive(second)
         for image in range(self.n_images):
-            if not parent.instances[image].present:
+            if not (first.instances[image].present and second.instances[image].present):
                 continue
-            index = self.below(urn[0] + urn[1] + urn[2])
-            fate = (index >= urn[0]) + (index >= urn[0] + urn[1])
-            urn[fate] += 1
-            first.instances[image].present = fate != 1
-            second.instances[image].present = fate != 0
-            for index in range(self.prior.n_components if fate == 2 else 0):
+            for index in range(self.prior.n_components):
                 component = self.prior.components[index]
                 middle = parent.instances[image].value[component] * (1 if component else share)
                 offset = 0.5 * (first.mean[component] - second.mean[component])
                 offset += sqrt(_parting_variance(parent, component)) * self.normal()
                 first.instances[image].value[component] = middle + offset
                 second.instances[image].value[component] = middle - offset
-        self.settle(first)
-        self.settle(second)
 
     cdef bint merge(self) noexcept nogil:
         if self.count < 2:
@@ -170,17 +224,20 @@ cdef class Jumps(State):
         cdef int index = self.below(self.count), other = self.nearest(index)
         if other < 0:
             return False
-        cdef double share = _share(self.uniform()), narrowing = _narrowing(self.uniform())
+        cdef Division division = self._draw_division()
         cdef Blob *parent = self.edit(index)
         self.empty(self.edit(other))
         cdef const Blob *first = &self.before[0]
         cdef const Blob *second = &self.before[1]
+        cdef double weight = first.count / <double> (first.count + second.count)
         cdef int parameter, image, component
         for parameter in range(N_PARAMETERS):
             if self.prior.is_free(parameter):
-                parent.parameters[parameter] = 0.5 * (
-                    first.parameters[parameter] + second.parameters[parameter]
-                ) - _shrinkage(parameter, share, narrowing)
+                parent.parameters[parameter] = (
+                    weight * first.parameters[parameter]
+                    + (1 - weight) * second.parameters[parameter]
+                    - _shrinkage(parameter, division)
+                )
         for image in range(self.n_images):
             if not first.instances[image].present:
                 parent.instances[image] = second.instances[image]
@@ -189,9 +246,9 @@ cdef class Jumps(State):
                     parent.instances[image].value[component] = (
                         first.instances[image].value[component]
                         + second.instances[image].value[component]
-                    ) / (2 if component else 2 * share)
+                    ) / (2 if component else 2 * division.share)
         self.settle(parent)
-        return self.judge(-log(self.count - 1) - self._log_split(parent, first, second, share))
+        return self.judge(-log(self.count - 1) - self._log_split(parent, first, second, division))
 
     cdef double _split_step(self, const Blob *parent, int parameter) noexcept nogil:
         if CENTRE <= parameter < CENTRE + 3:
@@ -199,13 +256,11 @@ cdef class Jumps(State):
         return 0.5 * self.prior.deviation[parameter]
 
     cdef double _log_split(
-        self, const Blob *parent, const Blob *first, const Blob *second, double share
+        self, const Blob *parent, const Blob *first, const Blob *second, Division division
     ) noexcept nogil:
         """The Jacobian of this split over the density of proposing it."""
         cdef int parameter, image, index, component
-        cdef int both = first.count + second.count - parent.count
-        cdef double offset, total = lgamma(parent.count + 3) - M_LN2 - lgamma(both + 1)
-        total -= lgamma(first.count - both + 1) + lgamma(second.count - both + 1)
+        cdef double offset, total = -self._log_fates(first, second, division.by_group)
         for parameter in range(N_PARAMETERS):
             if self.prior.is_free(parameter):
                 offset = 0.5 * (first.parameters[parameter] - second.parameters[parameter])
@@ -216,25 +271,15 @@ cdef class Jumps(State):
                     component = self.prior.components[index]
                     offset = first.instances[image].value[component] - first.mean[component]
                     offset -= second.instances[image].value[component] - second.mean[component]
-                    total += log(2 if component else 2 * share)
+                    total += log(2 if component else 2 * division.share)
                     total -= log_normal(0.5 * offset, _parting_variance(parent, component))
         return total
 
 
-cdef inline double _share(double uniform) noexcept nogil:
-    """Of a blob's height that each part has: often just a half (a stack) or all (a twin)."""
-    return min(max(0.25 + uniform, 0.5), 1)
-
-
-cdef inline double _narrowing(double uniform) noexcept nogil:
-    """Of the parts' log widths: as often as not none, since a high blob forgives no error."""
-    return max(0.6 * uniform - 0.3, 0)
-
-
-cdef inline double _shrinkage(int parameter, double share, double narrowing) noexcept nogil:
+cdef inline double _shrinkage(int parameter, Division division) noexcept nogil:
     if parameter == LOG_HEIGHT:
-        return log(share)
-    return -narrowing if LOG_WIDTH <= parameter < LOG_WIDTH + 3 else 0
+        return log(division.share)
+    return -division.narrowing if LOG_WIDTH <= parameter < LOG_WIDTH + 3 else 0
 
 
 cdef inline double _parting_variance(const Blob *parent, int component) noexcept nogil:

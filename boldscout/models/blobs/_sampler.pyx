@@ -28,6 +28,7 @@ cdef class Sampler(Jumps):
     """
 
     cdef int attempts[3]
+    cdef bint _settling
     cdef long long[:, ::1] _tally
 
     def __init__(self, canvas, prior, sites, attempts, generator):
@@ -40,13 +41,14 @@ cdef class Sampler(Jumps):
         """(MOVES, 2): how often each was refused and accepted."""
         return np.array(self._tally)
 
-    def sweep(self, int times=1, bint learn_overlap=True):
+    def sweep(self, int times=1, bint settling=False):
+        """`settling`, for the start of a burn-in, takes bolder steps and adds no blob."""
+        self._settling = settling
         with nogil:
             for _ in range(times):
                 self._jump()
                 self._update_blobs()
-                if learn_overlap:
-                    self._update_overlap()
+                self._update_overlap()
                 self._update_backgrounds()
 
     cdef void _note(self, int move, bint accepted) noexcept nogil:
@@ -56,12 +58,12 @@ cdef class Sampler(Jumps):
         cdef int shared
         for shared in range(2):
             for _ in range(self.attempts[shared]):
-                if self.below(2):
+                if not self._settling and self.below(2):
                     self._note(BIRTH, self.birth(shared))
                 else:
                     self._note(DEATH, self.death(shared))
         for _ in range(self.attempts[2]):
-            if self.below(2):
+            if not self._settling and self.below(2):
                 self._note(SPLIT, self.split())
             else:
                 self._note(MERGE, self.merge())
@@ -75,7 +77,8 @@ cdef class Sampler(Jumps):
         for index in range(self.count):
             self._update_instances(&self.blobs[index])
             self._note(SHIFT, self._shift(index))
-            self._note(RESHAPE, self._reshape(index))
+            for _ in range(2):  # The shape has the most dimensions, and mixes last.
+                self._note(RESHAPE, self._reshape(index))
             if self.prior.random_effects:
                 self._note(STRETCH, self._stretch(index))
                 self._update_template(&self.blobs[index])
@@ -85,7 +88,7 @@ cdef class Sampler(Jumps):
 
     cdef double _jitter(self) noexcept nogil:
         """A random factor for a step, whose best size is known only roughly."""
-        return exp(1.5 * self.uniform() - 1)
+        return exp((4 if self._settling else 1.5) * self.uniform() - 1)
 
     cdef double _footprint(self, const Blob *blob) noexcept nogil:
         """What an image of unit noise tells about the height of an instance (its information)."""
@@ -238,7 +241,7 @@ cdef class Sampler(Jumps):
 
     cdef void _update_overlap(self) noexcept nogil:
         cdef float previous = self.canvas.lattice.overlap
-        cdef double proposal = previous + 0.5 * self._jitter() ** 3 * self.normal(), gain = 0
+        cdef double proposal = previous + 0.5 * exp(-5 * self.uniform()) * self.normal(), gain = 0
         cdef int image
         if not 0 <= proposal <= 1:
             return

@@ -1,12 +1,12 @@
 """The blobs of a chain, and the Metropolis-Hastings test that every change to them passes."""
 
 from cpython.pycapsule cimport PyCapsule_GetPointer
-from libc.math cimport INFINITY, log
+from libc.math cimport INFINITY, fabs, log
 from libc.stdlib cimport calloc, free
 from libc.string cimport memcmp, memcpy
 from scipy.special.cython_special cimport ndtri
 
-from boldscout.models.blobs._canvas cimport clear_box, cover, intersect
+from boldscout.models.blobs._canvas cimport clear_box, cover
 from boldscout.models.blobs._hierarchy cimport LOG_WIDTH, N_PARAMETERS
 
 import numpy as np
@@ -182,14 +182,26 @@ cdef class State:
 
     cdef double redraw(self, int image, Box box) noexcept nogil:
         """The rise in log-likelihood from drawing the image's blobs, as they now are, in a box."""
+        cdef double[3] middle, radius
+        cdef const double *centre
         cdef Blob *blob
-        cdef int index, count = 0
+        cdef int index, axis, count = 0
+        cdef bint near
         self.canvas.frame(&box)
+        for axis in range(3):
+            middle[axis] = 0.5 * (box.low[axis] + box.high[axis] - 1) - self.canvas.margin[axis]
+            middle[axis] *= self.canvas.spacing[axis]
+            radius[axis] = 0.5 * (box.high[axis] - box.low[axis] - 1)
         for index in range(self.count):
             blob = &self.blobs[index]
-            if blob.instances[image].present:
+            near, centre = blob.instances[image].present, blob.instances[image].value + 1
+            for axis in range(3):
+                near &= fabs(centre[axis] - middle[axis]) < self.canvas.spacing[axis] * (
+                    radius[axis] + blob.outline.reach[axis]
+                )
+            if near:
                 self.canvas.place(blob.instances[image].value, &blob.outline, &self._nearby[count])
-                count += intersect(&box, &self._nearby[count].box)
+                count += 1
         return self.canvas.gain(image, &box, self._nearby, count)
 
     cdef void _drop_empty(self) noexcept nogil:

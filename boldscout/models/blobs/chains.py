@@ -1,18 +1,22 @@
 """Run the sampler: a short pilot that settles the noise, and then each chain."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from boldscout.arrays import Floats, Integers
 from boldscout.models.blobs._sampler import Sampler
 from boldscout.models.blobs.draws import Draws
-from boldscout.models.blobs.noise import Noise, first_guess, smooth
+from boldscout.models.blobs.noise import Noise, first_guess
+from boldscout.models.blobs.peaks import State, birth_sites, starting_state
 from boldscout.models.blobs.priors import Prior, make_prior
 from boldscout.models.parallel import checkpoint
 
-_PILOT_SWEEPS = (20, 20, 20, 30, 30, 30)
+#: The sweeps of each stage of the pilot, and the most blobs that it may have.
+_PILOT = ((60, 8), (20, 8), (20, 12), (20, 12), (20, 16))
+_SETTLING_SWEEPS = 200
+_FIRST_OVERLAP = 0.5
 _MOST_KEPT = 250
 
 
@@ -36,24 +40,23 @@ def estimate_noise(
     """Stochastic EM, from noise that is too little rather than too much.
 
     From the other side, blobs that fill a small image would pass for smooth noise and stay so.
-    The pilot always has random effects, so that models with and without them can be compared.
+    Only a few blobs are allowed, or in real maps each would calm the residuals and make way for
+    the next. The pilot always has random effects, so that models without them share its noise.
     """
     noise = first_guess(volumes, spacing)
     values = noise.standardise(volumes)
     prior = prior_for(values, noise, groups, random_effects=True)
-    sites, state = birth_sites(values, noise), None
-    overlap = 0.0
-    for stage, sweeps in enumerate(_PILOT_SWEEPS):
+    state, overlap = None, _FIRST_OVERLAP
+    for stage, (sweeps, capacity) in enumerate(_PILOT):
         checkpoint()
-        sampler = Sampler(noise.canvas(values), prior, sites, attempts(prior, noise), generator)
-        if state is not None:
-            sampler.canvas.overlap = overlap
-            sampler.restore(*state)
-        sampler.sweep(sweeps, learn_overlap=stage >= len(_PILOT_SWEEPS) - 2)
+        prior = replace(prior, capacity=capacity)
+        state = state or starting_state(values, noise, prior, generator)
+        sampler = make_sampler(values, noise, prior, state, overlap, generator)
+        sampler.sweep(sweeps, settling=stage == 0)
         overlap, backgrounds = sampler.canvas.overlap, sampler.canvas.backgrounds
         state = (*sampler.export(), backgrounds)
         residuals = values - sampler.canvas.surfaces - backgrounds.reshape(-1, 1, 1, 1)
-        noise = noise.refitted(values, residuals)
+        noise = noise.refitted(values, residuals, generator)
     return noise
 
 
@@ -65,36 +68,23 @@ def run_chain(
     generator: np.random.Generator,
     advance: Callable[[int], None],
 ) -> Chain:
-    """Start from no blob at all, and keep evenly spaced states from among `sweeps`.
+    """Start at the images' peaks, and keep evenly spaced states from among `sweeps`.
 
-    The gate stays shut to weaker experts for half of the burn-in. Otherwise a high blob is built
-    as a stack of low ones, which takes long to undo.
+    No blob is born until the first ones have settled. Otherwise their misfit is patched with
+    more blobs, which take long to undo.
     """
-    sites = birth_sites(values, noise)
-    sampler = Sampler(noise.canvas(values), prior, sites, attempts(prior, noise), generator)
-    interval = -(-len(sweeps) // _MOST_KEPT)
+    state = starting_state(values, noise, prior, generator)
+    sampler = make_sampler(values, noise, prior, state, _FIRST_OVERLAP, generator)
+    interval, settling = -(-len(sweeps) // _MOST_KEPT), min(sweeps.start // 2, _SETTLING_SWEEPS)
     kept, done = [], 0
     for stop in range(sweeps.stop, 0, -interval)[::-1]:
         checkpoint()
-        sampler.sweep(stop - done, learn_overlap=stop > sweeps.start // 2)
+        sampler.sweep(stop - done, settling=stop <= settling)
         advance(stop - done)
         done = stop
         if done > sweeps.start:
             kept.append(_current_draw(sampler))
     return Chain(noise, Draws.join(kept), sampler.tally)
-
-
-def birth_sites(values: Floats, noise: Noise) -> Integers:
-    """Where to propose blobs: anywhere in the brain, but mostly where the images stand out."""
-    support = np.isfinite(values).any(axis=0)
-    widths = 0.6 * noise.typical_width / noise.spacing
-    maps = smooth(values / noise.profile / noise.levels.reshape(-1, 1, 1, 1), widths)
-    sites = np.empty((len(maps) + 1, 2 * support.size), dtype=np.intc)
-    for row, smoothed in zip(sites, [*maps, maps.mean(axis=0)], strict=True):
-        scores = smoothed / max(1.5 * np.median(np.abs(smoothed[support])), 1e-6)
-        weights = 1 + np.clip([scores, -scores], 0, 4) ** 4
-        row[:] = (weights * support).astype(np.intc).cumsum()
-    return sites
 
 
 def attempts(prior: Prior, noise: Noise) -> tuple[int, int, int]:
@@ -103,6 +93,21 @@ def attempts(prior: Prior, noise: Noise) -> tuple[int, int, int]:
     blob = (np.sqrt(2 * np.pi) * noise.typical_width) ** n_axes
     room = prior.support.sum() * prior.spacing.prod() / blob
     return 4 + int(len(prior.groups) * room / 60), 2 + int(room / 30), 2 + int(room / 60)
+
+
+def make_sampler(
+    values: Floats,
+    noise: Noise,
+    prior: Prior,
+    state: State,
+    overlap: float,
+    generator: np.random.Generator,
+) -> Sampler:
+    canvas, sites = noise.canvas(values), birth_sites(values, noise)
+    canvas.overlap = overlap
+    sampler = Sampler(canvas, prior, sites, attempts(prior, noise), generator)
+    sampler.restore(*state)
+    return sampler
 
 
 def _current_draw(sampler: Sampler) -> Draws:

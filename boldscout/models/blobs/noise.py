@@ -22,6 +22,7 @@ _THINNED_FROM = 10_000
 _QUIETEST = 0.5
 # Widths, as shares of a typical blob's, at which the noise is matched to the residuals.
 _PROBES = np.array([0.35, 0.6, 1.0, 1.5, 2.2])
+_NARROWEST = 0.6
 _MOST_PROBED_VOXELS = 500_000
 _MOST_CORRELATED = 0.99
 _LAGS = np.arange(-40, 41)[:, np.newaxis]
@@ -55,32 +56,47 @@ class Noise:
         values: Floats = _centred(_thinned(volumes, self.stride)) / self.unit
         return values
 
-    def canvas(self, values: Floats, levels: Floats | None = None) -> Canvas:
+    def weights(self, values: Floats, levels: Floats | None = None) -> Floats:
         """For standardised images: those the noise was fitted to, or others with their levels."""
         levels = self.levels if levels is None else levels
         inside = np.isfinite(values)
         noisy = np.quantile(self.profile[inside.any(axis=0)], 0.75)
         profile = np.maximum(self.profile, _QUIETEST * noisy)
-        weights = inside / (_each(levels) * profile * np.sqrt(self.inflation))
+        weights: Floats = inside / (_each(levels) * profile * np.sqrt(self.inflation))
+        return weights
+
+    def canvas(self, values: Floats, levels: Floats | None = None) -> Canvas:
+        weights = self.weights(values, levels)
         return Canvas(np.nan_to_num(values), weights, self.coupling, self.spacing)
 
     def levels_of(self, values: Floats) -> Floats:
         """For standardised images that the noise was not fitted to."""
         return self.level_by_roughness * _roughness(values)
 
-    def refitted(self, values: Floats, residuals: Floats) -> Self:
+    def scores(self, values: Floats, width: float) -> Floats:
+        """At each voxel of standardised images, the z-score of a round bump of this width."""
+        scaled = values / (_each(self.levels) * self.profile)
+        widths = np.maximum(width / self.spacing, _NARROWEST)
+        volume = (np.sqrt(4 * np.pi) * widths)[np.array(values.shape[1:]) > 1].prod()
+        information = (1 + _curvature_gain(widths) @ self.coupling) / volume
+        filtered = smooth(scaled + _curvature(scaled, self.coupling), widths)
+        scores: Floats = filtered / np.sqrt(information * self.inflation)
+        return scores
+
+    def refitted(self, values: Floats, residuals: Floats, generator: np.random.Generator) -> Self:
         """The noise that these residuals of the standardised images show."""
+        residuals = generator.normal(residuals, _each(_noise_floor(values)))
         patch = _patch(self.correlation)
         squares = (residuals / self.profile) ** 2
         dof = np.isfinite(squares[0]).sum() / patch
-        variances = np.maximum(np.nanmean(squares, axis=(1, 2, 3)), _noise_floor(values) ** 2)
+        variances = np.nanmean(squares, axis=(1, 2, 3))
         levels = np.sqrt(_shrunk(variances, dof))
         scatter = _without_shared_signal(residuals / _each(levels))
         profile = _local_level(scatter, patch)
         scatter /= profile
         variance = max(float(np.nanmean(scatter**2)), 1e-12)
         correlation = np.array([_correlation(scatter, axis, variance) for axis in (1, 2, 3)])
-        widths = np.maximum(np.outer(_PROBES, self.typical_width / self.spacing), 0.6)
+        widths = np.maximum(np.outer(_PROBES, self.typical_width / self.spacing), _NARROWEST)
         coupling, inflation = _match_probes(scatter, correlation, widths)
         return replace(
             self,
@@ -149,9 +165,9 @@ def _centred(volumes: Floats) -> Floats:
 
 
 def _noise_floor(centred: Floats) -> Floats:
-    """Keeps an image without noise within what float32 and a bump's cut-off tail can fit."""
+    """No blob is exactly Gaussian, so even an image without noise is taken to have this much."""
     sizes = [np.nanquantile(np.abs(volume), [0.99, 1]) for volume in centred]
-    floor: Floats = (np.array(sizes) * [1e-2, 1e-4]).max(axis=1)
+    floor: Floats = (np.array(sizes) * [2e-2, 1e-3]).max(axis=1)
     return floor
 
 
@@ -234,6 +250,20 @@ def _match_gaussian(correlation: Floats) -> tuple[Floats, float]:
     return 0.5 * (_LAGS**2 * lagged).sum(axis=0) / power, float(power.prod())
 
 
+def _curvature(volumes: Floats, coupling: Floats) -> Floats:
+    """What the coupling adds to Q · volumes."""
+    total = np.zeros_like(volumes)
+    for axis in (1, 2, 3):
+        steps = np.diff(volumes, axis=axis, prepend=np.nan, append=np.nan)
+        total -= coupling[axis - 1] * np.diff(np.nan_to_num(steps), axis=axis)
+    return total
+
+
+def _curvature_gain(widths: Floats) -> Floats:
+    """What a unit of coupling along each axis adds to g'Qg / g'g, for a bump g of these widths."""
+    return -2 * np.expm1(-0.25 / widths**2)
+
+
 def _gaussian_score_variance(correlation: Floats, width: Floats, factors: Floats) -> Floats:
     """Of g'Qr over g'g, under a Gaussian correlation, for multiples of its matching coupling."""
     frequencies = (np.arange(128)[:, np.newaxis] + 0.5) * np.pi / 128
@@ -255,12 +285,9 @@ def _match_probes(scatter: Floats, correlation: Floats, widths: Floats) -> tuple
     scatter = scatter[:: 1 + scatter.size // _MOST_PROBED_VOXELS]
     coupling, _ = _match_gaussian(correlation)
     inside, in_space = np.isfinite(scatter), np.array(scatter.shape[1:]) > 1
-    curvature = np.zeros_like(scatter)
-    for axis in (1, 2, 3):
-        steps = np.diff(scatter, axis=axis, prepend=np.nan, append=np.nan)
-        curvature -= coupling[axis - 1] * np.diff(np.nan_to_num(steps), axis=axis)
+    curvature = _curvature(scatter, coupling)
     factors = np.geomspace(1, 100, 21)
-    information = 1 - 2 * np.outer(np.expm1(-0.25 / widths**2) @ coupling, factors)
+    information = 1 + np.outer(_curvature_gain(widths) @ coupling, factors)
     # Blobs that soak up ripples make the residuals look calmer than the noise is. They hardly
     # change the correlation of neighbours, which therefore sets a floor.
     floors = [_gaussian_score_variance(correlation, width, factors) for width in widths]

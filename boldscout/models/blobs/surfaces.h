@@ -35,17 +35,34 @@ typedef struct {
     float *left, *right; /* scratch images, which `inner_product` multiplies */
 } Lattice;
 
-SIMD_INLINE void gate_experts(const Bump *bumps, int count, float overlap, int plane, int row,
-                              int start, float *restrict surface) {
-    float sum[LANES] = {0}, highest[LANES] = {0}, lowest[LANES] = {0};
+/* Where a bump crosses one row: its squared distance there is nearest + (offset + slope · k)². */
+typedef struct {
+    float height, nearest, offset, slope;
+    int low, high;
+} Crossing;
+
+SIMD_INLINE int find_crossings(const Bump *bumps, int count, int plane, int row, Crossing *found) {
+    int n_found = 0;
     for (const Bump *bump = bumps; bump < bumps + count; bump++) {
         float z0 = (plane - bump->centre[0]) * bump->inverse_width[0];
         float z1 = (row - bump->centre[1]) * bump->inverse_width[1];
         float across = z1 + bump->shear[0] * z0, nearest = z0 * z0 + across * across;
-        if (nearest >= CUTOFF || start >= bump->box.high[2] || start + LANES <= bump->box.low[2])
-            continue;
+        if (nearest >= CUTOFF) continue;
         float slope = bump->inverse_width[2], height = bump->height * (1 / (1 - AT_CUTOFF));
-        float first = (start - bump->centre[2]) * slope + bump->shear[1] * z0 + bump->shear[2] * z1;
+        float offset = bump->shear[1] * z0 + bump->shear[2] * z1 - bump->centre[2] * slope;
+        found[n_found++] =
+            (Crossing){height, nearest, offset, slope, bump->box.low[2], bump->box.high[2]};
+    }
+    return n_found;
+}
+
+SIMD_INLINE void gate_experts(const Crossing *crossings, int count, float overlap, int start,
+                              float *restrict surface) {
+    float sum[LANES] = {0}, highest[LANES] = {0}, lowest[LANES] = {0};
+    for (const Crossing *bump = crossings; bump < crossings + count; bump++) {
+        if (start >= bump->high || start + LANES <= bump->low) continue;
+        float height = bump->height, nearest = bump->nearest, slope = bump->slope;
+        float first = bump->offset + start * slope;
 #pragma omp simd simdlen(LANES)
         for (int lane = 0; lane < LANES; lane++) {
             float along = first + lane * slope;
@@ -63,15 +80,17 @@ SIMD_INLINE void gate_experts(const Bump *bumps, int count, float overlap, int p
 
 /* Draw the bumps into `trial`. With r and r' the weighted residuals of `surface` and `trial`,
    leave r - r' in `left` and r + r' in `right`: their inner product is the fall in energy. */
-SIMD_CLONES static inline void draw_trial(const Lattice *lattice, const Image *image, const Box *box,
-                                   const Bump *bumps, int count) {
+SIMD_CLONES static inline void draw_trial(const Lattice *lattice, const Image *image,
+                                          const Box *box, const Bump *bumps, int count) {
+    Crossing crossings[count + 1];
     for (int plane = box->low[0]; plane < box->high[0]; plane++)
         for (int row = box->low[1]; row < box->high[1]; row++) {
             ptrdiff_t origin = plane * lattice->step[0] + row * lattice->step[1];
             lattice->left[origin + box->low[2] - 1] = 0;
+            int n_crossings = find_crossings(bumps, count, plane, row, crossings);
             for (int start = box->low[2]; start < box->high[2]; start += LANES) {
                 ptrdiff_t at = origin + start;
-                gate_experts(bumps, count, lattice->overlap, plane, row, start, image->trial + at);
+                gate_experts(crossings, n_crossings, lattice->overlap, start, image->trial + at);
                 f32x16 weight = *(const f32x16 *)(image->weight + at);
                 f32x16 above = *(const f32x16 *)(image->values + at) - image->background;
                 f32x16 old = *(f32x16 *)(image->surface + at), new = *(f32x16 *)(image->trial + at);
@@ -90,7 +109,7 @@ SIMD_INLINE float edge_term(const float *left, const float *right, const float *
 /* left' Q right, where Q is the precision of the noise. `left` must be zero on the faces of the
    box, but for those at the end of the image. */
 SIMD_CLONES static inline double inner_product(const Lattice *lattice, const Image *image,
-                                        const Box *box) {
+                                               const Box *box) {
     const float *left = lattice->left, *right = lattice->right, *weight = image->weight;
     const float *coupling = lattice->coupling;
     const ptrdiff_t *step = lattice->step;

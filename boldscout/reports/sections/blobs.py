@@ -10,6 +10,7 @@ import pandas as pd
 
 from boldscout.derivatives import blobs as outputs
 from boldscout.derivatives.blob_inputs import PARTICIPANT
+from boldscout.derivatives.blob_tables import LEVELS
 from boldscout.derivatives.names import find_image, group_file, sidecar_of, subject_file
 from boldscout.derivatives.saved_models import load
 from boldscout.derivatives.tables import read_json, read_table
@@ -35,8 +36,9 @@ _MOST_DRAWN = 30
 _MOST_FITS = 4
 _TEXT = ("name", "contrast", "group", "first", "second")
 _SCATTER = (
-    "An outline is a blob at half its height, dashed if it is negative. Each mark is its centre in "
-    "one map; up to six groups have a shape each. Left is on the left."
+    "An outline is a blob at half its height, dashed if it is negative. The disc reaches two "
+    "deviations of its position. Each mark is its centre in one map, drawn towards the middle where "
+    "the map says little; up to six groups have a shape each. Left is on the left."
 )
 
 
@@ -47,7 +49,9 @@ def plot_model(model: ActivationBlobs) -> matplotlib.figure.Figure:
     centers = np.pad(model.centers_, [(0, 0), *padding])
     widths = np.sqrt(8 * np.log(2) * np.diagonal(model.covariances_, axis1=1, axis2=2))
     columns = [*"xyz", "fwhm_x", "fwhm_y", "fwhm_z", "height"]
+    columns += [f"position_variance_{level}" for level in LEVELS]
     values = np.c_[centers, np.pad(widths, [(0, 0), *padding]), model.heights_]
+    values = np.c_[values, model.position_variance_]
     blobs = pd.DataFrame(values, columns=columns, dtype=object)
     blobs["index"] = range(1, len(blobs) + 1)
     places = np.pad(model.image_centers_, [(0, 0), (0, 0), *padding]).reshape(-1, 3)

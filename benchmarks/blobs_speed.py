@@ -1,0 +1,112 @@
+"""The time of a sweep against the NumPy reference, and how it grows with the voxels."""
+
+import multiprocessing
+import time
+from concurrent.futures import ProcessPoolExecutor
+
+import numpy as np
+
+from benchmarks.harness import table, timed
+from boldscout.models.blobs import chains
+from boldscout.models.blobs.images import as_volumes
+from boldscout.models.blobs.peaks import birth_sites, starting_state
+from boldscout.models.parallel import map_in_threads
+from boldscout.simulate.blobs import PAPER_CENTERS, simulate_blobs
+from tests.blobs import reference
+from tests.blobs.reference_sampler import ReferenceSampler
+
+N_CHAINS = 2
+PAPER_SWEEPS = 4000
+
+
+def settled_sampler(n_images, tiles, seed):
+    """The paper's image, repeated along both axes, in ten groups. Returns what a chain needs too."""
+    corners = np.array(list(np.ndindex(tiles, tiles)))[:, np.newaxis] * (20, 25)
+    centers = (corners + PAPER_CENTERS).reshape(-1, 2)
+    truth = simulate_blobs(
+        (20 * tiles, 25 * tiles),
+        centers,
+        np.ones((n_images, len(centers))),
+        height_variance=0.04,
+        position_variance=0.4,
+        group_position_variance=0.4,
+        n_groups=10,
+    )
+    generator, volumes = np.random.default_rng(seed), as_volumes(truth.images)
+    noise = chains.estimate_noise(volumes, np.ones(3), truth.groups, generator)
+    values = noise.standardise(volumes)
+    prior = chains.prior_for(values, noise, truth.groups, random_effects=True)
+    state = starting_state(values, noise, prior, generator)
+    sampler = chains.make_sampler(values, noise, prior, state, 0.5, generator)
+    sampler.sweep(100, settling=True)
+    return sampler, values, noise, prior
+
+
+def reference_sweep(n_images, seed, sweeps):
+    """Seconds per sweep, from the state at which the kernel is timed."""
+    sampler, values, noise, prior = settled_sampler(n_images, 1, seed)
+    likelihood = reference.Likelihood(values, noise.weights(values), noise.coupling, noise.spacing)
+    plain = ReferenceSampler(
+        likelihood,
+        prior,
+        birth_sites(values, noise),
+        chains.attempts(prior, noise),
+        np.random.default_rng(seed),
+        reference.unpack(*sampler.export()),
+        sampler.canvas.overlap,
+    )
+    plain.update_backgrounds()
+    start = time.perf_counter()
+    for _ in range(sweeps):
+        plain.sweep()
+    return (time.perf_counter() - start) / sweeps
+
+
+def kernel_sweep(n_images, tiles, sweeps):
+    """Seconds per sweep with both chains running, and the number of blobs."""
+    samplers = map_in_threads(
+        lambda seed: settled_sampler(n_images, tiles, seed)[0], range(N_CHAINS), N_CHAINS
+    )
+    seconds, _ = timed(lambda: map_in_threads(lambda one: one.sweep(sweeps), samplers, N_CHAINS))
+    return seconds / sweeps, samplers[0].count
+
+
+def run(
+    n_images: int = 80, sweeps: int = PAPER_SWEEPS, tilings: tuple[int, ...] = (1, 2, 3, 4)
+) -> str:
+    with ProcessPoolExecutor(N_CHAINS, mp_context=multiprocessing.get_context("spawn")) as pool:
+        jobs = [
+            pool.submit(reference_sweep, n_images, seed, 1 + sweeps // 40)
+            for seed in range(N_CHAINS)
+        ]
+        slow = np.mean([job.result() for job in jobs])
+    timings = {tiles: kernel_sweep(n_images, tiles, 1 + sweeps // tiles**2) for tiles in tilings}
+    fast = timings[1][0]
+    comparison = [
+        [name, f"{1e3 * one:.2f}", f"{PAPER_SWEEPS * one:.1f}", f"{slow / one:.0f}×"]
+        for name, one in (("NumPy reference", slow), ("boldscout", fast))
+    ]
+    growth = [
+        [
+            500 * tiles**2,
+            count,
+            f"{1e3 * one:.2f}",
+            f"{1e9 * one / (500 * tiles**2 * n_images):.0f}",
+        ]
+        for tiles, (one, count) in timings.items()
+    ]
+    return f"""# Speed of blobs
+
+The load of Kim et al. (2010): {n_images} images in ten groups, here simulated with 20×25 voxels and
+three blobs. They report 101 minutes for {PAPER_SWEEPS:,} sweeps of their own sampler. The reference
+makes the same moves as the kernel, from the same state. Each side runs {N_CHAINS} chains at once:
+the kernel in threads, the reference in processes.
+
+{table(["Sampler", "ms per sweep", f"s per {PAPER_SWEEPS:,} sweeps", "Speed"], comparison)}
+
+## Growth with the voxels
+
+The same image repeated along both axes, so that blobs grow in number with the voxels.
+
+{table(["Voxels per image", "Blobs", "ms per sweep", "ns per sweep and voxel"], growth)}
+"""
