@@ -45,8 +45,8 @@ def read_study(
 
     Most keywords are the flags of the same name. With `needs_events`, a task needs events of
     `min_conditions` conditions; one that has none, among tasks that have, is left out with a
-    warning or, with `keep_rest`, kept for the analyses that need none. Without `open_images`, neither images
-    nor confounds are opened. One `InputError` lists every problem found.
+    warning or, with `keep_rest`, kept for the analyses that need none. Without `open_images`,
+    neither images nor confounds are opened. One `InputError` lists every problem found.
     """
     with gathering() as findings:
         root = _folder(bids_dir, "BIDS_DIR")
