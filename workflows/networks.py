@@ -7,7 +7,7 @@ from typing import Any
 from boldscout.derivatives.names import common_space
 from boldscout.derivatives.networks import network_files
 from boldscout.errors import Problem
-from boldscout.evaluation.networks import SEED_RADIUS_MM, SEED_THRESHOLD, STABILITY_MARGIN
+from boldscout.evaluation.networks import SEED_RADIUS_MM, SEED_THRESHOLD
 from boldscout.geometry import Geometry
 from boldscout.glm.cleaning import low_pass_problem
 from boldscout.glm.design import high_pass_problem
@@ -23,18 +23,11 @@ _METHODS = {
     "spherical": "a mixture of Gaussians with spherical covariances, fitted by EM",
     "diagonal": "a mixture of Gaussians with diagonal covariances, fitted by EM",
     "kmeans": "k-means",
-    "spectral": "normalised cuts (Shi and Malik, 2000), with the Nyström approximation from 2,000 "
-    "voxels (Fowlkes et al., 2004)",
+    "spectral": "normalised cuts, with the Nyström approximation from at most 2,000 voxels",
 }
 _PAPER = (
     "Golland P, Lashkari D, Venkataraman A (2008). Spatial patterns and functional profiles for "
     "discovering structure in fMRI data. Asilomar Conference on Signals, Systems and Computers."
-)
-_SPECTRAL_PAPERS = (
-    "Shi J, Malik J (2000). Normalized cuts and image segmentation. IEEE Transactions on Pattern "
-    "Analysis and Machine Intelligence 22, 888-905.",
-    "Fowlkes C, Belongie S, Chung F, Malik J (2004). Spectral grouping using the Nyström method. "
-    "IEEE Transactions on Pattern Analysis and Machine Intelligence 26, 214-225.",
 )
 
 
@@ -107,8 +100,7 @@ def init_participant_wf(participant: Participant, settings: Settings) -> Graph:
     collect = networks_participant.collect_stability
     graph.step("stability", collect, mem_gb=0.3, fits=list(fits.values()), who=who)
     graph.publish(*graph.steps)
-    spectral = _SPECTRAL_PAPERS if settings.network_method == "spectral" else ()
-    graph.describe(_participant_methods(settings), _PAPER, *spectral)
+    graph.describe(_participant_methods(settings), _PAPER)
     return graph
 
 
@@ -131,7 +123,8 @@ def init_group_wf(task: Task, settings: Settings) -> Graph:
         seeds=seeds,
     )
     graph.publish(results)
-    graph.describe(_group_methods(settings, len(files), space))
+    if text := _group_methods(settings):
+        graph.describe(text)
     return graph
 
 
@@ -160,21 +153,12 @@ def _participant_methods(settings: Settings) -> str:
     )
 
 
-def _group_methods(settings: Settings, n_participants: int, space: str | None) -> str:
+def _group_methods(settings: Settings) -> str:
     sentences = []
-    if len(_numbers(settings)) > 1:
-        sentences.append(
-            "The largest number of networks was chosen whose mean stability was within "
-            f"{STABILITY_MARGIN} of the best."
-        )
-    if n_participants > 1:
-        where = f"in {space} space" if space else "where brains could be overlaid by their extent"
-        sentences.append(
-            f"Networks were matched across participants by their overlap {where}, with the "
-            "Hungarian algorithm."
-        )
     if settings.subdivide_network:
-        sentences.append(f"Network {settings.subdivide_network} was split in two in the same way.")
+        sentences.append(
+            f"Network {settings.subdivide_network} was split in two by the same method."
+        )
     if settings.seed_coordinate:
         sentences.append(
             f"Networks were compared with the voxels that correlated above {SEED_THRESHOLD} with "

@@ -18,11 +18,13 @@ from boldscout.errors import Problem, warn
 from boldscout.evaluation.group_networks import Consensus, correspond, find_consensus
 from boldscout.evaluation.networks import (
     SEED_THRESHOLD,
+    STABILITY_MARGIN,
     Segmentation,
     choose_number,
     dice_with_each,
 )
 from boldscout.geometry import Geometry
+from boldscout.workflows.steps import describe_outcome
 
 #: Reads the segmentation of the person at a position, so that only one is in memory at a time.
 Reader = Callable[[int], Segmentation]
@@ -51,6 +53,24 @@ def write_results(
         group.write_parts(orders, subdivide_network)
     if seeds:
         group.write_seeds(orders, seeds)
+    if text := _outcome(group, chosen):
+        describe_outcome(out, text)
+
+
+def _outcome(group: "_Group", chosen: int) -> str:
+    sentences = []
+    if len(group.files[0].models) > 1:
+        sentences.append(
+            f"Results are for {chosen} networks, the largest number whose mean stability was "
+            f"within {STABILITY_MARGIN} of the best."
+        )
+    if group.matching != "none":
+        overlaid = "after the brains were overlaid by centre and extent"
+        sentences.append(
+            "Networks were matched across participants with the Hungarian algorithm, by their "
+            f"overlap {f'in {group.space} space' if group.space else overlaid}."
+        )
+    return " ".join(sentences)
 
 
 class _Group:

@@ -84,6 +84,7 @@ def test_output_is_valid_and_reported(results, assert_valid_bids):
     page = (results / "group.html").read_text()
     for words in ("segmented into 4 networks", "How many networks", "network 2b", "Against seed"):
         assert words in page
+    assert "Results are for 4 networks" in (results / "logs/CITATION.md").read_text()
 
 
 def test_native_spaces_are_matched_roughly_and_get_no_group_map(run_app, tmp_path):
