@@ -15,13 +15,15 @@ from boldscout.glm.run import Run
 
 #: The median peak of a response, in standard deviations of the time series' noise.
 STRENGTHS = {"strong": 1.0, "weak": 0.5}
+#: The standard deviation of the log of that peak, over voxels.
+AMPLITUDE_SPREAD = 0.35
+#: About the standard error of an effect that the simulated runs give.
+EFFECT_ERROR = 0.3
 
 _T_R = 2.0
 _N_RUNS = 4
 _REPEATS = 2
 _CATEGORY_SIZE = 8
-#: About the standard error of an effect that the simulated runs give.
-_EFFECT_ERROR = 0.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,7 +98,7 @@ def simulate_systems(
             if response == "binary"
             else stream.normal(own, deviation)
         )
-        responses.append(peak * stream.lognormal(0, 0.35, (n_voxels, 1)) * own)
+        responses.append(peak * stream.lognormal(0, AMPLITUDE_SPREAD, (n_voxels, 1)) * own)
         if as_runs:
             runs = [
                 _run(responses[-1], conditions, hrf_peak, smoothness, correlation, stream)
@@ -105,7 +107,7 @@ def simulate_systems(
             subjects.append(runs)
         else:
             noise = _noise(n_voxels, n_conditions, smoothness, correlation, stream)
-            subjects.append(responses[-1] + _EFFECT_ERROR * noise)
+            subjects.append(responses[-1] + EFFECT_ERROR * noise)
     return SimulatedSystems(
         subjects, conditions, profiles, categories, labels, responses, hrf_peaks
     )

@@ -82,10 +82,10 @@ class Binary(Family):
     def sweep(
         self, state: State, at: int, *, detailed: bool = False, odds: Floats | None = None
     ) -> Sums:
-        """The expectations for subject number `at`. `odds` saves working out `_odds` again."""
+        """The expectations for subject number `at`. `odds` saves working them out again."""
         signals, present = self.signals[at], self.subjects[at].present
         evidence, priors = state.local.evidence[at], state.local.priors[at]
-        on, off = np.where(present, self._odds(state) if odds is None else odds, 1)
+        on, off = np.where(present, self.odds(state) if odds is None else odds, 1)
         new_evidence = np.empty_like(evidence)
         moments = np.empty((*signals.energy.shape, 3), dtype=np.float32)
         n_rows = len(evidence) if detailed else 0
@@ -116,7 +116,7 @@ class Binary(Family):
         return Sums(bound, counts, active, new_evidence, moments, probabilities, activations)
 
     def step(self, state: State, *, hold_profiles: bool = False) -> State:
-        odds = self._odds(state)
+        odds = self.odds(state)
         sums = [self.sweep(state, at, odds=odds) for at in range(len(self.subjects))]
         counts = np.array([own.counts for own in sums])
         log_weights, bound = self.weigh(counts)
@@ -181,7 +181,7 @@ class Binary(Family):
         return seen
 
     @staticmethod
-    def _odds(state: State) -> Floats:
+    def odds(state: State) -> Floats:
         """exp E log φ and exp E log(1 − φ)."""
         shapes = state.certainty * np.array([state.centres, 1 - state.centres])
         odds: Floats = np.exp(digamma(shapes) - digamma(state.certainty))

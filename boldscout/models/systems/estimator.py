@@ -1,5 +1,6 @@
 """The FunctionalSystems estimator."""
 
+import zlib
 from collections.abc import Sequence
 from dataclasses import replace
 from numbers import Integral, Real
@@ -26,6 +27,7 @@ from boldscout.models.systems.intake import Admitted, admit_group, admit_newcome
 from boldscout.models.systems.mapping import Atlas
 from boldscout.models.systems.restarts import Plan, Restart, make_plan
 from boldscout.models.systems.search import Search
+from boldscout.models.systems.subjects import Subject
 
 RESPONSES = ("auto", "binary", "graded")
 
@@ -209,7 +211,21 @@ class FunctionalSystems(Model):
     def _plan(self, admitted: Sequence[Admitted], generator: np.random.Generator) -> Plan:
         subjects, prior = [entry.subject for entry in admitted], Hierarchy(self.alpha, self.gamma)
         n_threads = count_threads(self.n_jobs)
-        return make_plan(subjects, self.response, prior, self.max_systems, n_threads, generator)
+        plan = make_plan(subjects, self.response, prior, self.max_systems, n_threads, generator)
+        return replace(plan, signature=self._signature(subjects))
+
+    def _signature(self, subjects: Sequence[Subject]) -> int:
+        """Of what restarts must share. It avoids bits that differ between a cluster's nodes."""
+        seed = int(self.random_state) if isinstance(self.random_state, Integral) else None
+        settings = (
+            self.response,
+            float(self.alpha),
+            float(self.gamma),
+            int(self.max_systems),
+            seed,
+        )
+        data = [(own.effects.shape, own.effects[:5].argmax(axis=1).tolist()) for own in subjects]
+        return zlib.crc32(repr((settings, data)).encode())
 
     def _finish(self, plan: Plan, restarts: list[Restart]) -> Search:
         """Refine the best restarts, and take the winner to convergence."""

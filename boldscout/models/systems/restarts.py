@@ -44,7 +44,7 @@ class Restart:
     profiles: Floats  #: (systems, conditions)
     places: Floats
     counts: Floats
-    signature: tuple[str | int, ...]  #: of the data and settings, to refuse another fit's restart
+    signature: int  #: of the data and settings, to refuse another fit's restart
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,11 +58,7 @@ class Plan:
     noise: GroupNoise | None
     first_size: int
     limit: int
-
-    @property
-    def signature(self) -> tuple[str | int, ...]:
-        subjects = self.whole.subjects
-        return (self.response, len(subjects[0].present), *map(len, subjects))
+    signature: int = 0
 
     def with_threads(self, n_threads: int) -> None:
         self.whole.n_threads = self.sample.n_threads = n_threads

@@ -1,0 +1,214 @@
+"""Functional systems against known truth, against held-out real data, and on pure noise."""
+
+import warnings
+
+import numpy as np
+from scipy.special import logsumexp
+from sklearn.cluster import KMeans
+from sklearn.metrics import adjusted_rand_score
+from sklearn.mixture import GaussianMixture
+
+from benchmarks.harness import table
+from benchmarks.mdtb import load_mdtb
+from boldscout import FunctionalSystems, StudyWarning
+from boldscout.evaluation.matching import match_profiles, standardise
+from boldscout.glm.statistics import summarise
+from boldscout.simulate.systems import (
+    AMPLITUDE_SPREAD,
+    EFFECT_ERROR,
+    STRENGTHS,
+    SimulatedSystems,
+    simulate_systems,
+)
+
+Arrays = list[np.ndarray]
+
+
+def mean_correlation(predicted: Arrays, observed: Arrays) -> float:
+    """Across conditions within each voxel, then the mean over voxels that have values."""
+    correlations = np.vecdot(*(standardise(np.vstack(own)) for own in (predicted, observed)))
+    return float(np.mean(correlations[np.isfinite(correlations) & (correlations != 0)]))
+
+
+def profile_match(first: FunctionalSystems, second: FunctionalSystems) -> float:
+    """The mean correlation of matched profiles. A system left without a partner counts as 0."""
+    larger, smaller = sorted((first.profiles_, second.profiles_), key=len, reverse=True)
+    return match_profiles(larger, smaller).score
+
+
+def centroid_match(first: Arrays, second: Arrays, count: int, n_init: int = 3) -> float:
+    kmeans = KMeans(count, n_init=n_init, random_state=0)
+    centroids = [kmeans.fit(_directions(half)).cluster_centers_ for half in (first, second)]
+    return match_profiles(*centroids).score
+
+
+def _directions(subjects: Arrays) -> np.ndarray:
+    effects = np.vstack(subjects)
+    lengths = np.linalg.norm(effects, axis=1)
+    return effects[lengths > 0] / lengths[lengths > 0, None]
+
+
+def _agreement(truth: SimulatedSystems, labels: Arrays) -> float:
+    return adjusted_rand_score(np.concatenate(truth.labels), np.concatenate(labels))
+
+
+def _kmeans(truth: SimulatedSystems, effects: Arrays) -> float:
+    kmeans = KMeans(len(truth.profiles), n_init=5, random_state=0)
+    return _agreement(truth, [kmeans.fit_predict(_directions(effects))])
+
+
+def _ceiling(truth: SimulatedSystems, response: str, strength: str) -> float:
+    """The labels of an observer who knows the profiles, the weights and every distribution."""
+    labels, profiles = [], truth.profiles.astype(np.float32)
+    for effects, own in zip(truth.subjects, truth.labels, strict=True):
+        scores = []
+        for z in np.linspace(-3, 3, 19):
+            amplitude = STRENGTHS[strength] * np.exp(AMPLITUDE_SPREAD * z) / EFFECT_ERROR
+            pull = (amplitude * effects[:, None, :] / EFFECT_ERROR).astype(np.float32)
+            if response == "binary":
+                ratio = np.exp(np.clip(pull - amplitude**2 / 2, -60, 60), dtype=np.float32)
+                terms = np.log(1 - profiles + profiles * ratio)
+            else:
+                terms = pull * profiles - (amplitude * profiles) ** 2 / 2
+            scores.append(terms.sum(axis=2) - z**2 / 2)
+        log_weights = np.log(np.bincount(own, minlength=len(profiles)) + 0.5)
+        labels.append(np.argmax(logsumexp(scores, axis=0) + log_weights, axis=1))
+    return _agreement(truth, labels)
+
+
+def _each(values: list[float]) -> str:
+    return f"**{np.mean(values):.3f}** ({', '.join(f'{value:.2f}' for value in values)})"
+
+
+def _recovery(response: str, strength: str, as_runs: bool, n_seeds: int) -> list[object]:
+    found, told, last, models = [], [], [], []
+    for seed in range(n_seeds):
+        truth = simulate_systems(response, strength, as_runs=as_runs, random_state=seed)
+        subjects = [summarise(runs) for runs in truth.subjects] if as_runs else truth.subjects
+        models.append(model := FunctionalSystems().fit(subjects))
+        found.append(_agreement(truth, model.labels_))
+        told.append(
+            _kmeans(truth, [own.effects().values for own in subjects] if as_runs else subjects)
+        )
+        if as_runs:
+            peaks = model.hrf_times_[model.hrf_.argmax(axis=1)]
+            last.append(np.abs(peaks - truth.hrf_peaks).max())
+        else:
+            last.append(_ceiling(truth, response, strength))
+    return [
+        f"{response}, {strength}",
+        f"{sum(model.response_ == response for model in models)} of {n_seeds}",
+        ", ".join(str(model.n_systems_) for model in models),
+        _each(found),
+        f"{np.mean(told):.3f}",
+        f"{max(last):.2f} s" if as_runs else f"{np.mean(last):.3f}",
+    ]
+
+
+def _real_data() -> str:
+    first, second, _ = load_mdtb()
+    with warnings.catch_warnings(action="ignore", category=StudyWarning):
+        model, other = (FunctionalSystems().fit(half) for half in (first, second))
+    usable = [labels >= 0 for labels in model.labels_]
+
+    def score(predicted: Arrays, restricted: bool = False) -> str:
+        observed = [own[kept] for own, kept in zip(second, usable, strict=True)]
+        if not restricted:
+            predicted = [own[kept] for own, kept in zip(predicted, usable, strict=True)]
+        return f"{mean_correlation(predicted, observed):.3f}"
+
+    directions = _directions(first)
+    mixture = GaussianMixture(25, covariance_type="spherical", random_state=0).fit(directions)
+    variances, axes = np.linalg.eigh(directions.T @ directions)
+    shrunk = directions @ axes * (variances / (variances + variances.mean())) @ axes.T
+    rows = [
+        ["`responses_`", score(model.responses_)],
+        [
+            "`probabilities_ @ profiles_`",
+            score([own @ model.profiles_ for own in model.probabilities_]),
+        ],
+        ["The voxel's own first half", score(first)],
+        ["The same, Wiener-shrunk along the group's principal axes", score([shrunk], True)],
+        [
+            "Spherical Gaussian mixture of 25, soft assignment",
+            score([mixture.predict_proba(directions) @ mixture.means_], True),
+        ],
+    ]
+    return f"""{table(["Prediction of the second half", "Mean r"], rows)}
+
+The halves gave {model.n_systems_} and {other.n_systems_} systems, with {model.response_} and {other.response_} responses.
+Their matched profiles correlate at **{profile_match(model, other):.3f}**, where a system without a partner counts as 0.
+{model.n_systems_} k-means centroids from each half correlate at {centroid_match(first, second, model.n_systems_):.3f}."""
+
+
+def _counts() -> str:
+    rows = []
+    for smoothness, correlation in [(0, 0), (2, 0), (4, 0), (0, 0.6), (2, 0.6)]:
+        noise = {"smoothness": smoothness, "correlation": correlation, "n_voxels": 1728}
+        models = [
+            FunctionalSystems().fit(simulate_systems("graded", strength, **noise).subjects)
+            for strength in (0, "strong")
+        ]
+        independent = f"{models[0].effective_voxels_.mean():.0f}"
+        rows.append([smoothness, correlation, independent, *(model.n_systems_ for model in models)])
+    header = ["FWHM (voxels)", "Correlation of conditions", "Independent voxels of 1,728"]
+    return table([*header, "Systems in pure noise", "Systems where 12 are planted"], rows)
+
+
+def _categories() -> str:
+    rows = []
+    for response in ("binary", "graded"):
+        truth = simulate_systems(response, "weak")
+        labels = FunctionalSystems(stimulus_clusters=True).fit(truth.subjects).stimulus_labels_
+        agreement = adjusted_rand_score(truth.categories, labels)
+        rows.append([f"{response}, weak", labels.max() + 1, f"{agreement:.3f}"])
+    return table(["Data", "Categories found", "Adjusted Rand index"], rows)
+
+
+def run(n_seeds: int = 3) -> str:
+    real = _real_data()
+    header = ["Data", "Right model chosen", "Systems", "Adjusted Rand index", "k-means"]
+    from_runs = [_recovery("binary", strength, True, n_seeds) for strength in STRENGTHS]
+    from_effects = [
+        _recovery(response, strength, False, n_seeds)
+        for response in ("binary", "graded")
+        for strength in STRENGTHS
+    ]
+    return f"""# Functional systems: accuracy
+
+Every fit is `FunctionalSystems()` with its defaults, given no neighbours.
+
+## Real data
+
+The multi-domain task battery (King et al. 2019): 12 subjects, 29 conditions in two independent
+halves. Each method sees the first half only. A voxel's prediction is correlated with its second
+half across conditions, and the correlations are averaged. The baselines see voxels at unit length.
+
+{real}
+
+## Recovery of simulated systems
+
+`simulate_systems` with seeds 0 to {n_seeds - 1}: 6 subjects of 1,000 voxels, 69 stimuli and 12 systems.
+k-means is told the number and sees the effects at unit length. From runs, with an HRF for each
+subject:
+
+{table([*header, "Worst HRF peak error"], from_runs)}
+
+From effects of about the same precision. The ceiling is what an observer reaches who knows the
+true profiles, weights, noise and distribution of amplitudes.
+
+{table([*header, "Ceiling"], from_effects)}
+
+## The number of systems under dependent noise
+
+Simulated graded effects of 6 subjects and 69 conditions. The noise is smoothed in space, correlated
+between consecutive conditions, or both.
+
+{_counts()}
+
+## Categories of stimuli
+
+Simulated effects with 9 planted categories of 69 stimuli, fitted with `stimulus_clusters=True`.
+
+{_categories()}
+"""

@@ -1,0 +1,166 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from sklearn.cluster import KMeans
+from sklearn.metrics import adjusted_rand_score
+
+from benchmarks.mdtb import load_mdtb
+from benchmarks.systems_accuracy import centroid_match, mean_correlation, profile_match
+from boldscout import FunctionalSystems, StudyWarning
+from boldscout.evaluation.matching import match_profiles
+from boldscout.geometry import Geometry
+from boldscout.glm.statistics import summarise
+from boldscout.simulate.systems import simulate_systems
+from tests.systems.conftest import SMALL, agreement
+
+
+def fit(subjects, response="auto", **keywords):
+    return FunctionalSystems(response, n_restarts=2).fit(subjects, **keywords)
+
+
+def test_graded_effects(graded, graded_fit):
+    assert (graded_fit.response_, graded_fit.response_test_) == ("graded", "conditions")
+    assert graded_fit.n_systems_ == 4
+    effects = np.vstack(graded.subjects)
+    told = KMeans(4, n_init=5, random_state=0).fit_predict(
+        effects / np.linalg.norm(effects, axis=1)[:, None]
+    )
+    assert agreement(graded.labels, graded_fit.labels_) >= agreement(graded.labels, [told]) - 0.005
+    assert match_profiles(graded.profiles, graded_fit.profiles_).similarity.min() > 0.98
+
+
+def test_profile_sd_is_calibrated(graded, graded_fit):
+    partner = match_profiles(graded.profiles, graded_fit.profiles_).partner
+    found = graded_fit.profiles_[partner]
+    scale = np.vecdot(found, graded.profiles) / np.vecdot(graded.profiles, graded.profiles)
+    errors = (found - scale[:, None] * graded.profiles) / graded_fit.profile_sd_[partner]
+    assert 0.75 < errors.std() < 1.3
+
+
+def test_binary_runs(binary_runs):
+    model = fit(binary_runs.subjects)
+    assert (model.response_, model.response_test_) == ("binary", "runs")
+    assert model.conditions_ == binary_runs.conditions
+    assert model.n_systems_ == 4
+    assert agreement(binary_runs.labels, model.labels_) > 0.85
+    peaks = model.hrf_times_[model.hrf_.argmax(axis=1)]
+    assert np.abs(peaks - binary_runs.hrf_peaks).max() < 0.3
+    assert agreement(model.labels_[:1], [model.predict(binary_runs.subjects[0])]) > 0.97
+
+
+@pytest.mark.parametrize("response", ["binary", "graded"])
+def test_conditions_absent_from_runs(binary_runs, response):
+    unseen = binary_runs.conditions[::8]
+    partial = [
+        replace(run, events=run.events[~run.events.trial_type.isin(unseen)])
+        for run in binary_runs.subjects[0]
+    ]
+    model = fit([partial, *binary_runs.subjects[1:]], response)
+    assert model.conditions_ == binary_runs.conditions
+    assert agreement(binary_runs.labels, model.labels_) > 0.75
+    without = fit([partial], response)
+    with pytest.warns(StudyWarning, match="not in the model: stimulus00"):
+        mapped = without.predict(binary_runs.subjects[1])
+    assert agreement(binary_runs.labels[1:2], [mapped]) > 0.5
+
+
+def test_binary_amplitude_belongs_to_the_session(binary_runs):
+    def in_sessions(gain):
+        return [
+            [
+                replace(run, bold=run.bold * gain ** (at // 2), session=str(at // 2))
+                for at, run in enumerate(runs)
+            ]
+            for runs in binary_runs.subjects
+        ]
+
+    same, scaled = (fit(in_sessions(gain), "binary") for gain in (1, 20))
+    assert agreement(same.labels_, scaled.labels_) > 0.97
+    assert agreement(binary_runs.labels, scaled.labels_) > 0.85
+
+
+@pytest.mark.parametrize("as_runs", [False, True])
+def test_responses_beat_both_the_voxel_and_its_system(as_runs):
+    truth = simulate_systems("graded", deviation=0.3, as_runs=as_runs, **SMALL)
+    model = fit(truth.subjects, "graded")
+    own = (
+        [summarise(runs).effects().values for runs in truth.subjects] if as_runs else truth.subjects
+    )
+    systems = [probabilities @ model.profiles_ for probabilities in model.probabilities_]
+    best_part = max(mean_correlation(part, truth.responses) for part in (own, systems))
+    assert mean_correlation(model.responses_, truth.responses) > best_part
+
+
+@pytest.mark.parametrize("smoothness", [0, 2, 5])
+@pytest.mark.parametrize("correlation", [0, 0.7])
+def test_noise_has_no_systems(smoothness, correlation):
+    noise = simulate_systems(
+        strength=0, n_subjects=3, n_conditions=16, smoothness=smoothness, correlation=correlation
+    )
+    assert fit(noise.subjects).n_systems_ <= 2
+
+
+def test_smoothness_is_seen_with_neighbours_and_in_any_order():
+    noise = simulate_systems(strength=0, n_subjects=2, n_conditions=24, smoothness=3).subjects
+    order = np.random.default_rng(0).permutation(1000)
+    pairs = np.argsort(order)[Geometry(np.ones((10, 10, 10), bool)).neighbours()]
+    shuffled = [own[order] for own in noise]
+    for model in (fit(shuffled, neighbours=[pairs] * 2), fit(shuffled)):
+        assert model.n_systems_ <= 2
+        assert model.effective_voxels_.max() < 200
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"n_voxels": 6000},
+        {"smoothness": 2},
+        {"correlation": 0.7},
+        {"n_conditions": 400},
+        {"strength": 30},
+    ],
+    ids=str,
+)
+def test_the_number_of_systems_holds(change):
+    truth = simulate_systems("graded", **SMALL | change)
+    model = fit(truth.subjects)
+    assert model.n_systems_ == 4
+    assert match_profiles(truth.profiles, model.profiles_).similarity.min() > 0.9
+
+
+def test_the_truncation_grows_or_warns():
+    generator = np.random.default_rng(0)
+    subjects = [
+        np.repeat(generator.normal(0, 3, (36, 16)), 40, axis=0) + generator.normal(size=(1440, 16))
+    ]
+    assert fit(subjects).n_systems_ == 36
+    with pytest.warns(StudyWarning, match="limit of 10 systems"):
+        assert FunctionalSystems(n_restarts=1, max_systems=10).fit(subjects).n_systems_ == 10
+
+
+@pytest.mark.parametrize("response", ["binary", "graded"])
+def test_stimulus_clusters(response):
+    truth = simulate_systems(response, n_subjects=3, n_voxels=500)
+    model = FunctionalSystems(response, stimulus_clusters=True, n_restarts=2).fit(truth.subjects)
+    assert adjusted_rand_score(truth.categories, model.stimulus_labels_) >= 0.9
+    assert agreement(truth.labels, model.labels_) > 0.9
+
+
+def test_new_people(graded):
+    model = fit(graded.subjects[:2])
+    assert agreement(graded.labels, [*model.labels_, model.predict(graded.subjects[2])]) > 0.9
+    partial = 1e3 * graded.subjects[2][:, ::-2]
+    mapped = model.predict_proba(partial, conditions=model.conditions_[::-2]).argmax(axis=1)
+    assert agreement(graded.labels, [*model.labels_, mapped]) > 0.85
+
+
+@pytest.mark.filterwarnings("ignore:.*constant or have a NaN")
+def test_real_task_battery(real_data):
+    first, second, _ = load_mdtb()
+    model, other = fit(first), fit(second)
+    assert model.response_ == "graded"
+    assert mean_correlation(model.responses_, second) > 0.328
+    systems = [probabilities @ model.profiles_ for probabilities in model.probabilities_]
+    assert mean_correlation(systems, second) > 0.278
+    assert profile_match(model, other) > centroid_match(first, second, model.n_systems_, n_init=1)
