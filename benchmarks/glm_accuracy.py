@@ -3,6 +3,7 @@
 import tempfile
 import warnings
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -14,9 +15,12 @@ from nilearn.glm.first_level import FirstLevelModel
 from benchmarks.glm_data import NOISES, simulate_run
 from benchmarks.harness import real_data, table
 from boldscout.arrays import Floats
-from boldscout.glm.design import DEFAULT_HIGH_PASS
+from boldscout.glm.design import DEFAULT_HIGH_PASS, run_design
+from boldscout.glm.hrf import hrf_basis
+from boldscout.glm.noise import typical_noise
 from boldscout.glm.run import Run
 from boldscout.glm.subject import SubjectFit, fit_subject
+from boldscout.glm.voxelwise import VoxelFit, fit_voxels
 
 _NOMINAL = 1e-3
 #: name: conditions, runs, volumes, blocks
@@ -59,18 +63,31 @@ def nilearn_fit(runs: Sequence[Run], noise_model: str = "ar1") -> tuple[Floats, 
     return np.column_stack([effect.get_fdata().ravel() for effect in effects]), f, p
 
 
+def fit_with_known_noise(runs: Sequence[Run], correlation: float) -> VoxelFit:
+    """The canonical fit, told the AR(1) coefficient."""
+    designs = [run_design(run, hrf_basis("canonical")) for run in runs]
+    series = [design.clean(run.bold) for design, run in zip(designs, runs, strict=True)]
+    processes = np.full((len(runs), 1), np.arctanh(correlation))
+    noise = replace(typical_noise(len(runs), len(series[0])), processes=processes)
+    return fit_voxels(series, designs, noise, np.ones(1))
+
+
 def agreement(n_runs: int, blocks: bool, n_voxels: int = 2000) -> tuple[float, ...]:
-    """The correlation and slope of the effects on nilearn's, the correlation and ratio of F."""
+    """The correlation and slope of the effects on nilearn's, and the correlation of F.
+
+    Then the median ratios of F: ours to nilearn's, and each to that under the true noise.
+    """
     rng = np.random.default_rng(0)
     planted = rng.normal(size=(n_voxels, 4)) * rng.uniform(0, 1 if blocks else 4, (n_voxels, 1))
     runs = [simulate_run(rng, planted, 300, blocks=blocks) for _ in range(n_runs)]
     ours = fit(runs, hrf_model="canonical").voxels
     effects, f, _ = nilearn_fit(runs)
+    exact = fit_with_known_noise(runs, 0.4).f
     return (
         np.corrcoef(ours.effects.ravel(), effects.ravel())[0, 1],
         np.polyfit(effects.ravel(), ours.effects.ravel(), 1)[0],
         np.corrcoef(ours.f, f)[0, 1],
-        float(np.median(ours.f / f)),
+        *np.median([ours.f / f, ours.f / exact, f / exact], axis=1),
     )
 
 
@@ -130,7 +147,14 @@ def run(n_null: int = 100_000) -> str:
         for blocks in (True, False)
         for n_runs in (1, 4)
     ]
-    columns = ["Effects: r", "Effects: slope", "F: r", "F: median ratio"]
+    columns = [
+        "Effects: r",
+        "Effects: slope",
+        "F: r",
+        "F / nilearn's",
+        "F / exact",
+        "nilearn's / exact",
+    ]
     return f"""# Accuracy of the participant-level GLM
 
 All data but the last table's are simulated, with a TR of 2 s and regressors made by nilearn.
@@ -138,8 +162,9 @@ All data but the last table's are simulated, with a TR of 2 s and regressors mad
 ## Agreement with nilearn
 
 `--hrf-model canonical` against `FirstLevelModel(hrf_model="spm", noise_model="ar1")`, on 2,000
-voxels with four conditions, runs of 300 volumes and AR(1) noise. The two estimate the
-autocorrelation differently, and nilearn averages over runs where boldscout fits them together.
+voxels with four conditions, runs of 300 volumes and AR(1) noise. Ratios are medians, and "exact"
+is F with the true autocorrelation. nilearn takes the autocorrelation of the residuals, which is
+lower than that of the noise, for the true one; boldscout corrects it.
 
 {table(["Design", "Runs", *columns], agreements)}
 

@@ -8,6 +8,7 @@ from pathlib import Path
 import nibabel as nib
 import numpy as np
 import pandas as pd
+from joblib.externals.loky import get_reusable_executor
 from nilearn.glm.first_level import FirstLevelModel
 
 from benchmarks.glm_data import condition_names, simulate_run
@@ -49,10 +50,13 @@ def write_participant(
     return Participant("01", "speed", tuple(runs), mask=mask)
 
 
-def time_boldscout(participant: Participant, folder: Path) -> float:
+def time_boldscout(participant: Participant, folder: Path, repeats: int = 1) -> float:
     out = Path(tempfile.mkdtemp(dir=folder))
+    participant = replace(participant, runs=participant.runs * repeats)
+    # Repeated noise looks like a response, and raises p to about this power.
+    settings = Settings(folder, out, mask_p=Settings.mask_p**repeats)
     task = Task(participant.task, (participant,))
-    (step,) = init_participant_wf(participant, Settings(folder, out), task).steps
+    (step,) = init_participant_wf(participant, settings, task).steps
     with serial_blas():
         return timed(lambda: step.function(out, **step.arguments))[0]
 
@@ -78,7 +82,10 @@ def time_nilearn(participant: Participant, folder: Path) -> float:
         model.compute_contrast(omnibus, "F", "p_value").to_filename(folder / "p.nii.gz")
 
     with warnings.catch_warnings(action="ignore"):
-        return timed(fit)[0]
+        seconds = timed(fit)[0]
+    # Idle workers would keep this process alive for minutes.
+    get_reusable_executor(reuse=True).shutdown(kill_workers=True)
+    return seconds
 
 
 def run(shape: tuple[int, int, int] = (64, 64, 33), n_volumes: int = 300, n_runs: int = 8) -> str:
@@ -87,11 +94,10 @@ def run(shape: tuple[int, int, int] = (64, 64, 33), n_volumes: int = 300, n_runs
         participant = write_participant(folder, shape, n_volumes, n_runs)
         assert participant.mask is not None
         n_voxels = Geometry.load(participant.mask).n_voxels
-        repeated = replace(participant, runs=participant.runs * 10)
         results = [
             ("nilearn `FirstLevelModel`", n_runs, *isolated(time_nilearn, participant, folder)),
             ("boldscout", n_runs, *isolated(time_boldscout, participant, folder)),
-            ("boldscout", 10 * n_runs, *isolated(time_boldscout, repeated, folder)),
+            ("boldscout", 10 * n_runs, *isolated(time_boldscout, participant, folder, 10)),
         ]
     peer, ours, tenfold = (seconds for *_, seconds in results)
     rows = [(who, count, f"{seconds:.1f}", f"{peak:.2f}") for who, count, peak, seconds in results]
@@ -102,7 +108,8 @@ A simulated participant has {n_runs} preprocessed runs of {"×".join(map(str, sh
 Both programs read the runs, smooth them, fit the same design with autoregressive noise, and write
 each condition's effect and the omnibus F test. boldscout, with default settings, also learns the
 HRF and writes the sufficient statistics. It works on one core, as it does in a workflow; nilearn
-has `n_jobs=2`. Memory is the peak of the main process. The last row reads each run ten times.
+has `n_jobs=2`. Memory is the peak of the main process. The last row reads each run ten times,
+with `--mask-p` raised to the tenth power so that the repeated noise stays out of the mask.
 
 {table(["Program", "Runs", "Seconds", "Peak memory (GB)"], rows)}
 

@@ -86,6 +86,8 @@ def _checked_bold(values: Any) -> Floats:
     if not np.isfinite(bold).all():
         count = np.count_nonzero(~np.isfinite(bold).all(axis=0))
         raise InputError(f"bold has NaN or infinite values in {count} voxels. Leave them out.")
+    if (bold[0] == bold[-1]).all() and (bold == bold[0]).all():
+        raise InputError("bold does not vary over time in any voxel. Leave the run out.")
     return bold
 
 

@@ -3,31 +3,25 @@ import tracemalloc
 import numpy as np
 import pytest
 
-from benchmarks.glm_accuracy import agreement, fit, nilearn_fit, null_runs
+from benchmarks.glm_accuracy import agreement, fit, fit_with_known_noise, nilearn_fit, null_runs
 from benchmarks.glm_data import simulate_run
-from boldscout.glm.design import run_design
-from boldscout.glm.hrf import hrf_basis
-from boldscout.glm.noise import NoiseModel
-from boldscout.glm.voxelwise import fit_voxels
 
 
 def test_least_squares_agrees_with_nilearn():
     rng = np.random.default_rng(0)
     run = simulate_run(rng, rng.normal(size=(50, 3)), 200, blocks=True)
-    design, zero = run_design(run, hrf_basis("canonical")), np.zeros((1, 1))
-    white = NoiseModel(zero, np.ones(1), zero, np.zeros(50, int), zero)
-    ours = fit_voxels([design.clean(run.bold)], [design], white, np.ones(1))
+    ours = fit_with_known_noise([run], 0.0)
     effects, f, _ = nilearn_fit([run], "ols")
     np.testing.assert_allclose(ours.effects, effects, atol=0.02)
     np.testing.assert_allclose(ours.f, f, rtol=0.02, atol=0.05)
 
 
 def test_the_autoregressive_fit_agrees_with_nilearn():
-    effects_r, slope, f_r, f_ratio = agreement(n_runs=1, blocks=False, n_voxels=500)
+    effects_r, slope, f_r, _, over_exact, _ = agreement(n_runs=1, blocks=False, n_voxels=500)
     assert effects_r > 0.998
     assert slope == pytest.approx(1, abs=0.01)
     assert f_r > 0.98
-    assert f_ratio == pytest.approx(1, abs=0.1)
+    assert over_exact == pytest.approx(1, abs=0.04)
 
 
 @pytest.mark.parametrize(

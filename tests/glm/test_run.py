@@ -14,6 +14,7 @@ EVENTS = pd.DataFrame({"onset": [30, 10, 50], "duration": [1, "n/a", 0], "trial_
         ({"bold": BOLD[:, 0]}, r"\(time, voxels\)"),
         ({"bold": BOLD.T}, "past the end"),
         ({"bold": np.where(BOLD == 4, np.nan, BOLD)}, "NaN or infinite values in 1 voxels"),
+        ({"bold": 0 * BOLD}, "does not vary"),
         ({"bold": "bold.nii"}, "array of numbers"),
         ({"t_r": 2000}, "in seconds"),
         ({"t_r": None}, "in seconds"),
