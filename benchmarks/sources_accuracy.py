@@ -76,7 +76,7 @@ def _haxby(data: dict[str, Any]) -> str:
     n_images, n_voxels = data["images"].shape
     return f"""## Haxby et al. (2001), leaving out one run at a time
 
-{n_images} block images of {n_voxels} voxels from the participant level, with its default settings; 8
+{n_images} block images of {n_voxels} voxels from the participant level, with its defaults; 8
 categories, so chance is 0.125. The number of sources is chosen within each fold, without the
 held-out run. The reconstruction error of the `voxels` rows is that of per-condition voxel means.
 
@@ -168,8 +168,8 @@ def _planted(n_studies: int) -> str:
     return f"""## Planted sources
 
 Six radial sources 1.5 to 2.5 voxels wide with weights near 1, two classes, 40 images and noise of
-0.5, with the number of sources left to `"auto"`. In the group, centres scatter by 0.5 and weights by
-0.2, and it is the group's that are judged. The last three columns say how often a 90% interval
+0.5, with the number of sources left to `"auto"`. In the group, centres scatter by 0.5 and weights
+by 0.2, and it is the group's that are judged. The last three columns say how often a 90% interval
 holds the truth.
 
 {table([*header, "Centres", "Widths", "Weights"], rows)}"""

@@ -58,9 +58,9 @@ def _sweeps(peer_sweeps: int, n_iter: int) -> str:
     return f"""## One sweep
 
 100 images of 32 × 32 pixels in two classes, one chain on each side. The peer is a NumPy Metropolis
-sampler as Gershman et al. (2011) describe it, timed over {peer_sweeps} sweeps and free to use BLAS on
-all cores. Ours is a whole chain of {n_iter:,} sweeps on one thread, with its set-up and variational
-start, divided by that number. An idle source costs less than an active one.
+sampler as Gershman et al. (2011) describe it, timed over {peer_sweeps} sweeps and free to use BLAS
+on all cores. Ours is a whole chain of {n_iter:,} sweeps on one thread, with its set-up and its
+variational start, divided by that number. An idle source costs less than an active one.
 
 {table(header, rows)}"""
 
@@ -81,8 +81,9 @@ def _against_tfa(python: str, shape: Shape, n_sources: int, n_images: int, n_ite
     header = ["Fit", "Seconds", "Speed-up", "Mean miss (voxels)", "Centres over a voxel off"]
     return f"""## A whole fit, beside topographic factor analysis
 
-{n_images} images of {np.prod(shape):,} voxels in four classes, with {n_sources} planted sources. Both sides are told that
-number and may use all cores. TFA has its default settings and gives a point estimate; it takes no
+{n_images} images of {np.prod(shape):,} voxels in four classes, with {n_sources} planted
+sources. Both sides are told that number and may use all cores. TFA has its default settings and
+gives a point estimate; it takes no
 design, so it fits a weight for every image. Our sampler runs four chains of {n_iter:,} sweeps, and
 its time is the best of three. To repeat this, install `brainiak` in an environment of its own (it
 needs Open MPI) and set `BOLDSCOUT_TFA_PYTHON` to that environment's Python.
@@ -98,9 +99,9 @@ def _large(shape: Shape, n_sources: int, n_iter: int) -> str:
     header = ["Inference", "Seconds", "Peak GB", "Mean miss (voxels)", "Centres over a voxel off"]
     return f"""## A group
 
-Ten subjects, each with 100 images of {np.prod(shape):,} voxels in four classes, and {n_sources} sources in the
-hierarchical model. The sampler runs four chains of {n_iter:,} sweeps. Memory is that of the whole
-process, with the images.
+Ten subjects, each with 100 images of {np.prod(shape):,} voxels in four classes, and
+{n_sources} crowded sources in the hierarchical model. The sampler runs four chains of
+{n_iter:,} sweeps. Memory is that of the whole process, with the images.
 
 {table(header, rows)}"""
 

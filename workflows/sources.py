@@ -1,5 +1,6 @@
 """Sources: trial images at the participant level; the fit and its scores at the group's."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -15,7 +16,7 @@ from boldscout.models.sources import TopographicSources
 from boldscout.models.sources.selection import MOST_SOURCES
 from boldscout.workflows import sources_steps as steps
 from boldscout.workflows.settings import Settings
-from boldscout.workflows.steps import Graph
+from boldscout.workflows.steps import Graph, Step
 
 _DEFAULT_SWEEPS = 2000
 #: Each fold of the scores gets one chain this long: a mean needs fewer draws than an interval.
@@ -84,28 +85,25 @@ def init_group_wf(task: Task, settings: Settings) -> Graph:
     n_cells = Geometry.load(inputs[0].mask).mask.size
     n_maps = max(*settings.n_components or [MOST_SOURCES], len(task.conditions))
 
-    def add(name: str, function: Any, mem_gb: float, changes: Any = (), **arguments: Any) -> Any:
-        own = parameters | dict(changes)
-        return graph.step(name, function, mem_gb=mem_gb, inputs=inputs, parameters=own, **arguments)
+    def add(name: str, function: Callable[..., None], own: dict[str, Any], **rest: Any) -> Step:
+        return graph.step(name, function, inputs=inputs, parameters=own, **rest)
 
-    # A step is given only the parameters that bear on it, so more chains leave the others cached.
-    chosen = add(
-        "number",
-        steps.choose,
-        threads * one_fit,
-        {"inference": "variational", "n_iter": 1, "n_chains": 1},
-        threads=threads,
-    )
+    # A step gets only the parameters that bear on it, so that more chains leave the rest cached.
+    one_chain = parameters | {"n_chains": 1}
+    no_chain = one_chain | {"inference": "variational", "n_iter": 1}
+    brief_chain = one_chain | {"n_iter": min(parameters["n_iter"], _FOLD_SWEEPS)}
+    for_folds = {"mem_gb": threads * one_fit, "threads": threads}
+    chosen = add("number", steps.choose, no_chain, **for_folds)
     chains = [
-        add(f"chain{index}", steps.sample, one_fit, {"n_chains": 1}, chosen=chosen, index=index)
+        add(f"chain{index}", steps.sample, one_chain, mem_gb=one_fit, chosen=chosen, index=index)
         for index in range(parameters["n_chains"] if parameters["inference"] == "mcmc" else 0)
     ]
-    brief = {"n_chains": 1, "n_iter": min(parameters["n_iter"], _FOLD_SWEEPS)}
-    scores = add("scores", steps.score, threads * one_fit, brief, chosen=chosen, threads=threads)
+    scores = add("scores", steps.score, brief_chain, chosen=chosen, **for_folds)
     results = add(
         "results",
         steps.write_results,
-        one_fit + 8e-9 * n_cells * n_maps,
+        parameters,
+        mem_gb=one_fit + 8e-9 * n_cells * n_maps,
         chosen=chosen,
         chains=chains,
         contrasts=chosen_contrasts(settings.contrast, task.conditions, task.categories),
@@ -139,12 +137,6 @@ def _methods(parameters: dict[str, Any], n_people: int) -> str:
             if parameters["hierarchical"]
             else "Participants were fitted one by one."
         )
-    numbers = parameters["n_sources"]
-    sentences.append(
-        f"There were at most {numbers[0]} sources."
-        if len(numbers) == 1
-        else "The number of sources was chosen by cross-validation."
-    )
     sentences.append(
         f"The posterior was sampled by {parameters['n_chains']} Markov chains of "
         f"{parameters['n_iter']:,} sweeps, of which the first half were discarded."

@@ -11,7 +11,7 @@ from boldscout.derivatives import sources as outputs
 from boldscout.derivatives.archive import read_archive, write_archive
 from boldscout.derivatives.names import group_file, subject_file
 from boldscout.derivatives.tables import write_table
-from boldscout.errors import Problem, warn
+from boldscout.errors import InputError, Problem, warn
 from boldscout.evaluation.sources import SCORES, can_hold_out, score_held_out_runs
 from boldscout.geometry import Geometry
 from boldscout.glm.contrasts import Contrast
@@ -22,6 +22,7 @@ from boldscout.models.sources import TopographicSources
 from boldscout.models.sources.selection import MOST_SOURCES
 from boldscout.preprocess.regions import select_voxels
 from boldscout.preprocess.series import load_run
+from boldscout.workflows.steps import describe_outcome
 
 _RESULT = "_result.npz"
 
@@ -133,7 +134,11 @@ def score(
     if not any(usable):
         return
     choices = read_archive(chosen / _RESULT)
-    table = score_held_out_runs(_model(parameters, n_jobs), **arguments, choices=choices)
+    try:
+        table = score_held_out_runs(_model(parameters, n_jobs), **arguments, choices=choices)
+    except InputError as error:
+        warn(f"Sources get no held-out scores, because a fit without one run fails: {error}")
+        return
     table.insert(
         0, "participant_id", [f"sub-{inputs[at].who.subject}" for at in table.pop("subject")]
     )
@@ -157,10 +162,16 @@ def write_results(
         chains=[read_archive(chain / _RESULT) for chain in chains],
     )
     model.save(group_file(out, people[0].task, outputs.MODEL))
-    writer = outputs.SourceWriter(out, model, people, trials.conditions)
+    numbers = ", ".join(map(str, outputs.each_fit(model, "n_sources_")))
+    how = ", chosen on held-out trials," * all(
+        map(bool, outputs.each_fit(model, "held_out_error_"))
+    )
+    describe_outcome(out, f"The number of sources{how} was {numbers}, including any left idle.")
+    writer = outputs.SourceWriter(out, model, people, trials.conditions, trials.shown)
     writer.tables()
+    writer.checks()
     for at, geometry in enumerate(trials.geometries):
-        writer.subject_maps(at, geometry, trials.shown[at], contrasts)
+        writer.subject_maps(at, geometry, contrasts)
     if len(people) > 1 and model.hierarchical:
         if all(trials.geometries[0].same_grid(other) for other in trials.geometries):
             writer.group_maps(trials.geometries[0], contrasts)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -82,11 +83,15 @@ class SourceWriter:
         model: TopographicSources,
         people: Sequence[Participant],
         conditions: Sequence[str],
+        shown: Sequence[Sequence[str]],
     ) -> None:
+        """`shown` names the conditions that each participant has."""
         self.root, self.model, self.people, self.conditions = root, model, people, conditions
         self.task = people[0].task
         counts = each_fit(model, "n_sources_")
         self.apart = len(counts) > 1
+        #: The conditions that each fit knows of.
+        self.known = shown if self.apart else [conditions]
         self.firsts = np.cumsum([0, *counts])
         self.names = [f"source{index:02d}" for index in range(1, sum(counts) + 1)]
 
@@ -94,17 +99,21 @@ class SourceWriter:
         write_lookup(self.root, self.task, "sources", self.names)
         sources = pd.DataFrame({"index": range(1, len(self.names) + 1), "name": self.names})
         weights = np.hstack(each_fit(self.model, "weights_")).T
+        known = [np.isin(self.conditions, names) for names in self.known]
+        weights[~np.repeat(known, np.diff(self.firsts), axis=0)] = np.nan
         profiles = pd.concat([sources, pd.DataFrame(weights, columns=self.conditions)], axis=1)
         about = "The source's height in this condition, in percent signal change."
         write_table(self._path(PROFILES), profiles, dict.fromkeys(self.conditions, about))
-        summary = sources.assign(
-            **self._places(), preferred=np.take(self.conditions, weights.argmax(1))
-        )
+        preferred = np.take(self.conditions, np.nanargmax(weights, axis=1))
+        summary = sources.assign(**self._places(), preferred=preferred)
         if self.apart:
             summary["participant_id"] = np.repeat(self._subjects(), np.diff(self.firsts))
         write_table(self._path(SUMMARY), summary, _COLUMNS, self._about_fit())
         if len(self.people) > 1 and not self.apart:
             self._subject_table(sources)
+
+    def checks(self) -> None:
+        """How well the chains mixed, and how the number of sources was chosen."""
         sizes = each_fit(self.model, "ess_")
         diagnostics = [
             [(name, value, sizes[at][name]) for name, value in r_hats.items()]
@@ -119,46 +128,30 @@ class SourceWriter:
         ]
         self._fit_table(SELECTION, errors, ["n_sources", "held_out_error", "chosen"])
 
-    def subject_maps(
-        self, at: int, geometry: Geometry, shown: Sequence[str], contrasts: Sequence[Contrast]
-    ) -> None:
-        """`shown` names the conditions that this participant has."""
-        known = shown if self.apart else self.conditions
-        self._maps(
-            lambda end: subject_file(self.root, self.people[at], end),
-            at,
-            geometry,
-            known,
-            contrasts,
-            slice(None),
-        )
+    def subject_maps(self, at: int, geometry: Geometry, contrasts: Sequence[Contrast]) -> None:
+        stem = partial(subject_file, self.root, self.people[at])
+        self._maps(stem, at, geometry, contrasts, slice(None))
 
     def group_maps(self, grid: Geometry, contrasts: Sequence[Contrast]) -> None:
         """The group's sources at the voxels that anyone has, all of which lie on `grid`."""
+        assert grid.affine is not None
         indices = np.rint(apply_affine(np.linalg.inv(grid.affine), self.model.coords_)).astype(int)
         position = np.full(grid.mask.shape, -1)
         position[tuple(indices.T)] = np.arange(len(indices))
-        geometry, space = Geometry(position >= 0, grid.affine), self.people[0].space
-        self._maps(
-            lambda end: group_file(self.root, self.task, end, space),
-            None,
-            geometry,
-            self.conditions,
-            contrasts,
-            position[geometry.mask],
-        )
+        geometry = Geometry(position >= 0, grid.affine)
+        stem = partial(group_file, self.root, self.task, space=self.people[0].space)
+        self._maps(stem, None, geometry, contrasts, position[geometry.mask])
 
     def _maps(
         self,
         stem: Callable[[str], Path],
         subject: int | None,
         geometry: Geometry,
-        known: Sequence[str],
         contrasts: Sequence[Contrast],
         order: Integers | slice,
     ) -> None:
         fit = (subject or 0) * self.apart
-        first, last = self.firsts[fit : fit + 2]
+        (first, last), known = self.firsts[fit : fit + 2], self.known[fit]
         shares = self.model.basis_images(subject).T[order] * each_fit(self.model, "presence_")[fit]
         labels = np.where(shares.max(axis=1) > _LEAST_SHARE, first + shares.argmax(axis=1), -1)
         about: dict[str, Any] = {

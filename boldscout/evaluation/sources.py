@@ -100,7 +100,7 @@ def _fold_outcomes(
     arrays = zip(*((s.images, s.design, s.coords, s.runs) for s in training), strict=True)
     model.fit(*arrays, choices=choices)
     for at, (subject, train) in enumerate(zip(subjects, training, strict=True)):
-        known = train.design.any(axis=0)
+        known = train.design.sum(axis=0) > 0
         test = subject.take(held[at] & subject.design[:, known].any(axis=1))
         if not len(test.images):
             continue

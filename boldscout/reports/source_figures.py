@@ -1,6 +1,7 @@
 """Figures of topographic sources."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -131,7 +132,10 @@ def _telling_slices(volume: Array, mask: Array, count: int) -> list[int]:
 def _draw_slice(
     panel: Axes, volume: Array, mask: Array, affine: Floats, level: int, limit: float
 ) -> None:
-    box = (*(slice(at.min(), at.max() + 1) for at in np.nonzero(mask.any(axis=2))), level)
+    box: tuple[Any, ...] = (
+        *(slice(at.min(), at.max() + 1) for at in np.nonzero(mask.any(axis=2))),
+        level,
+    )
     sizes = np.linalg.norm(affine[:3, :3], axis=0)
     values, aspect = np.ma.masked_equal(volume[box].T, 0), sizes[1] / sizes[0]
     panel.imshow(mask[box].T, origin="lower", aspect=aspect, cmap="Greys", vmin=0, vmax=3.5)

@@ -91,6 +91,14 @@ def test_surplus_sources_are_not_present(planted, one, inference):
     assert worst_miss(planted.centers, model.centers_[:4]) < 0.5
 
 
+@pytest.mark.parametrize("seed", range(5))
+def test_crowded_sources_are_told_apart(seed):
+    truth = simulate_sources(n_sources=20, widths=(1.5, 2), random_state=seed)
+    assert (
+        worst_miss(truth.centers, quick(20, inference="variational").fit(*truth.data).centers_) < 1
+    )
+
+
 def test_intervals_cover_about_nine_times_in_ten():
     covered = []
     for seed in range(20):

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
+from scipy.spatial.distance import cdist
 
 from boldscout.arrays import Booleans, Floats
 from boldscout.models.diagnostics import effective_sample_size, r_hat
@@ -25,7 +26,7 @@ def align(
     present, patterns = np.zeros(draws.geometry.shape[:2], bool), _patterns(weights)
     for at, (other, heights) in enumerate(zip(draws.geometry, draws.weights, strict=True)):
         likeness = patterns @ _patterns(heights).T
-        likeness *= _overlap(geometry[:, None, 0], other[None, :, 0], n_dimensions)
+        likeness *= cosines(geometry[:, 0], other[:, 0], n_dimensions)
         rows, partner = linear_sum_assignment(likeness * importance[:, None], maximize=True)
         other[:], heights[:] = other[partner], heights[partner]
         present[at] = likeness[rows, partner] > _LEAST_LIKENESS
@@ -39,12 +40,12 @@ def _patterns(weights: Floats) -> Floats:
     return patterns
 
 
-def _overlap(first: Floats, second: Floats, n_dimensions: int) -> Floats:
-    """The cosine between two sources' basis images, in unbounded space."""
-    one, two = np.exp(2 * first[..., 3]), np.exp(2 * second[..., 3])
-    distance = sum((first[..., j] - second[..., j]) ** 2 for j in range(n_dimensions))
-    overlap: Floats = (2 * np.sqrt(one * two) / (one + two)) ** (n_dimensions / 2)
-    return overlap * np.exp(-distance / (2 * (one + two)))
+def cosines(first: Floats, second: Floats, n_dimensions: int) -> Floats:
+    """Between the basis images of two (sources, 4) geometries, in unbounded space."""
+    one, two = np.exp(2 * first[:, None, 3]), np.exp(2 * second[:, 3])
+    sizes: Floats = (2 * np.sqrt(one * two) / (one + two)) ** (n_dimensions / 2)
+    places: Floats = np.exp(-cdist(first[:, :3], second[:, :3], "sqeuclidean") / (2 * (one + two)))
+    return sizes * places
 
 
 def diagnose(draws: Draws, n_chains: int, places: Floats) -> dict[str, tuple[float, float]]:

@@ -42,7 +42,7 @@ class Level:
     ) -> Floats:
         """Of P(contrast > threshold) and P(contrast ≥ -threshold), the value between nearest ½."""
         if threshold is None:
-            threshold = _NEGLIGIBLE * np.sqrt(weights @ self.error_covariance @ weights)
+            threshold = _NEGLIGIBLE * float(np.sqrt(weights @ self.error_covariance @ weights))
         canvas = Canvas(Tiling.of(frame.inward(self.coords)))
         above, below = np.zeros((2, len(self.coords)))
         for geometry, heights in zip(self.geometry_draws, self.weight_draws @ weights, strict=True):
@@ -50,7 +50,8 @@ class Level:
             above += contrast > threshold
             below += contrast < -threshold
         count = len(self.weight_draws)
-        return np.clip(0.5, above / count, 1 - below / count)
+        probability: Floats = np.clip(0.5, above / count, 1 - below / count)
+        return probability
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,7 +96,7 @@ class Summariser:
 
     def of_ascent(self, ascent: Ascent) -> Posterior:
         draws, geometry, weights = ascent.draw(N_DRAWS), ascent.geometry, ascent.weights
-        present = draws.weights.any(axis=(2, 3))
+        present = np.asarray(draws.weights.any(axis=(2, 3)))
         order = _sort(draws, self._strengths(geometry, weights) * present.mean(axis=0))
         return self._posterior(draws, present[:, order], geometry[order], weights[order], {})
 

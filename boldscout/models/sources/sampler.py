@@ -32,7 +32,7 @@ class Chain:
     ) -> None:
         self.statistics, self.prior, self.scales, self.rng = statistics, prior, scales, rng
         self.geometry, self.weights, self.dispersion = geometry, weights, dispersion
-        self.active = weights.any(axis=(1, 2)).astype(np.uint8)
+        self.active = np.array(weights.any(axis=(1, 2)), np.uint8)
         self.steps = np.full(geometry.shape[:2], _FIRST_STEP)
         self.residual = statistics.residual(geometry, weights)
         self.field = Field(statistics.voxels, prior, scales, self.residual)

@@ -40,6 +40,10 @@ class Prior:
         return cls(low - margin, high + margin, float(np.log(widest)) / 2, hierarchical)
 
     @property
+    def n_dimensions(self) -> int:
+        return int(np.sum(self.high > self.low))
+
+    @property
     def free(self) -> Floats:
         """(4,) 1 for each of x, y, z and log width that can vary."""
         return np.append(self.high > self.low, True).astype(float)

@@ -129,7 +129,7 @@ def _whitening(designs: list[Floats]) -> tuple[Floats, bool]:
     return scaling, False
 
 
-def _principal_axes(maps: list[Floats]) -> Floats:
+def _principal_axes(maps: Sequence[Floats]) -> Floats:
     """Strongest first. Fixing the signs makes a seed give the same draws in any units."""
     axes = np.linalg.eigh(sum(part @ part.T for part in maps))[1][:, ::-1]
     signed: Floats = axes * np.copysign(1, axes.T @ sum(part.sum(axis=1) for part in maps))
@@ -139,7 +139,7 @@ def _principal_axes(maps: list[Floats]) -> Floats:
 def _information(design: Floats) -> Floats:
     variances = np.sum(np.linalg.pinv(design) ** 2, axis=1)
     present = design.any(axis=0)
-    information: Floats = np.divide(1, variances, out=np.zeros(len(present)), where=present)
+    information: Floats = np.divide(1, variances, out=np.zeros_like(variances), where=present)
     return information
 
 

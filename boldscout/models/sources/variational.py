@@ -11,9 +11,11 @@ from boldscout.arrays import Booleans, Floats
 from boldscout.models.parallel import checkpoint
 from boldscout.models.sources._ascent import ascend
 from boldscout.models.sources._field import Field
+from boldscout.models.sources.alignment import cosines
 from boldscout.models.sources.state import Draws, Prior, Scales, squared_deviations
 from boldscout.models.sources.statistics import Statistics
 
+_CYCLES = 3
 _SWEEPS_A_ROUND = 4
 _SETTLED = 0.02  # the change in log likelihood, for each source in a round, at which a fit stops
 _SHORTLIST = 8
@@ -33,20 +35,23 @@ class Ascent:
         n_subjects, n_channels = statistics.information.shape
         self.geometry = np.empty((0, 1 + n_subjects, 4))
         self.weights = np.empty((0, 1 + n_subjects, n_channels))
-        self.dispersion = np.empty(0)
-        self._candidates, self._scores, self._stale_at = np.empty((0, 4)), np.empty(0), 0
+        self.dispersion: Floats = np.empty(0)
+        self._candidates: Floats = np.empty((0, 4))
+        self._scores: Floats = np.empty(0)
+        self._stale_at = 0
         self._sweep(0)
 
     def __len__(self) -> int:
         return len(self.geometry)
 
     def fit(self, n_sources: int) -> None:
-        """Grow past `n_sources` and drop the weakest, which undoes early, greedy mistakes."""
-        self.grow(n_sources + 2 + n_sources // 8)
-        self.settle(rounds=10)
-        while (surplus := len(self) - n_sources) > 0:
-            self.keep(np.argsort(self.log_odds()).argsort() >= -(-surplus // 4))
-            self.settle(rounds=2)
+        """Grow past `n_sources` and drop the least missed, which undoes greedy mistakes."""
+        for _ in range(_CYCLES):
+            self.grow(n_sources + 2 + n_sources // 4)
+            self.settle(rounds=10)
+            while (surplus := len(self) - n_sources) > 0:
+                self._keep(self._worth().argsort().argsort() >= max(1, surplus // 8))
+                self.settle(rounds=2)
         self.settle(rounds=50)
 
     def grow(self, n_sources: int) -> None:
@@ -56,11 +61,6 @@ class Ascent:
                 for _ in range(size - len(self)):
                     self._add(self._best_candidate())
                 self.settle(rounds=2)
-
-    def keep(self, kept: Booleans) -> None:
-        self.geometry, self.weights = self.geometry[kept], self.weights[kept]
-        self.dispersion = self.dispersion[kept]
-        self.residual[:] = self.statistics.residual(self.geometry, self.weights)
 
     def settle(self, rounds: int) -> None:
         """Alternate between the sources and the scales."""
@@ -99,6 +99,19 @@ class Ascent:
             np.tile(self.scales.noise_precision, (count, 1)),
             np.full(count, self.statistics.misfit(self.residual).sum()),
         )
+
+    def _keep(self, kept: Booleans) -> None:
+        self.geometry, self.weights = self.geometry[kept], self.weights[kept]
+        self.dispersion = self.dispersion[kept]
+        self.residual[:] = self.statistics.residual(self.geometry, self.weights)
+
+    def _worth(self) -> Floats:
+        """`log_odds`, less the share of each source's evidence that the others could take over."""
+        group = self.geometry[:, 0]
+        overlap = cosines(group, group, self.prior.n_dimensions) + 1e-3 * np.eye(len(self))
+        shared = 1 - 1 / np.diag(np.linalg.inv(overlap))
+        worth: Floats = self.log_odds() - shared * self._evidence.clip(min=0)
+        return worth
 
     def _add(self, place: Floats) -> None:
         checkpoint()
@@ -160,7 +173,7 @@ class Ascent:
 
     def _random_candidates(self) -> Floats:
         """Sources of 1, 2, 4... voxels in width, each size dense enough to cover the voxels."""
-        n_voxels, n_dimensions = len(self.positions), self.prior.free[:3].sum()
+        n_voxels, n_dimensions = len(self.positions), self.prior.n_dimensions
         parts = []
         for octave in range(1 + int(np.log2(max(np.max(self.prior.high - self.prior.low) / 5, 1)))):
             count = max(int(n_voxels / 2 ** (1 + octave * n_dimensions)), _FEWEST_CANDIDATES)
