@@ -27,7 +27,7 @@ from boldscout.inputs.study import Participant, Task
 from boldscout.preprocess.regions import select_voxels
 from boldscout.preprocess.series import events_table, load_run
 from boldscout.workflows.settings import Settings
-from boldscout.workflows.steps import Graph
+from boldscout.workflows.steps import Graph, describe_outcome
 
 _USUAL_PEAKS = (3.0, 8.0)
 _RUN_ENTITIES = ("ses", "acq", "ce", "rec", "dir", "run")
@@ -156,6 +156,8 @@ def fit_runs(
             where=who,
         )
     _warn_about_fit(fit, participant, mask_p)
+    if hrf_model == "learned" and not fit.n_hrf_voxels:
+        describe_outcome(out, "Where too few voxels responded clearly, the canonical HRF was used.")
     writer = EffectWriter(out, participant, brain.restrict(keep))
     about = "Analysed voxels in which the omnibus F test finds a response to some condition."
     writer.masks(fit.responsive, about, PValueThreshold=mask_p)
