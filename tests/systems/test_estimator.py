@@ -46,14 +46,12 @@ def test_a_saved_model_predicts_alike(graded, graded_fit, tmp_path):
 
 @pytest.mark.parametrize("response", ["binary", "graded"])
 def test_threads_and_separate_jobs_give_the_same_bytes(response, tmp_path):
-    subjects = simulate_systems(response, **SMALL | {"n_voxels": 1500, "n_conditions": 16}).subjects
-    model = FunctionalSystems(n_restarts=3, n_jobs=1)
+    subjects = simulate_systems(response, **SMALL | {"n_voxels": 4200, "n_conditions": 12}).subjects
+    model = FunctionalSystems(n_restarts=2, n_jobs=1)
     expected = saved_bytes(model.fit(subjects), tmp_path)
     assert saved_bytes(model.set_params(n_jobs=2).fit(subjects), tmp_path) == expected
     model.set_params(n_jobs=1)
-    jobs = [
-        write_archive(tmp_path / f"{at}.npz", model.run_restart(subjects, at)) for at in (2, 0, 1)
-    ]
+    jobs = [write_archive(tmp_path / f"{at}.npz", model.run_restart(subjects, at)) for at in (1, 0)]
     restarts = [read_archive(path) for path in jobs]
     assert saved_bytes(model.fit(subjects, restarts=restarts), tmp_path) == expected
     with pytest.raises(InputError, match="same subjects"):

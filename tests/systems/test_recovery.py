@@ -65,19 +65,26 @@ def test_conditions_absent_from_runs(binary_runs, response):
     assert agreement(binary_runs.labels[1:2], [mapped]) > 0.5
 
 
-def test_binary_amplitude_belongs_to_the_session(binary_runs):
-    def in_sessions(gain):
-        return [
-            [
-                replace(run, bold=run.bold * gain ** (at // 2), session=str(at // 2))
-                for at, run in enumerate(runs)
-            ]
-            for runs in binary_runs.subjects
+def in_two_sessions(subjects, gain):
+    return [
+        [
+            replace(run, bold=run.bold * gain ** (at // 2), session=str(at // 2))
+            for at, run in enumerate(runs)
         ]
+        for runs in subjects
+    ]
 
-    same, scaled = (fit(in_sessions(gain), "binary") for gain in (1, 20))
-    assert agreement(same.labels_, scaled.labels_) > 0.97
-    assert agreement(binary_runs.labels, scaled.labels_) > 0.85
+
+def test_binary_amplitude_and_noise_belong_to_voxel_and_session(binary_runs):
+    gains = np.random.default_rng(0).lognormal(0, 0.5, 300)
+    model = fit(in_two_sessions(binary_runs.subjects, gains), "binary")
+    assert agreement(binary_runs.labels, model.labels_) > 0.9
+
+
+@pytest.mark.parametrize("response", ["binary", "graded"])
+def test_sessions_may_differ_in_units(binary_runs, response):
+    model = fit(in_two_sessions(binary_runs.subjects, 20), response)
+    assert agreement(binary_runs.labels, model.labels_) > 0.9
 
 
 @pytest.mark.parametrize("as_runs", [False, True])

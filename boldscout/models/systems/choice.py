@@ -1,11 +1,13 @@
 """Choose the response model by how well each predicts data that it was not fitted to."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from operator import call
 
 import numpy as np
 
 from boldscout.arrays import Booleans, Floats
+from boldscout.models.parallel import map_in_threads
 from boldscout.models.systems.binary import Binary
 from boldscout.models.systems.dependence import Dependence
 from boldscout.models.systems.family import Family, State
@@ -16,6 +18,9 @@ from boldscout.models.systems.pilot import learn_signals, new_graded, warm_up
 from boldscout.models.systems.search import LOOSE
 from boldscout.models.systems.spaces import MOST_DIMENSIONS, unit_rows
 from boldscout.models.systems.subjects import Subject, sample_voxels
+
+#: The squared error of a prediction, and the square of what was to be predicted.
+Errors = tuple[float, float]
 
 _TEST_VOXELS = 6000
 _FOLDS = 4
@@ -43,36 +48,38 @@ class Contest:
             return "conditions", self._hold_out_conditions(sample)
         return None, {}
 
-    def _fit(self, subjects: Sequence[Subject]) -> dict[str, tuple[Family, State]]:
-        shared = (
-            subjects,
-            self.dependence.worth(subjects, self.whole),
-            self.hierarchy,
-            self.n_threads,
-        )
-        graded = new_graded(*shared)
-        search = warm_up(graded, self.n_systems, self.generator)
-        search.prune(LOOSE)
-        return {
-            "binary": learn_signals(Binary(*shared), self.n_systems, self.generator, hrf_updates=0),
-            "graded": (
-                replace(graded, covariances=search.state.local.data.covariances),
-                search.state,
-            ),
-        }
+    def _score(
+        self, subjects: Sequence[Subject], errors: Callable[[Family, State], list[Errors]]
+    ) -> dict[str, float]:
+        shared = (subjects, self.dependence.worth(subjects, self.whole), self.hierarchy, 1)
+        streams = self.generator.spawn(2)
+
+        def binary() -> float:
+            fit = learn_signals(Binary(*shared), self.n_systems, streams[0], hrf_updates=0)
+            return _explained(errors(*fit))
+
+        def graded() -> float:
+            family = new_graded(*shared)
+            search = warm_up(family, self.n_systems, streams[1])
+            search.prune(LOOSE)
+            family = replace(family, covariances=search.state.local.data.covariances)
+            return _explained(errors(family, search.state))
+
+        scores = map_in_threads(call, [binary, graded], self.n_threads)
+        return {"binary": scores[0], "graded": scores[1]}
 
     def _hold_out_runs(self, sample: Sequence[Subject]) -> dict[str, float]:
         """Fit one half of each subject's runs, and predict the effects in the other."""
         first, second = ([_half(subject, half) for subject in sample] for half in (0, 1))
-        scores = {}
-        for name, (family, state) in self._fit(first).items():
-            fits = zip(family.subjects, family.voxel_posteriors(state), strict=True)
-            errors = [
-                _errors(fit[1] * (own.unit / test.unit), test.effects, test.present, whole)
-                for (own, fit), test, whole in zip(fits, second, sample, strict=True)
+
+        def errors(family: Family, state: State) -> list[Errors]:
+            fits = zip(first, family.voxel_posteriors(state), second, sample, strict=True)
+            return [
+                _errors(responses * (own.unit / test.unit), test.effects, test.present, whole)
+                for own, (_, responses), test, whole in fits
             ]
-            scores[name] = _explained(errors)
-        return scores
+
+        return self._score(first, errors)
 
     def _hold_out_conditions(self, sample: Sequence[Subject]) -> dict[str, float]:
         """Fit half of the voxels. In the others, predict some conditions from the rest."""
@@ -86,31 +93,34 @@ class Contest:
             shown = self.generator.permutation(np.flatnonzero(subject.present))
             for fold in range(max(1, _FOLDS // len(tested))):
                 trials.append((at, np.isin(np.arange(len(subject.present)), shown[fold::_FOLDS])))
-        scores = {}
-        for name, (family, state) in self._fit(fitted).items():
+
+        def errors(family: Family, state: State) -> list[Errors]:
             graded = family if isinstance(family, Graded) else None
-            atlas = Atlas.of(family, state, graded and GroupNoise.of(graded))
-            errors = [
-                self._predict(atlas, tested[at], hidden, graded and _covariance(graded, at))
+            atlas = Atlas.of(family, state, GroupNoise.of(graded) if graded else None)
+            return [
+                _predict_hidden(
+                    atlas, tested[at], hidden, _covariance(graded, at) if graded else None
+                )
                 for at, hidden in trials
             ]
-            scores[name] = _explained(errors)
-        return scores
 
-    def _predict(
-        self, atlas: Atlas, subject: Subject, hidden: Booleans, covariance: Floats | None
-    ) -> tuple[float, float]:
-        seen = subject.present & ~hidden
-        # In centred data the hidden conditions would give themselves away through the mean.
-        rebase = np.eye(len(seen)) - subject.centred * np.outer(seen / seen.sum(), subject.present)
-        target = subject.effects @ rebase
-        visible = replace(subject, effects=(target * seen).astype(np.float32), present=seen)
-        predicted = atlas.map(visible, self.n_threads)[1] @ rebase
-        if covariance is not None:
-            covariance = rebase.T @ covariance @ rebase
-            inverse = np.linalg.pinv(covariance[np.ix_(seen, seen)], 1e-6, hermitian=True)
-            predicted += (target - predicted)[:, seen] @ inverse @ covariance[seen]
-        return _errors(predicted, target, hidden, subject)
+        return self._score(fitted, errors)
+
+
+def _predict_hidden(
+    atlas: Atlas, subject: Subject, hidden: Booleans, covariance: Floats | None
+) -> Errors:
+    seen = subject.present & ~hidden
+    # In centred data the hidden conditions would give themselves away through the mean.
+    rebase = np.eye(len(seen)) - subject.centred * np.outer(seen / seen.sum(), subject.present)
+    target = subject.effects @ rebase
+    visible = replace(subject, effects=(target * seen).astype(np.float32), present=seen)
+    predicted = atlas.map(visible, n_threads=1)[1] @ rebase
+    if covariance is not None:
+        covariance = rebase.T @ covariance @ rebase
+        inverse = np.linalg.pinv(covariance[np.ix_(seen, seen)], 1e-6, hermitian=True)
+        predicted += (target - predicted)[:, seen] @ inverse @ covariance[seen]
+    return _errors(predicted, target, hidden, subject)
 
 
 def _repeats_conditions(subject: Subject) -> bool:
@@ -140,15 +150,13 @@ def _covariance(family: Graded, at: int) -> Floats:
     return axes @ family.covariances.subjects[at] @ axes.T
 
 
-def _errors(
-    predicted: Floats, target: Floats, scored: Booleans, whole: Subject
-) -> tuple[float, float]:
-    """The squared error and the squared target, with each voxel on its own scale."""
+def _errors(predicted: Floats, target: Floats, scored: Booleans, whole: Subject) -> Errors:
+    """Each voxel counts on its own scale."""
     weights = unit_rows(whole.effects)[1].astype(np.float64) ** -2
     missed, aim = (predicted - target)[:, scored], target[:, scored]
     return float(weights @ np.vecdot(missed, missed)), float(weights @ np.vecdot(aim, aim))
 
 
-def _explained(errors: Sequence[tuple[float, float]]) -> float:
+def _explained(errors: Sequence[Errors]) -> float:
     missed, total = np.sum(errors, axis=0)
     return float(1 - missed / max(total, 1e-300))

@@ -154,10 +154,9 @@ class FunctionalSystems(Model):
                 advance()
                 return result
 
-            plan.with_threads(max(1, count_threads(self.n_jobs) // self.n_restarts))
+            plan.share_threads(count_threads(self.n_jobs), self.n_restarts)
             if restarts is None:
                 restarts = map_in_threads(run, range(self.n_restarts), self.n_jobs)
-            plan.with_threads(count_threads(self.n_jobs))
             search = self._finish(plan, _checked(restarts, plan))
             self.conditions_ = names
             self._describe(plan, _by_size(search.state), admitted)
@@ -180,6 +179,7 @@ class FunctionalSystems(Model):
         with serial_blas():
             first, *streams = random_streams(self.random_state, 2 + index)
             plan = self._plan(admit_group(subjects, conditions, neighbours)[1], first)
+            plan.share_threads(count_threads(self.n_jobs), 1)
             return plan.run(int(index), streams[index])
 
     def predict(self, subject: Any, *, conditions: Sequence[str] | None = None) -> Integers:
@@ -229,11 +229,13 @@ class FunctionalSystems(Model):
 
     def _finish(self, plan: Plan, restarts: list[Restart]) -> Search:
         """Refine the best restarts, and take the winner to convergence."""
-        ranking = np.argsort([restart.free_energy for restart in restarts], kind="stable")
-        finalists = {at: plan.refine(restarts[at]) for at in ranking[:_FINALISTS]}
-        search = min(finalists.values(), key=lambda search: search.state.free_energy)
+        best = np.argsort([own.free_energy for own in restarts], kind="stable")[:_FINALISTS]
+        plan.share_threads(count_threads(self.n_jobs), len(best))
+        finalists = map_in_threads(plan.refine, [restarts[at] for at in best], self.n_jobs)
+        search = min(finalists, key=lambda search: search.state.free_energy)
+        plan.share_threads(count_threads(self.n_jobs), 1)
         self.converged_ = search.converge(self.tol, self.max_iter)
-        for at, finalist in finalists.items():
+        for at, finalist in zip(best, finalists, strict=True):
             restarts[at] = plan.record(restarts[at].index, finalist)
         self.restart_free_energies_ = np.array([restart.free_energy for restart in restarts])
         self.restart_profiles_ = [restart.profiles for restart in restarts]

@@ -11,6 +11,8 @@ from boldscout.arrays import Floats, Integers
 from boldscout.models.systems.hierarchy import Hierarchy
 from boldscout.models.systems.subjects import Subject
 
+_FEWEST_THREADED = 4000
+
 
 @dataclass(frozen=True, eq=False)
 class ProfilePrior:
@@ -63,6 +65,10 @@ class Family(ABC):
     def patience(self) -> int:
         """The steps in which every part of a state is updated."""
         return 1
+
+    def threads_for(self, at: int) -> int:
+        """Waking threads costs more than a small subject's pass, above all on a busy machine."""
+        return self.n_threads if len(self.subjects[at]) >= _FEWEST_THREADED else 1
 
     def weigh(self, counts: Floats) -> tuple[Floats, float]:
         """Log weights and the hierarchy's bound, for counts of voxels."""

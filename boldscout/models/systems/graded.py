@@ -137,7 +137,7 @@ class Graded(Family):
             offsets.astype(np.float32),
             score_table(voxels.shape[1]),
             details,
-            self.n_threads,
+            self.threads_for(at),
         )
         if details is not None:
             details[1] /= norm.T

@@ -12,6 +12,7 @@ from boldscout.glm.run import Run
 from boldscout.glm.statistics import SufficientStatistics, summarise
 from boldscout.models.systems.subjects import Subject
 
+_LARGEST_SESSION_RATIO = 2.0
 _FORMS = "Give a list of Run, or an array of shape (voxels, conditions)."
 
 
@@ -69,7 +70,7 @@ def _read(data: Any, where: str, conditions: Sequence[str] | None) -> _Entry:
         raise InputError(f"{where} is a single Run. Give each subject as a list: [run, ...].")
     if isinstance(data, list | tuple) and any(isinstance(item, Run) for item in data):
         try:
-            data = summarise(data)
+            data = summarise(_in_common_units(data))
         except InputError as error:
             raise InputError(f"{where}: {error}") from error
     if isinstance(data, SufficientStatistics):
@@ -92,6 +93,21 @@ def _read(data: Any, where: str, conditions: Sequence[str] | None) -> _Entry:
             "names. Give one name for each column."
         )
     return _Entry(where, values, names)
+
+
+def _in_common_units(runs: Sequence[Any]) -> Sequence[Any]:
+    """Bring sessions on plainly different scales to that of the first, as the GLM pools them."""
+    if not all(isinstance(run, Run) for run in runs) or len({run.session for run in runs}) == 1:
+        return runs
+    spreads: dict[str | None, list[float]] = {}
+    for run in runs:
+        spread = np.diff(run.bold, axis=0).std(axis=0)
+        spreads.setdefault(run.session, []).extend(spread[spread > 0])
+    scales = {session: float(np.median(own or [1])) for session, own in spreads.items()}
+    if max(scales.values()) <= _LARGEST_SESSION_RATIO * min(scales.values()):
+        return runs
+    first = scales[runs[0].session]
+    return [replace(run, bold=run.bold * (first / scales[run.session])) for run in runs]
 
 
 def _group_conditions(entries: Sequence[_Entry], conditions: Sequence[str] | None) -> list[str]:

@@ -6,10 +6,13 @@ and the HRFs are learned here, together with a first set of systems, and then he
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
+from operator import call
 
 import numpy as np
 
 from boldscout.arrays import Floats
+from boldscout.models.parallel import map_in_threads
 from boldscout.models.systems.binary import Binary
 from boldscout.models.systems.dependence import Dependence, measure_dependence
 from boldscout.models.systems.family import Family, State
@@ -51,7 +54,11 @@ def warm_up(family: Graded, n_systems: int, generator: np.random.Generator) -> S
 
 
 def learn_noise(
-    family: Graded, whole: Sequence[Subject], limit: int, generator: np.random.Generator
+    family: Graded,
+    whole: Sequence[Subject],
+    limit: int,
+    n_threads: int,
+    generator: np.random.Generator,
 ) -> Pilot:
     """Fit systems, the covariance of conditions and the dependence of voxels, on a sample."""
     search = warm_up(family, min(FIRST_SYSTEMS, limit), generator)
@@ -65,14 +72,17 @@ def learn_noise(
         before, dependence = dependence, _dependence(search, whole)
         if np.mean(dependence.redundancy / before.redundancy) < 1.2:
             break
-    search.grow(LOOSE, limit)
 
-    # Strongly correlated noise leads the first start astray; a second begins with it whitened.
+    # Strongly correlated noise leads the first start astray; the others begin with it whitened.
     family = replace(family, worth=worth, covariances=search.state.local.data.covariances)
     second = warm_up(family, starting_size(search.state.n_systems, limit), generator)
-    second.explore(LOOSE, limit)
     single = warm_up(family, 1, generator)
-    single.converge(LOOSE)
+    jobs = [
+        partial(second.explore, LOOSE, limit),
+        partial(search.grow, LOOSE, limit),
+        partial(single.converge, LOOSE),
+    ]
+    map_in_threads(call, jobs, n_threads)
     state = min(single.state, search.state, second.state, key=lambda state: state.free_energy)
     advantage = (single.state.free_energy - state.free_energy) / family.n_independent
     family = replace(family, covariances=state.local.data.covariances)

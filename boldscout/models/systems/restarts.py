@@ -32,6 +32,10 @@ SEARCH_VOXELS = 12_000
 _POOLED = 1e6
 _NOTABLE_INDIVIDUALITY = 0.1
 _DISTINCT_ADVANTAGE = 0.5
+# In a continuum, a subject's own weights mostly follow noise that all of its voxels share.
+_CONTINUUM_POOLING = 100
+# The pilot looks past a lower limit, or its noise would absorb the systems that do not fit in.
+_LEAST_PILOT_LIMIT = 100
 _SCORING_STEPS = 8
 
 
@@ -60,8 +64,9 @@ class Plan:
     limit: int
     signature: int = 0
 
-    def with_threads(self, n_threads: int) -> None:
-        self.whole.n_threads = self.sample.n_threads = n_threads
+    def share_threads(self, n_threads: int, n_jobs: int) -> None:
+        """Give the kernels the threads that `n_jobs` searches side by side leave over."""
+        self.whole.n_threads = max(1, n_threads // n_jobs)
 
     def run(self, index: int, generator: np.random.Generator) -> Restart:
         """Start with too many systems and prune them."""
@@ -96,8 +101,8 @@ def make_plan(
 ) -> Plan:
     for_noise, for_choice, for_signals = generator.spawn(3)
     sample = sample_voxels(subjects, SEARCH_VOXELS)
-    graded = new_graded(sample, np.ones(len(sample)), replace(prior, alpha=_POOLED), n_threads)
-    pilot = learn_noise(graded, subjects, limit, for_noise)
+    graded = new_graded(sample, np.ones(len(sample)), replace(prior, alpha=_POOLED), 1)
+    pilot = learn_noise(graded, subjects, max(limit, _LEAST_PILOT_LIMIT), n_threads, for_noise)
     dependence, size = pilot.dependence, starting_size(pilot.state.n_systems, limit)
     hierarchy = replace(prior, alpha=prior.alpha * dependence.pooling)
 
@@ -109,7 +114,7 @@ def make_plan(
 
     family: Family
     if response == "binary":
-        family, noise = Binary(sample, pilot.family.worth, hierarchy, n_threads), None
+        family, noise = Binary(sample, pilot.family.worth, hierarchy, 1), None
         family, state = learn_signals(family, min(max(size, FIRST_SYSTEMS), limit), for_signals)
         size = starting_size(state.n_systems, limit)
     else:
@@ -117,10 +122,11 @@ def make_plan(
         family = noise.discount(pilot.family.refined(pilot.state), pilot.family.covariances)
         if _is_continuum(pilot):
             dependence, size = dependence.for_continuum(), min(FIRST_SYSTEMS, limit)
+            hierarchy = replace(hierarchy, alpha=hierarchy.alpha * _CONTINUUM_POOLING)
         elif noise.individuality > _NOTABLE_INDIVIDUALITY:
             # Discounted noise leaves room for more systems than have passed the pilot's test.
-            size = limit = pilot.state.n_systems
-        family = replace(family, hierarchy=replace(prior, alpha=prior.alpha * dependence.pooling))
+            size = limit = min(limit, pilot.state.n_systems)
+        family = replace(family, hierarchy=hierarchy)
     whole, family = _on_all_voxels(family, subjects, dependence)
     return Plan(response, held_out, scores, whole, family, dependence, noise, size, limit)
 
