@@ -27,7 +27,7 @@ phase-difference field map, taken to MNI space. The runs are copies of one.
 
 Below, each step is run for one run, alone in a new process. Its peak is that of the process, or of
 niimath where that is larger. "Declared" is what the step asks of the scheduler. No step holds more
-than one run, so the peaks do not grow with their number.
+than one run's series.
 
 {steps}
 """
