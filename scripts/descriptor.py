@@ -1,0 +1,55 @@
+"""The Boutiques descriptor of the command line."""
+
+import json
+from typing import Any
+
+from boldscout import __version__
+from boldscout.bids_app import values
+from boldscout.bids_app.flags import FLAGS, Flag
+from boldscout.bids_app.parser import DEFAULTS, LEVELS, build_parser
+
+
+def descriptor() -> str:
+    inputs = [
+        _input("bids_dir", "A BIDS study, or a derivative dataset of effect maps", "File"),
+        _input("output_dir", "Where the derivatives and reports go", "String"),
+        _input("analysis_level", "The level to run", "String") | {"value-choices": LEVELS},
+        *map(_option, FLAGS.values()),
+        _option(Flag("--config-file", "repeat the run that wrote this file", read=values.path)),
+        _input("verbose", "Show Nipype's log", "Flag", "-v"),
+    ]
+    content = {
+        "name": "boldscout",
+        "tool-version": __version__,
+        "schema-version": "0.5",
+        "description": build_parser().description,
+        "author": "The boldscout developers",
+        "command-line": " ".join(["boldscout", *(entry["value-key"] for entry in inputs)]),
+        "inputs": inputs,
+        "output-files": [{"id": "results", "name": "Results", "path-template": "[OUTPUT_DIR]"}],
+        "error-codes": [
+            {"code": 1, "description": "A step failed"},
+            {"code": 2, "description": "Bad input or usage"},
+        ],
+        "tags": {"application-type": "bids", "domain": "neuroimaging"},
+    }
+    return json.dumps(content, indent=2, ensure_ascii=False) + "\n"
+
+
+def _input(name: str, description: str, kind: str, flag: str | None = None) -> dict[str, Any]:
+    entry = {"id": name, "name": name, "description": description, "type": kind}
+    entry["value-key"] = f"[{name.upper()}]"
+    return entry | ({"command-line-flag": flag, "optional": True} if flag else {})
+
+
+def _option(flag: Flag) -> dict[str, Any]:
+    default = DEFAULTS.get(flag.field)
+    entry = _input(flag.field, flag.help, "Flag" if default is False else _kind(flag), flag.name)
+    entry |= {"list": True} if isinstance(default, tuple) else {}
+    return entry | ({"value-choices": flag.choices} if flag.choices else {})
+
+
+def _kind(flag: Flag) -> str:
+    if flag.read is values.path:
+        return "String" if flag.field in ("work_dir", "bids_database_dir") else "File"
+    return "Number" if flag.metavar in ("N", "HZ", "MM", "P", "A", "G", "INDEX") else "String"
