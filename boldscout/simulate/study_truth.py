@@ -116,7 +116,9 @@ def session_events(
     tables = []
     for run in range(options.runs):
         # Trials are at least 2 s apart, and the rest of the time falls between them at random.
-        onsets: Floats = 2 * np.arange(count) + np.sort(rng.uniform(0, 2 * count, count))
+        onsets: Floats = 2 * np.arange(count, dtype=float) + np.sort(
+            rng.uniform(0, 2 * count, count)
+        )
         onsets = onsets + 4 + options.dummy_scans * options.t_r
         table = shown.iloc[order[run * count : (run + 1) * count]]
         table = table.assign(onset=onsets.round(1), duration=_TRIAL_DURATION)
