@@ -134,11 +134,13 @@ def _real_data() -> str:
             score([mixture.predict_proba(directions) @ mixture.means_], True),
         ],
     ]
+    baseline = centroid_match(first, second, model.n_systems_)
     return f"""{table(["Prediction of the second half", "Mean r"], rows)}
 
-The halves gave {model.n_systems_} and {other.n_systems_} systems, with {model.response_} and {other.response_} responses.
-Their matched profiles correlate at **{profile_match(model, other):.3f}**, where a system without a partner counts as 0.
-{model.n_systems_} k-means centroids from each half correlate at {centroid_match(first, second, model.n_systems_):.3f}."""
+The halves gave {model.n_systems_} and {other.n_systems_} systems, with {model.response_} and
+{other.response_} responses. Their matched profiles correlate at
+**{profile_match(model, other):.3f}**, where a system without a partner counts as 0.
+{model.n_systems_} k-means centroids from each half correlate at {baseline:.3f}."""
 
 
 def _counts() -> str:
@@ -188,9 +190,9 @@ half across conditions, and the correlations are averaged. The baselines see vox
 
 ## Recovery of simulated systems
 
-`simulate_systems` with seeds 0 to {n_seeds - 1}: 6 subjects of 1,000 voxels, 69 stimuli and 12 systems.
-k-means is told the number and sees the effects at unit length. From runs, with an HRF for each
-subject:
+`simulate_systems` with seeds 0 to {n_seeds - 1}: 6 subjects of 1,000 voxels, 69 stimuli and
+12 systems. k-means is told the number and sees the effects at unit length. From runs, with an HRF
+for each subject:
 
 {table([*header, "Worst HRF peak error"], from_runs)}
 

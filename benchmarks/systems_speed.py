@@ -69,7 +69,7 @@ def _fit_peer(response: str, n_voxels: int, n_restarts: int) -> tuple[float, flo
 
 
 def _reference_seconds(family: Family, state: State) -> float:
-    """The NumPy version of the kernel over all subjects. The rest of a step is not charged to it."""
+    """The NumPy version of the kernel over all subjects. The rest of a step is left out."""
     total = 0.0
     for at, log_weights in enumerate(state.log_weights):
         if isinstance(family, Graded):
@@ -122,29 +122,29 @@ def run(n_voxels: int = 50_000, n_restarts: int = 20, many_conditions: int = 100
         return memory, *results
 
     fits = {response: fit(response, n_voxels, N_CONDITIONS) for response in ("graded", "binary")}
-    against_peer = []
+    peer_memory, (peer_seconds, agreement) = isolated(_fit_peer, "graded", n_voxels, n_restarts)
+    against_peer = [
+        [
+            "graded",
+            "scikit-learn",
+            f"{peer_seconds:.1f} s",
+            "",
+            f"{peer_memory:.2f} GB",
+            f"{agreement:.3f}",
+        ]
+    ]
     for response, (memory, seconds, agreement, _) in fits.items():
-        peer_memory, (peer_seconds, peer_agreement) = isolated(
-            _fit_peer, response, n_voxels, n_restarts
-        )
-        against_peer += [
-            [
-                response,
-                "scikit-learn",
-                f"{peer_seconds:.1f} s",
-                "",
-                f"{peer_memory:.2f} GB",
-                f"{peer_agreement:.3f}",
-            ],
+        faster = f"**{peer_seconds / seconds:.1f}×**" if response == "graded" else ""
+        against_peer.append(
             [
                 response,
                 "boldscout",
                 f"{seconds:.1f} s",
-                f"**{peer_seconds / seconds:.1f}×**",
+                faster,
                 f"{memory:.2f} GB",
                 f"{agreement:.3f}",
-            ],
-        ]
+            ]
+        )
     scaling = []
     for response, (base_memory, base_seconds, _, _) in fits.items():
         for voxels, conditions in [(10 * n_voxels, N_CONDITIONS), (n_voxels, many_conditions)]:
@@ -159,25 +159,27 @@ def run(n_voxels: int = 50_000, n_restarts: int = 20, many_conditions: int = 100
             )
     _, alone, _, digest = fit("graded", n_voxels, N_CONDITIONS, 1)
     same = "the same bytes as" if digest == fits["graded"][3] else "**other bytes** than"
+    header = ["Responses", "NumPy", "boldscout", "Speed-up", "Kernel GFLOP/s", "Share of SGEMM"]
     return f"""# Functional systems: speed
 
-Simulated weak effects of {N_SUBJECTS} subjects, {n_voxels:,} voxels in all, and {N_CONDITIONS} conditions. Both sides of
-each comparison have {THREADS} threads.
+Simulated weak effects of {N_SUBJECTS} subjects, {n_voxels:,} voxels in all, and
+{N_CONDITIONS} conditions. Both sides of each comparison have {THREADS} threads.
 
 ## One iteration
 
-With {N_SYSTEMS} systems. The time of boldscout is a whole step; that of NumPy is the pass over the voxels
-alone, by the vectorised reference that the tests use. The kernel's rate counts only the operations
+With {N_SYSTEMS} systems. The time of boldscout is a whole step; that of NumPy is the pass over
+the voxels alone, by the vectorised reference that the tests use.
+The kernel's rate counts only the operations
 that each voxel, system and condition needs: four for graded responses, three for binary ones.
 NumPy's SGEMM reaches {rate / 1e9:.0f} GFLOP/s here, on matrices of 2,000 rows and columns.
 
-{table(["Responses", "NumPy", "boldscout", "Speed-up", "Kernel GFLOP/s", "Share of SGEMM"], iterations)}
+{table(header, iterations)}
 
 ## A whole fit
 
 `FunctionalSystems(n_restarts={n_restarts})`, which includes choosing the response model, against
-`BayesianGaussianMixture(n_components={N_SYSTEMS}, covariance_type="diag", n_init={n_restarts})`. Memory is the peak of the whole
-process, with the simulated data and their truth.
+`BayesianGaussianMixture(n_components={N_SYSTEMS}, covariance_type="diag", n_init={n_restarts})`.
+Memory is the peak of the whole process, with the simulated data and their truth.
 
 {table(["Data", "Method", "Time", "Speed-up", "Memory", "Adjusted Rand index"], against_peer)}
 

@@ -89,7 +89,8 @@ def simulate_systems(
     hrf_peaks = generator.uniform(4.0, 6.5, n_subjects)
 
     subjects: list[Any] = []
-    labels, responses = [], []
+    labels: list[Integers] = []
+    responses: list[Floats] = []
     for hrf_peak, stream in zip(hrf_peaks, generator.spawn(n_subjects), strict=True):
         labels.append(stream.choice(n_systems, n_voxels, p=stream.dirichlet(100 * group_weights)))
         own = profiles[labels[-1]]

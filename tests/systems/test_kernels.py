@@ -15,24 +15,22 @@ from tests.systems import reference
 from tests.systems.conftest import family_of
 
 
-def graded_sweep(voxels, directions, offsets, n_threads=1):
+def graded_sweep(voxels, directions, offsets, blas=False):
     details = np.empty((2, len(voxels), len(directions)), dtype=np.float32)
     tiles, table = _graded.to_tiles(voxels.astype(np.float32)), score_table(voxels.shape[1])
     offsets = offsets.astype(np.float32)
-    return _graded.sweep(
-        tiles, len(voxels), directions, offsets, table, details, n_threads
-    ), details
+    return _graded.sweep(tiles, len(voxels), directions, offsets, table, details, 1, blas), details
 
 
-@given(st.integers(1, 3000), st.sampled_from([2, 7, 69]), st.integers(1, 35))
-def test_graded_kernel_matches_numpy(n_voxels, n_dimensions, n_systems):
+@given(st.integers(1, 3000), st.sampled_from([2, 7, 69]), st.integers(1, 35), st.booleans())
+def test_graded_kernel_matches_numpy(n_voxels, n_dimensions, n_systems, blas):
     generator = np.random.default_rng(n_voxels)
     axes = unit_rows(generator.normal(size=(n_systems, n_dimensions)))[0]
     directions = axes * generator.uniform(0.1, 0.99, (n_systems, 1))
     noise = generator.normal(size=(n_voxels, n_dimensions))
     voxels = unit_rows(5 * axes[generator.integers(n_systems, size=n_voxels)] + noise)[0]
     offsets = generator.normal(size=n_systems)
-    sums, details = graded_sweep(voxels, directions, offsets)
+    sums, details = graded_sweep(voxels, directions, offsets, blas)
     expected_sums, expected_details = reference.graded_sweep(voxels, directions, offsets)
     assert sums[0] == pytest.approx(expected_sums[0], abs=1e-3 * n_voxels)
     for got, expected in zip(

@@ -10,4 +10,5 @@ def sweep(
     table: Floats,
     details: Floats | None,
     n_threads: int,
+    blas: bool = ...,
 ) -> tuple[float, Floats, Floats, Floats, Floats]: ...

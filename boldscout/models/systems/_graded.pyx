@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from cython.parallel cimport prange
+from cython.parallel cimport prange, threadid
+from scipy.linalg.cython_blas cimport sgemm
 
 
 cdef extern from "graded.h" nogil:
@@ -13,6 +14,7 @@ cdef extern from "graded.h" nogil:
         TABLE_SHIFT
         TABLE_SIZE
 
+    bint graded_has_wide_vectors()
     void graded_cosines(
         const float *voxels, const float *directions, int n_dimensions, int n_systems,
         float *cosines,
@@ -20,7 +22,7 @@ cdef extern from "graded.h" nogil:
     void graded_gather(
         const float *voxels, const float *pulls, int n_dimensions, int n_systems, float *partial
     )
-    void graded_total(const float *partial, int count, float *sums)
+    void graded_total(float *partial, int count, float *sums)
     double graded_tile(
         const float *cosines, const float *offsets, const float *table, int n_systems,
         int n_voxels, float *shares, float *pulls, float *agreement, double *totals,
@@ -59,12 +61,13 @@ def sweep(
     const float[:, ::1] table,  # in: (segments, 2), see graded.h
     float[:, :, ::1] details,  # out, or None: (2, voxels, systems) probabilities and pulls
     int n_threads,
+    bint blas=not graded_has_wide_vectors(),  # for the two matrix products
 ):
     """Return the log evidence, each voxel's agreement, and each system's sums.
 
     Those are its count, its agreement, and its voxels weighted by their pulls.
     """
-    cdef Py_ssize_t n_tiles = tiles.shape[0], strip, tile
+    cdef Py_ssize_t n_tiles = tiles.shape[0], strip, tile, own
     cdef Py_ssize_t n_strips = min(MOST_STRIPS, _blocks(n_tiles, TILES_PER_STRIP))
     cdef int n_systems = offsets.shape[0], rows = _blocks(n_systems, BLOCK) * BLOCK
     cdef int width = tiles.shape[1], n_dimensions = directions.shape[1]
@@ -72,33 +75,64 @@ def sweep(
     padded = np.zeros((rows, width), dtype=np.float32)
     padded[:n_systems, :n_dimensions] = directions
     evidence, totals = np.zeros(n_strips), np.zeros((n_strips, 2, n_systems))
-    sums = np.empty((n_strips, rows, width), dtype=np.float32)
+    sums = np.zeros((n_strips, rows, width), dtype=np.float32)
     agreement = np.empty(n_tiles * TILE, dtype=np.float32)
     cdef const float[:, ::1] aims = padded
     cdef double[::1] strip_evidence = evidence
     cdef double[:, :, ::1] strip_totals = totals
     cdef float[:, :, ::1] strip_sums = sums
     cdef float[::1] agreed = agreement
-    cdef float[:, :, ::1] scratch = _zeros((n_strips, 3, rows * TILE))
-    cdef float[:, ::1] partial = _zeros((n_strips, rows * width * 16))
-
     n_threads = min(n_threads, n_strips)
+    cdef float[:, :, ::1] scratch = _zeros((n_threads, 3, rows * TILE))
+    cdef float[:, ::1] partial = _zeros((n_threads, rows * width * 16))
+
     for strip in prange(n_strips, nogil=True, num_threads=n_threads, schedule="dynamic"):
+        own = threadid()
         for tile in range(strip * n_tiles // n_strips, (strip + 1) * n_tiles // n_strips):
-            graded_cosines(&tiles[tile, 0, 0], &aims[0, 0], width, rows, &scratch[strip, 0, 0])
+            _cosines(&tiles[tile, 0, 0], &aims[0, 0], width, rows, &scratch[own, 0, 0], blas)
             strip_evidence[strip] += graded_tile(
-                &scratch[strip, 0, 0], &offsets[0], &table[0, 0], n_systems,
-                min(TILE, n_voxels - tile * TILE), &scratch[strip, 1, 0], &scratch[strip, 2, 0],
+                &scratch[own, 0, 0], &offsets[0], &table[0, 0], n_systems,
+                min(TILE, n_voxels - tile * TILE), &scratch[own, 1, 0], &scratch[own, 2, 0],
                 &agreed[tile * TILE], &strip_totals[strip, 0, 0],
             )
-            graded_gather(
-                &tiles[tile, 0, 0], &scratch[strip, 2, 0], width, rows, &partial[strip, 0]
+            _gather(
+                &tiles[tile, 0, 0], &scratch[own, 2, 0], width, rows,
+                &strip_sums[strip, 0, 0] if blas else &partial[own, 0], blas,
             )
             if detailed:
-                _copy_details(&scratch[strip, 1, 0], rows, details, tile * TILE)
-        graded_total(&partial[strip, 0], rows * width, &strip_sums[strip, 0, 0])
+                _copy_details(&scratch[own, 1, 0], rows, details, tile * TILE)
+        if not blas:
+            graded_total(&partial[own, 0], rows * width, &strip_sums[strip, 0, 0])
     pulled = sums.sum(axis=0, dtype=np.float64)[:n_systems, :n_dimensions]
     return evidence.sum(), agreement[:n_voxels], *totals.sum(axis=0), pulled
+
+
+cdef void _cosines(
+    const float *voxels, const float *aims, int width, int rows, float *cosines, bint blas
+) noexcept nogil:
+    cdef int tile = TILE
+    cdef float one = 1, zero = 0
+    if blas:
+        sgemm(
+            "N", "N", &tile, &rows, &width, &one, <float *> voxels, &tile, <float *> aims, &width,
+            &zero, cosines, &tile,
+        )
+    else:
+        graded_cosines(voxels, aims, width, rows, cosines)
+
+
+cdef void _gather(
+    const float *voxels, float *pulls, int width, int rows, float *sums, bint blas
+) noexcept nogil:
+    cdef int tile = TILE
+    cdef float one = 1
+    if blas:
+        sgemm(
+            "T", "N", &width, &rows, &tile, &one, <float *> voxels, &tile, pulls, &tile, &one,
+            sums, &width,
+        )
+    else:
+        graded_gather(voxels, pulls, width, rows, sums)
 
 
 cdef Py_ssize_t _blocks(Py_ssize_t count, Py_ssize_t size) noexcept:

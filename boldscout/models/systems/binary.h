@@ -11,8 +11,8 @@
 
 typedef int32_t i32x16 __attribute__((vector_size(64), aligned(4), may_alias));
 
-/* `on` is exp E log φ and `off` is exp E log(1 - φ). A voxel whose data alone give a condition the
-   probability p of being active has the likelihood off + (on - off) p under a system. */
+/* `on` is exp E log φ and `off` is exp E log(1 - φ). A voxel whose data alone give a condition
+   the probability p of being active has the likelihood off + (on - off) p under a system. */
 typedef struct {
     int n_conditions, width, n_systems, lanes;
     const float *off_by_condition, *rise_by_condition; /* (conditions, lanes) */
@@ -23,6 +23,8 @@ typedef struct {
 typedef struct {
     double dof, amplitude_mean, amplitude_variance, noise_shape, noise_rate;
 } SessionPrior;
+
+SIMD_INLINE float larger_of(float a, float b) { return a > b ? a : b; }
 
 SIMD_INLINE float clipped(float evidence) {
     evidence = evidence < LARGEST_EVIDENCE ? evidence : LARGEST_EVIDENCE;
@@ -39,8 +41,8 @@ SIMD_INLINE void score_group(const Systems *systems, int first, const float *alo
         int stop = start + 8 < systems->n_conditions ? start + 8 : systems->n_conditions;
         for (int s = start; s < stop; s++) {
             int at = s * systems->lanes + first;
-            f32x16 off = *(const f32x16 *)(systems->off_by_condition + at);
-            f32x16 rise = *(const f32x16 *)(systems->rise_by_condition + at);
+            f32x16 off = LANES(systems->off_by_condition + at);
+            f32x16 rise = LANES(systems->rise_by_condition + at);
             for (int v = 0; v < BINARY_GROUP; v++)
                 product[v] *= off + rise * alone[v * systems->width + s];
         }
@@ -51,11 +53,11 @@ SIMD_INLINE void score_group(const Systems *systems, int first, const float *alo
     }
     for (int v = 0; v < BINARY_GROUP; v++) {
         float *score = scores + v * systems->lanes + first;
-        *(f32x16 *)score = product[v];
+        LANES(score) = product[v];
         #pragma omp simd
         for (int k = 0; k < 16; k++) score[k] = simd_logf(score[k]);
-        *(f32x16 *)score += __builtin_convertvector(octaves[v], f32x16) * 0.69314718f
-                            + *(const f32x16 *)(systems->log_weights + first);
+        LANES(score) += __builtin_convertvector(octaves[v], f32x16) * 0.69314718f
+                        + LANES(systems->log_weights + first);
     }
 }
 
@@ -68,9 +70,9 @@ SIMD_INLINE double normalise(float *restrict scores, int n_voxels, int lanes) {
         float *own = scores + v * lanes, best[16];
         memcpy(best, own, sizeof best);
         for (int first = 16; first < lanes; first += 16)
-            for (int k = 0; k < 16; k++) best[k] = own[first + k] > best[k] ? own[first + k] : best[k];
+            for (int k = 0; k < 16; k++) best[k] = larger_of(best[k], own[first + k]);
         for (int half = 8; half; half /= 2)
-            for (int k = 0; k < half; k++) best[k] = best[k + half] > best[k] ? best[k + half] : best[k];
+            for (int k = 0; k < half; k++) best[k] = larger_of(best[k], best[k + half]);
         for (int first = 0; first < lanes; first += 16) LANES(own + first) -= best[0];
         bound += best[0];
     }
@@ -83,7 +85,8 @@ SIMD_INLINE double normalise(float *restrict scores, int n_voxels, int lanes) {
         f32x16 total = {0};
         for (int first = 0; first < lanes; first += 16) total += LANES(scores + v * lanes + first);
         totals[v] = sum_lanes(&total);
-        for (int first = 0; first < lanes; first += 16) LANES(scores + v * lanes + first) *= 1 / totals[v];
+        for (int first = 0; first < lanes; first += 16)
+            LANES(scores + v * lanes + first) *= 1 / totals[v];
     }
     #pragma omp simd
     for (int v = 0; v < n_voxels; v++) totals[v] = simd_logf(totals[v]);
@@ -157,7 +160,8 @@ SIMD_CLONES static void binary_overlap(
                 f32x16 sums[8] = {0};
                 for (int t = 0; t < width; t++)
                     for (int v = 0; v < 8; v++)
-                        sums[v] += LANES(coupling + t * width + s) * activations[(first + v) * width + t];
+                        sums[v] += LANES(coupling + t * width + s)
+                                   * activations[(first + v) * width + t];
                 for (int v = 0; v < 8; v++) LANES(overlap + (first + v) * width + s) = sums[v];
             }
         return;
@@ -166,9 +170,11 @@ SIMD_CLONES static void binary_overlap(
     for (const float *row = coupling; row < coupling + rank * width; row += width)
         for (int v = 0; v < BINARY_TILE; v++) {
             f32x16 products = {0};
-            for (int s = 0; s < width; s += 16) products += LANES(row + s) * LANES(activations + v * width + s);
+            for (int s = 0; s < width; s += 16)
+                products += LANES(row + s) * LANES(activations + v * width + s);
             float along = sum_lanes(&products);
-            for (int s = 0; s < width; s += 16) LANES(overlap + v * width + s) -= along * LANES(row + s);
+            for (int s = 0; s < width; s += 16)
+                LANES(overlap + v * width + s) -= along * LANES(row + s);
         }
 }
 
@@ -193,7 +199,8 @@ SIMD_INLINE double amplitude_and_noise(
     const double *energy, float *restrict moments
 ) {
     const double shape = prior->noise_shape + prior->dof / 2, pull = 1 / prior->amplitude_variance;
-    double z[BINARY_TILE], deviation[BINARY_TILE], shift[BINARY_TILE], terms[BINARY_TILE], bound = 0;
+    double z[BINARY_TILE], deviation[BINARY_TILE], shift[BINARY_TILE], terms[BINARY_TILE];
+    double bound = 0;
     #pragma omp simd
     for (int v = 0; v < n_voxels; v++) {
         /* The noise starts from the least-squares amplitude, so that a voxel carries no state. */
@@ -245,7 +252,7 @@ SIMD_CLONES static double binary_signal(
         float quadratic = moments[3 * v + 2] * moments[3 * v + 1];
         for (int s = 0, at = v * width; s < width; s += 16, at += 16)
             LANES(evidence + at) += linear * LANES(cross + at)
-                                    - quadratic * (0.5f * LANES(diagonals + s) + LANES(overlap + at));
+                - quadratic * (0.5f * LANES(diagonals + s) + LANES(overlap + at));
     }
     return bound;
 }

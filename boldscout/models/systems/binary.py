@@ -120,9 +120,8 @@ class Binary(Family):
         sums = [self.sweep(state, at, odds=odds) for at in range(len(self.subjects))]
         counts = np.array([own.counts for own in sums])
         log_weights, bound = self.weigh(counts)
-        free_energy = (
-            self._divergence(state, odds) - bound - self.worth @ [own.bound for own in sums]
-        )
+        bound += float(self.worth @ [own.bound for own in sums])
+        free_energy = self._divergence(state, odds) - bound
         centres, certainty = state.centres, state.certainty
         if not hold_profiles:
             ones, zeros = self._prior(state)

@@ -23,7 +23,8 @@ _DEPARTURES = np.geomspace(1e-4, 1, 25)
 
 def cocluster(search: Search, tolerance: float, max_iter: int) -> tuple[Search, Integers, bool]:
     """Alternate between the categories and the systems. Also say whether the systems converged."""
-    family, labels, converged = search.family, np.empty(0, dtype=np.intp), False
+    family, converged = search.family, False
+    labels: Integers = np.empty(0, dtype=np.intp)
     for _ in range(_ROUNDS):
         # Profiles that were drawn towards the categories would only confirm them.
         free = family.step(replace(search.state, prior=None))
@@ -88,7 +89,7 @@ class _Blocks:
         return np.argsort(np.argsort(first))[renumbered]
 
     def _sums(self, labels: Integers) -> tuple[Floats, Floats]:
-        sums = np.array([np.bincount(labels, row) for row in self.values])
+        sums = np.array([np.bincount(labels, row) for row in self.values], dtype=np.float64)
         return sums, np.bincount(labels).astype(np.float64)
 
     def _gains(self, sums: Floats, sizes: Floats) -> Floats:

@@ -35,7 +35,8 @@ class Dependence:
         fractions = np.array(
             [len(part) / len(own) for part, own in zip(sample, whole, strict=True)]
         )
-        return 1 / (1 + (self.redundancy - 1) * fractions)
+        worth: Floats = 1 / (1 + (self.redundancy - 1) * fractions)
+        return worth
 
 
 def measure_dependence(
@@ -66,7 +67,7 @@ def _local_correlation(
 
     Without neighbours, consecutive rows stand in: masking an image leaves them side by side.
     """
-    pairs = np.arange(len(residuals) - 1)[:, None] + [0, 1]
+    pairs: Integers = np.arange(len(residuals) - 1)[:, None] + np.arange(2)
     known = neighbours is not None and len(neighbours) >= len(residuals) / 2
     if neighbours is not None and known:
         pairs = neighbours

@@ -183,7 +183,7 @@ class FunctionalSystems(Model):
             return plan.run(int(index), streams[index])
 
     def predict(self, subject: Any, *, conditions: Sequence[str] | None = None) -> Integers:
-        """The likeliest system of each voxel of a new subject, given in any form that `fit` takes."""
+        """The likeliest system of each voxel of a new subject, in any form that `fit` takes."""
         entry, probabilities = self._map(subject, conditions)
         return _restore(entry, probabilities.argmax(axis=1), -1)
 

@@ -11,6 +11,15 @@
 #define TABLE_FIRST ((127 - 18) << (23 - TABLE_SHIFT))
 #define TABLE_SIZE ((19 << (23 - TABLE_SHIFT)) + 1)
 
+/* Whether the two products below can keep their blocks in registers. If not, BLAS is faster. */
+static inline int graded_has_wide_vectors(void) {
+#if defined(__x86_64__) && defined(__GLIBC__) && !defined(__clang__) && __GNUC__ >= 6
+    return __builtin_cpu_supports("avx512f");
+#else
+    return 0;
+#endif
+}
+
 /* cosines (systems, GRADED_TILE) = directions (systems, dimensions) times the tile's voxels
    (dimensions, GRADED_TILE). At these sizes BLAS spends as long on copying as on multiplying. */
 SIMD_CLONES static void graded_cosines(
@@ -55,8 +64,12 @@ SIMD_CLONES static void graded_gather(
     }
 }
 
-SIMD_CLONES static void graded_total(const float *restrict partial, int count, float *restrict sums) {
-    for (int at = 0; at < count; at++) sums[at] = sum_lanes(&LANES(partial + 16 * at));
+/* Sum the lanes, and clear them for the next strip. */
+SIMD_CLONES static void graded_total(float *restrict partial, int count, float *restrict sums) {
+    for (int at = 0; at < count; at++) {
+        sums[at] = sum_lanes(&LANES(partial + 16 * at));
+        LANES(partial + 16 * at) = (f32x16){0};
+    }
 }
 
 /* Arrays of (systems, GRADED_TILE):

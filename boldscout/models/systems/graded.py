@@ -1,5 +1,6 @@
 """The graded response model: a signed profile times a positive amplitude, plus a residual."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -99,7 +100,7 @@ class Graded(Family):
     def _voxel_places(self) -> Floats:
         data = self.first_local.data
         points = [own @ self._to_places(data, at) for at, own in enumerate(data.voxels)]
-        return unit_rows(np.concatenate(points))[0] * (2 * len(data.stiffness)) ** 0.5
+        return unit_rows(np.concatenate(points))[0] * math.sqrt(2 * len(data.stiffness))
 
     def residuals(self, state: State) -> list[tuple[Integers, Floats]]:
         data, results = state.local.data, []
@@ -151,7 +152,9 @@ class Graded(Family):
         sums = [self.sweep(state, at) for at in range(len(self.subjects))]
         counts, powers = np.array([[own.counts, own.powers] for own in sums]).swapaxes(0, 1)
         log_weights, bound = self.weigh(counts)
-        bound += self.worth @ [own.log_evidence for own in sums] - local.data.covariances.charge
+        bound += (
+            float(self.worth @ [own.log_evidence for own in sums]) - local.data.covariances.charge
+        )
         free_energy = self._divergence(state) - bound
 
         centres, certainty = state.centres, state.certainty

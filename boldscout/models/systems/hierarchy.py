@@ -31,7 +31,7 @@ class Hierarchy:
         return log_weights, float(bound - divergence)
 
     def break_sticks(self, counts: Floats) -> tuple[Floats, float]:
-        """exp E log π, and the divergence of the sticks from their prior. Large systems go first."""
+        """exp E log π, and the sticks' divergence from their prior. Large systems go first."""
         totals = counts.sum(axis=0)
         order = np.argsort(-totals, kind="stable")
         ordered, weights = counts[:, order], (totals[order] + 1e-3) / (totals.sum() + 1)

@@ -167,7 +167,7 @@ def _columns(entry: _Entry, names: Sequence[str]) -> Integers:
 def _usable(values: Floats, where: str) -> tuple[Booleans, Booleans]:
     """The conditions that were measured, and the voxels that have them all and are not constant."""
     known = ~np.isnan(values)
-    present = known.any(axis=0)
+    present = np.asarray(known.any(axis=0))
     if present.sum() < 2:
         raise InputError(
             f"{where} has values for {present.sum()} of its conditions. "

@@ -51,7 +51,7 @@ class Whitened:
     def of(
         cls, directions: Sequence[Floats], spaces: Sequence[Space], covariances: Covariances
     ) -> Self:
-        factors = [np.linalg.cholesky(own) for own in covariances.subjects]
+        factors: list[Floats] = [np.linalg.cholesky(own) for own in covariances.subjects]
         voxels, loadings, log_jacobians = [], [], []
         for own, space, factor in zip(directions, spaces, factors, strict=True):
             inverse = invert_factor(factor)
@@ -178,7 +178,7 @@ def _individuality(stretches: Sequence[Floats], spaces: Sequence[Space], counts:
     mean = pool(stretches, spaces, np.ones(len(spaces)))
     pairs = zip(stretches, spaces, strict=True)
     apart = np.mean([np.sum((own - _seen_by(space, mean)) ** 2) for own, space in pairs])
-    apart = max(apart - 2 * np.mean(len(mean) ** 2 / counts), 0)  # what sampling alone may give
+    apart -= min(apart, 2 * np.mean(len(mean) ** 2 / counts))  # what sampling alone may give
     together = np.sum((mean - np.eye(len(mean))) ** 2)
     # The 1 keeps the share near zero when there is hardly any stretching to share out.
     return float(apart / (apart + together + 1))

@@ -4,7 +4,7 @@ Restarts can be compared only under one objective. So the noise, the worth of a 
 and the HRFs are learned here, together with a first set of systems, and then held.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from operator import call
@@ -77,7 +77,7 @@ def learn_noise(
     family = replace(family, worth=worth, covariances=search.state.local.data.covariances)
     second = warm_up(family, starting_size(search.state.n_systems, limit), generator)
     single = warm_up(family, 1, generator)
-    jobs = [
+    jobs: list[Callable[[], object]] = [
         partial(second.explore, LOOSE, limit),
         partial(search.grow, LOOSE, limit),
         partial(single.converge, LOOSE),

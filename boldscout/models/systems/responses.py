@@ -76,7 +76,7 @@ def _share_without_design(expected: Floats, residuals: Floats) -> Floats:
     power, energy = np.vecdot(expected, expected), np.vecdot(residuals, residuals)
     strong = power > np.median(power)
     if not strong.any():
-        return np.zeros_like(power)
+        return np.zeros(len(power))
     (low, low_energy), (high, high_energy) = (
         (np.median(power[half]), np.median(energy[half])) for half in (~strong, strong)
     )

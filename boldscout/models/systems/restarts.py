@@ -106,7 +106,8 @@ def make_plan(
     dependence, size = pilot.dependence, starting_size(pilot.state.n_systems, limit)
     hierarchy = replace(prior, alpha=prior.alpha * dependence.pooling)
 
-    held_out, scores = None, {}
+    held_out = None
+    scores: dict[str, float] = {}
     if response == "auto":
         contest = Contest(subjects, dependence, hierarchy, size, n_threads, for_choice)
         held_out, scores = contest.run()

@@ -1,5 +1,6 @@
 """The binary model's view of a subject: sums for each session, priors, and a start from the GLM."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Self
 
@@ -97,9 +98,8 @@ def log_normaliser(priors: Floats) -> float:
 
 def _sessions(
     known: Measurement, n_conditions: int
-) -> list[tuple[Floats, Floats, Floats, int, float]]:
+) -> Iterator[tuple[Floats, Floats, Floats, int, float]]:
     """Each session's gram, cross, energy and dof, in units of its typical signal, and that unit."""
-    sessions = []
     ours = known.columns >= 0
     for name in known.statistics.sessions:
         gram, cross, energy, dof = known.statistics.session(name).collapse()
@@ -111,8 +111,7 @@ def _sessions(
         placement = np.eye(n_conditions)[known.columns] * ours[:, None]
         unit = float(np.sqrt(np.median(energy) / dof)) or 1.0
         placed = (placement.T @ gram @ placement, cross @ placement / unit)
-        sessions.append((*placed, energy / unit**2, dof, unit))
-    return sessions
+        yield (*placed, energy / unit**2, dof, unit)
 
 
 def _first_guess(effects: Floats, subject: Subject) -> tuple[Floats, Floats, Floats]:

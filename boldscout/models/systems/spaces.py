@@ -25,7 +25,7 @@ class Space:
 
     @property
     def n_dimensions(self) -> int:
-        return self.axes.shape[1]
+        return len(self.from_group)
 
     def directions(self, subject: Subject) -> Floats:
         """(voxels, own dimensions), each of unit length."""
