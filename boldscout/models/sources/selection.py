@@ -93,7 +93,7 @@ class _Fold:
 
     def explained(self, n_sources: int) -> float:
         """The fall in the held-out images' squared error, in units of each voxel's noise."""
-        self.ascent.grow(n_sources)
+        self.ascent.reach(n_sources, surplus=1, rounds=2)
         statistics = self.ascent.statistics
         fitted = np.split(
             statistics.targets - self.ascent.residual, statistics.voxels.first_tile[1:-1]
@@ -118,7 +118,7 @@ def _supported(ascent: Ascent, sizes: list[int]) -> int:
     """With no image to spare: grow until the evidence has long supported no more sources."""
     counts = []
     for size in sizes:
-        ascent.grow(size)
+        ascent.reach(size, surplus=1, rounds=2)
         counts.append(int(np.sum(ascent.log_odds() > 0)))
         if len(counts) - 1 - np.argmax(counts) >= _PATIENCE:
             break

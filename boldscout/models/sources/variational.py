@@ -45,14 +45,17 @@ class Ascent:
         return len(self.geometry)
 
     def fit(self, n_sources: int) -> None:
-        """Grow past `n_sources` and drop the least missed, which undoes greedy mistakes."""
         for _ in range(_CYCLES):
-            self.grow(n_sources + 2 + n_sources // 4)
-            self.settle(rounds=10)
-            while (surplus := len(self) - n_sources) > 0:
-                self._keep(self._worth().argsort().argsort() >= max(1, surplus // 8))
-                self.settle(rounds=2)
+            self.reach(n_sources, surplus=2 + n_sources // 4, rounds=10)
         self.settle(rounds=50)
+
+    def reach(self, n_sources: int, surplus: int, rounds: int) -> None:
+        """Grow past `n_sources` and drop the least missed, which undoes greedy mistakes."""
+        self.grow(n_sources + surplus)
+        self.settle(rounds)
+        while (surplus := len(self) - n_sources) > 0:
+            self._keep(self._worth().argsort().argsort() >= max(1, surplus // 8))
+            self.settle(rounds=2)
 
     def grow(self, n_sources: int) -> None:
         """Add sources one by one, each where it explains most, letting all settle now and then."""
