@@ -20,7 +20,7 @@ from boldscout.workflows.steps import Graph, Step
 
 _DEFAULT_SWEEPS = 2000
 #: Each fold of the scores gets one chain this long: a mean needs fewer draws than an interval.
-_FOLD_SWEEPS = 300
+_FOLD_SWEEPS = 600
 _PAPER = (
     "Gershman SJ, Blei DM, Pereira F, Norman KA (2011). A topographic latent source model for fMRI "
     "data. NeuroImage 57, 89-100."

@@ -8,11 +8,11 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Circle
-from matplotlib.ticker import ScalarFormatter
 
 from boldscout.arrays import Array, Floats
 from boldscout.derivatives.colors import color
 from boldscout.evaluation.sources import SOURCES
+from boldscout.reports.labels import label_point
 from boldscout.reports.style import GREY, INK, name_ticks, new_figure, plain
 
 #: A title, the thresholded volume, its mask and its affine.
@@ -52,8 +52,8 @@ def places_figure(
             place, shade = tuple(centers[at, pair]), color(first + at)
             radius = _HALF_MAXIMUM * widths[at]
             panel.add_patch(Circle(place, radius, color=shade, alpha=0.45 * presence[at], lw=0))
-            if at < _MOST_NUMBERED and presence[at] >= 0.5:
-                panel.annotate(str(first + at), place, ha="center", va="center", size=7, color=INK)
+        for at in np.flatnonzero(presence[:_MOST_NUMBERED] >= 0.5).tolist():
+            label_point(panel, centers[at, pair[0]], centers[at, pair[1]], str(first + at))
         low, high = outline.min(axis=0) - extent.max() / 15, outline.max(axis=0) + extent.max() / 15
         panel.set(aspect="equal", xlim=(low[0], high[0]), ylim=(low[1], high[1]))
         panel.set(xlabel="xyz"[pair[0]] + unit, ylabel="xyz"[pair[1]] + unit)
@@ -76,7 +76,7 @@ def selection_figure(table: pd.DataFrame) -> Figure:
         best = curve[curve["chosen"] == 1]
         panel.plot(best["n_sources"], best["held_out_error"], "o", color=color(1))
     panel.set_xscale("log", base=2)
-    panel.xaxis.set_major_formatter(ScalarFormatter())
+    panel.xaxis.set_major_formatter("{x:g}")
     panel.set(xlabel="sources", ylabel="held-out error")
     return figure
 
@@ -95,11 +95,18 @@ def scores_figure(table: pd.DataFrame) -> Figure:
             panel.plot(values, np.full(len(values), row), "|", color=shade, markersize=5)
             panel.plot(values.mean(), row, "o", color=shade, markersize=5)
         panel.set_title(title, fontsize=9, color=INK)
-        panel.locator_params(axis="x", nbins=3)
-        panel.margins(x=0.12)
+        _two_ticks(panel, table[score])
     panels[0].set_yticks(range(len(methods)), methods)
     panels[0].invert_yaxis()
     return figure
+
+
+def _two_ticks(panel: Axes, values: pd.Series) -> None:
+    """Mark the ends of the range, well inside the panel, so that no two labels can meet."""
+    low, high = np.nan_to_num([values.min(), values.max()])
+    span = max(high - low, 0.004)
+    panel.set_xlim(low - span / 4, low + 1.25 * span)
+    panel.set_xticks([low, low + span], [f"{end:.3f}" for end in (low, low + span)])
 
 
 def contrast_figure(maps: Sequence[ContrastMap]) -> Figure:
