@@ -23,6 +23,6 @@ class _YieldingText(Text):
 
 def label_point(panel: Axes, x: float, y: float, label: str, **style: Any) -> None:
     """Centre a label on a point, unless it would leave the panel or touch an earlier label."""
-    text = _YieldingText(x, y, label, INK, size=7, ha="center", va="center", in_layout=False)
+    text = _YieldingText(x, y, label, color=INK, size=7, ha="center", va="center", in_layout=False)
     text.update(style)
     panel.add_artist(text)
