@@ -20,7 +20,7 @@ PAPER_SWEEPS = 4000
 
 
 def settled_sampler(n_images, tiles, seed):
-    """The paper's image, repeated along both axes, in ten groups. Returns what a chain needs too."""
+    """On the paper's image, repeated along both axes. The reference needs the other results."""
     corners = np.array(list(np.ndindex(tiles, tiles)))[:, np.newaxis] * (20, 25)
     centers = (corners + PAPER_CENTERS).reshape(-1, 2)
     truth = simulate_blobs(
@@ -50,7 +50,7 @@ def reference_sweep(n_images, seed, sweeps):
         likelihood,
         prior,
         birth_sites(values, noise),
-        chains.attempts(prior, noise),
+        chains.attempts(prior),
         np.random.default_rng(seed),
         reference.unpack(*sampler.export()),
         sampler.canvas.overlap,

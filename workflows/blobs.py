@@ -12,7 +12,7 @@ from boldscout.glm.estimability import quoted
 from boldscout.inputs.study import Participant, Task
 from boldscout.workflows import blobs_steps as steps
 from boldscout.workflows.settings import Settings
-from boldscout.workflows.steps import Graph
+from boldscout.workflows.steps import Graph, Step
 
 _DEFAULT_SWEEPS, _DEFAULT_CHAINS = 2000, 4
 #: Each fold of a comparison gets one chain this long: a mean needs fewer draws than an interval.
@@ -20,7 +20,7 @@ _FOLD_SWEEPS = 600
 _BYTES_PER_VOXEL = 80
 _PAPER = (
     "Kim S, Smyth P, Stern H (2010). A Bayesian mixture approach to modeling spatial activation "
-    "patterns in multisite fMRI data. IEEE Transactions on Medical Imaging 29, 1260-1274."
+    "patterns in multi-site fMRI data. IEEE Transactions on Medical Imaging."
 )
 
 
@@ -44,10 +44,9 @@ def check(task: Task, settings: Settings) -> list[Problem]:
 
 def init_group_wf(task: Task, settings: Settings) -> Graph:
     graph, column, threads = Graph("blobs"), settings.group_column, settings.omp_nthreads
+    attribute = column if column and column != PARTICIPANT else ""
     people = [
-        Person(effect_files(settings.output_dir, one), one.attributes.get(column or ""))
-        if column != PARTICIPANT
-        else Person(effect_files(settings.output_dir, one))
+        Person(effect_files(settings.output_dir, one), one.attributes.get(attribute))
         for one in task.participants
     ]
     cohorts: dict[str | None, list[Person]] = {None: people}
@@ -56,11 +55,16 @@ def init_group_wf(task: Task, settings: Settings) -> Graph:
         column = None
     n_chains, sweeps = settings.n_chains or _DEFAULT_CHAINS, settings.n_iter or _DEFAULT_SWEEPS
     parameters = _parameters(sweeps, settings)
-    maps, models, comparisons, owners = [], [], [], []
+    maps: list[Step] = []
+    models, comparisons, owners = [], [], []
     for contrast in chosen_contrasts(settings.contrast, task.conditions, task.categories):
         for subject, cohort in cohorts.items():
             at, memory = len(maps), _memory(task, cohort)
-            arguments = {"people": cohort, "contrast": contrast.expression, "column": column}
+            arguments: dict[str, Any] = {
+                "people": cohort,
+                "contrast": contrast.expression,
+                "column": column,
+            }
             maps.append(graph.step(f"maps{at}", steps.collect, mem_gb=memory, **arguments))
             fit: dict[str, Any] = {"maps": maps[at], "parameters": parameters, "mem_gb": memory}
             chains = [

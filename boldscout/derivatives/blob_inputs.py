@@ -37,7 +37,8 @@ class BlobImages:
 
     def geometry(self, subject: str | None = None) -> Geometry:
         """The voxels that one subject, or anyone, has."""
-        return Geometry(np.isfinite(self.values[self.of(subject)]).any(axis=0), self.affine)
+        measured = np.isfinite(self.values[self.of(subject)]).any(axis=0)
+        return Geometry(np.asarray(measured), self.affine)
 
     def of(self, subject: str | None) -> list[int]:
         return [at for at, owner in enumerate(self.subjects) if subject in (owner, None)]

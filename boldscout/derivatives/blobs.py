@@ -147,8 +147,8 @@ class BlobWriter:
         write_labels(stem(LABELS), geometry, np.r_[-1, rows][winners], self.names, about)
         shares /= shares.sum(axis=1, keepdims=True).clip(min=1)
         about = {
-            "Description": "The expected share of maps in which the voxel lies in each blob, scaled "
-            "down where blobs overlap so as to sum to 1 at most.",
+            "Description": "The expected share of maps in which the voxel lies in each blob, "
+            "scaled down where blobs overlap so as to sum to 1 at most.",
             "LabelMap": [self.names[row] for row in rows],
         }
         write_map(stem(PROBABILITIES), geometry, shares if len(rows) else shares.sum(1), about)

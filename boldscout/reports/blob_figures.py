@@ -17,7 +17,7 @@ from nibabel.processing import resample_to_output
 from boldscout.arrays import Floats
 from boldscout.derivatives.blob_tables import LEVELS
 from boldscout.derivatives.colors import color
-from boldscout.reports.style import GREY, INK, new_figure, plain
+from boldscout.reports.style import INK, new_figure, plain
 
 PRESENT = 0.5
 _VIEWS = ((1, 2), (0, 2), (0, 1))
@@ -103,7 +103,7 @@ def card_figure(blob: pd.Series, maps: pd.DataFrame, backdrop: Backdrop) -> Figu
 def variance_figure(blobs: pd.DataFrame, names: Mapping[str, str]) -> Figure:
     """`names` says what "between" and "within" stand for."""
     figure, panels = new_figure(8, 1.3 + 0.24 * len(blobs), 1, 3, sharey=True)
-    rows = np.arange(len(blobs))
+    rows = np.arange(len(blobs), dtype=float)
     _intervals(panels[0], rows, blobs, "occurrence", 1, color=INK)
     panels[0].set(xlabel="share of maps with the blob", xlim=(0, 1.04))
     labels = {"height": "deviation of height", "position": "deviation of position (mm)"}
@@ -153,6 +153,6 @@ def _intervals(
     panel: Axes, rows: Floats, blobs: pd.DataFrame, name: str, power: float, **style: str
 ) -> None:
     middle, low, high = (blobs[name + end] ** power for end in ("", "_low", "_high"))
-    panel.hlines(rows, low, high, color=style.get("color", GREY), linewidth=1)
+    panel.hlines(rows, low, high, color=style["color"], linewidth=1)
     label = plain(style.get("label", ""), longest=40)
     panel.plot(middle, rows, "o", markersize=3.5, color=style["color"], label=label)

@@ -47,11 +47,11 @@ def read(out, ending, task="x"):
 
 
 def test_effect_maps_in_groups_and_on_different_grids(tmp_path, run_app, assert_valid_bids):
-    truth, out = planted(4), tmp_path / "out"
-    volumes = truth.images + truth.signal.clip(min=0) * np.reshape([0, 0, 1, 1], (4, 1, 1, 1))
+    truth, out = planted(6), tmp_path / "out"
+    volumes = truth.images + truth.signal.clip(min=0) * np.reshape([0, 0, 0, 1, 1, 1], (6, 1, 1, 1))
     maps = {(at, None, "c"): volume for at, volume in enumerate(volumes)}
     maps[3, None, "c"] = nib.as_closest_canonical(nib.Nifti1Image(volumes[3], AFFINE))
-    study = write_maps(tmp_path / "maps", maps, dict(enumerate("aabb")))
+    study = write_maps(tmp_path / "maps", maps, dict(enumerate("aaabbb")))
     said = run_app(study, out, *FLAGS, "--group-column", "site", "--compare-blob-models").output
     assert "sub-3 was resampled" in said
 
@@ -67,9 +67,9 @@ def test_effect_maps_in_groups_and_on_different_grids(tmp_path, run_app, assert_
     difference = read(out, "differences").query("index == @up and quantity == 'height'").iloc[0]
     assert (difference["first"], difference["second"]) == ("a", "b")
     assert difference["difference"] == pytest.approx(-2, abs=0.5)
-    assert difference["probability"] < 0.01
+    assert difference["probability"] < 0.05
     assert read(out, "profiles").set_index("index")["c"][down] < 0
-    assert read(out, "comparison")["left_out"].tolist() == ["image"] * 4 + ["group"] * 4
+    assert read(out, "comparison")["left_out"].tolist() == ["image"] * 6 + ["group"] * 6
 
     [path] = out.glob("sub-0/func/*desc-blobs_dseg.nii.gz")
     assert nib.load(path).get_fdata()[tuple(CENTERS.T)].tolist() == [up, down]

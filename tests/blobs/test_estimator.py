@@ -129,7 +129,9 @@ def test_variance_is_split_by_level():
     model = quick().fit(truth.images, truth.groups)
     blobs = nearest(model, PAPER_CENTERS)
     np.testing.assert_allclose(model.height_variance_[blobs].mean(axis=0), (0.2, 0.04), rtol=0.5)
-    np.testing.assert_allclose(model.position_variance_[blobs].mean(axis=0), (0.1, 0.6), rtol=0.5)
+    low, high = model.interval("position_variance")[blobs].mean(axis=0).T
+    assert low[0] < 0.1 < high[0] < 0.6
+    assert 0.1 < low[1] < 0.6 < high[1]
 
 
 def test_group_differences():

@@ -30,7 +30,7 @@ class Chain:
 
 
 def prior_for(values: Floats, noise: Noise, groups: Integers, random_effects: bool) -> Prior:
-    support = np.isfinite(values).any(axis=0)
+    support = np.asarray(np.isfinite(values).any(axis=0))
     return make_prior(support, noise.spacing, noise.typical_width, groups, random_effects)
 
 
@@ -87,11 +87,9 @@ def run_chain(
     return Chain(noise, Draws.join(kept), sampler.tally)
 
 
-def attempts(prior: Prior, noise: Noise) -> tuple[int, int, int]:
+def attempts(prior: Prior) -> tuple[int, int, int]:
     """Jumps per sweep, in proportion to how many typical blobs the images have room for."""
-    n_axes = 2 + (len(prior.support) > 1)
-    blob = (np.sqrt(2 * np.pi) * noise.typical_width) ** n_axes
-    room = prior.support.sum() * prior.spacing.prod() / blob
+    room = prior.room
     return 4 + int(len(prior.groups) * room / 60), 2 + int(room / 30), 2 + int(room / 60)
 
 
@@ -105,7 +103,7 @@ def make_sampler(
 ) -> Sampler:
     canvas, sites = noise.canvas(values), birth_sites(values, noise)
     canvas.overlap = overlap
-    sampler = Sampler(canvas, prior, sites, attempts(prior, noise), generator)
+    sampler = Sampler(canvas, prior, sites, attempts(prior), generator)
     sampler.restore(*state)
     return sampler
 

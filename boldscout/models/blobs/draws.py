@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 
 from boldscout.arrays import Booleans, Floats, Integers
-from boldscout.models.blobs.priors import LOG_HEIGHT, LOG_SPREAD, SHAPE
+from boldscout.models.blobs.priors import CENTRE, LOG_HEIGHT, LOG_SPREAD, SHAPE
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +48,8 @@ class Draws:
     @property
     def means(self) -> Floats:
         """(blobs, 4): the height and centre of each template."""
-        return np.c_[self.signs * np.exp(self.parameters[:, LOG_HEIGHT]), self.parameters[:, 1:4]]
+        heights = self.signs * np.exp(self.parameters[:, LOG_HEIGHT])
+        return np.column_stack([heights, self.parameters[:, CENTRE]])
 
     def variances(self, free: Booleans) -> tuple[Floats, Floats]:
         """(blobs, 4) each: of instances within and between groups. `free` is over parameters."""
@@ -57,7 +58,7 @@ class Draws:
         return spreads[:, [0, 2, 2, 2]] * free[:4], spreads[:, [1, 3, 3, 3]] * free[:4]
 
     def group_effects(self, members: Booleans, free: Booleans) -> tuple[Floats, Floats]:
-        """(blobs, 4) each: the mean and variance of a group's height and centre, given its images."""
+        """(blobs, 4) each: the posterior mean and variance of a group's height and centre."""
         within, between = self.variances(free)
         count = self.present[:, members].sum(axis=1, keepdims=True)
         share = between / np.maximum(within + count * between, 1e-300)
@@ -68,4 +69,4 @@ class Draws:
         """Those of these blobs that an image has, as a `Canvas` takes them."""
         values = self.instances[rows, image]
         bumps = np.concatenate([values, self.parameters[rows, SHAPE]], axis=1)
-        return bumps[~np.isnan(values[:, 0])]
+        return np.compress(~np.isnan(values[:, 0]), bumps, axis=0)

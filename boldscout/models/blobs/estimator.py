@@ -268,7 +268,7 @@ class ActivationBlobs(Model):
         maps = parallel.map_in_threads(paint, range(len(data.volumes)), self.n_jobs)
         self.activation_probability_, self.fitted_ = np.stack(maps, axis=1)
         self.backgrounds_ = draws.backgrounds.mean(axis=0) * frame.unit
-        self.backgrounds_ += self._noise.medians(data.volumes)
+        self.backgrounds_ += self._noise.baselines(data.volumes)
 
     def _diagnose(self, chains: Sequence[sampling.Chain]) -> None:
         self.traces_ = {

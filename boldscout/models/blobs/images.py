@@ -20,7 +20,7 @@ def as_stack(images: Any) -> Floats:
             "Resample them to one grid."
         )
     try:
-        stack = np.ma.filled(np.ma.array(images, dtype=float, copy=True), np.nan)
+        stack: Floats = np.ma.filled(np.ma.array(images, dtype=float, copy=True), np.nan)
     except (TypeError, ValueError) as error:
         raise InputError("images must be an array of numbers, of shape (n, *grid).") from error
     if stack.ndim not in (3, 4) or len(stack) == 0 or len(spatial_axes(stack.shape[1:])) < 2:
@@ -35,7 +35,7 @@ def as_stack(images: Any) -> Floats:
             f"Image {', '.join(map(str, blank))} (counted from 0) is all zero, constant or NaN, "
             f"or has fewer than {FEWEST_VOXELS} voxels. Leave it out."
         )
-    return np.asarray(stack)
+    return stack
 
 
 def has_data(image: Floats) -> Booleans:
@@ -80,5 +80,6 @@ def group_codes(groups: Any, n_images: int) -> tuple[Array | None, Integers]:
         raise InputError(f"groups has shape {labels.shape}. Give one label for each of {n_images}.")
     if any(label is None or label != label for label in labels.tolist()):
         raise InputError("groups has a missing label. Give every image a group.")
-    names, codes = np.unique(labels.astype(str) if labels.dtype == object else labels, False, True)
+    labels = np.array(labels.tolist())  # numbers and text alike lose the object type
+    names, codes = np.unique(labels, return_inverse=True)
     return names, codes

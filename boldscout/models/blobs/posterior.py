@@ -87,7 +87,8 @@ def image_maps(draws: Draws, image: int, shape: tuple[int, ...], frame: Frame) -
         bumps[:, 0], canvas.overlap = 2, 0
         canvas.paint(0, bumps)
         totals[0] += np.minimum(canvas.surfaces[0], 1)
-    return totals / len(draws) * np.reshape([1, frame.unit], (2, 1, 1, 1))
+    totals[1] *= frame.unit
+    return totals / len(draws)
 
 
 def quantiles(samples: Floats, levels: Any) -> Floats:

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import logsumexp, softmax
 
-from boldscout.arrays import Floats
+from boldscout.arrays import Floats, Integers
 from boldscout.models.blobs._canvas import Canvas
 from boldscout.models.blobs.draws import Draws
 from boldscout.models.blobs.priors import SHAPE, Prior, log_pattern_table
@@ -27,7 +27,7 @@ def log_predictive(
     canvas.fit_background(0)
     noise_alone = canvas.log_likelihood()
 
-    def add_blobs(draw: int, rows: Floats) -> float:
+    def add_blobs(draw: int, rows: Integers) -> float:
         """Sequential importance sampling: each blob in turn, given those drawn before it."""
         canvas.overlap = draws.overlap[draw]
         painted = np.empty((0, 10))

@@ -25,6 +25,8 @@ TYPICAL_WIDTH = 2.5
 _RATE_DECAY = 0.3
 _GROUP_CONCENTRATION = 2.0
 _N_RATES = 40
+# Of the room for blobs. With more, noise alone would often make one as likely as not.
+_FILLED_SHARE = 0.005
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +41,8 @@ class Prior:
     rates: Floats  #: λ, at which an image draws a blob
     log_rate_weights: Floats
     log_patterns: Floats  #: (groups, images with the blob, rates), for any one such set of images
-    mean_count: float = 5.0  #: of blobs; their number is geometric
+    room: float  #: how many typical blobs would fill the support
+    mean_count: float  #: of blobs; their number is geometric
     capacity: int = 400
     background_deviation: float = 10.0
 
@@ -77,7 +80,9 @@ def make_prior(
     # has are counted.
     log_weights = -_RATE_DECAY * rates
     log_weights -= logsumexp(log_weights, b=-np.expm1(log_patterns[:, 0].sum(axis=0)))
-    return Prior(mean, deviation, support, spacing, groups, rates, log_weights, log_patterns)
+    room = support.sum() * spacing.prod() / (np.sqrt(2 * np.pi) * width) ** in_space.sum()
+    occurrence = (groups, rates, log_weights, log_patterns)
+    return Prior(mean, deviation, support, spacing, *occurrence, room, _FILLED_SHARE * room)
 
 
 def log_pattern_table(size: int, rates: Floats, grouped: bool) -> Floats:

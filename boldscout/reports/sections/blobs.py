@@ -37,8 +37,8 @@ _MOST_FITS = 4
 _TEXT = ("name", "contrast", "group", "first", "second")
 _SCATTER = (
     "An outline is a blob at half its height, dashed if it is negative. The disc reaches two "
-    "deviations of its position. Each mark is its centre in one map, drawn towards the middle where "
-    "the map says little; up to six groups have a shape each. Left is on the left."
+    "deviations of its position. Each mark is its centre in one map, drawn towards the middle "
+    "where the map says little; up to six groups have a shape each. Left is on the left."
 )
 
 
