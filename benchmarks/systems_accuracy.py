@@ -134,11 +134,12 @@ def _real_data() -> str:
             score([mixture.predict_proba(directions) @ mixture.means_], True),
         ],
     ]
+    chosen = " and ".join(dict.fromkeys([model.response_, other.response_]))
     baseline = centroid_match(first, second, model.n_systems_)
     return f"""{table(["Prediction of the second half", "Mean r"], rows)}
 
-The halves gave {model.n_systems_} and {other.n_systems_} systems, with {model.response_} and
-{other.response_} responses. Their matched profiles correlate at
+The halves gave {model.n_systems_} and {other.n_systems_} systems, and chose
+{chosen} responses. Their matched profiles correlate at
 **{profile_match(model, other):.3f}**, where a system without a partner counts as 0.
 {model.n_systems_} k-means centroids from each half correlate at {baseline:.3f}."""
 

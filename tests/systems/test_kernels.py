@@ -5,6 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.special import logsumexp, softmax
 
 from boldscout.models.systems import _graded
 from boldscout.models.systems.alignment import AMPLITUDE_DOF, score_table
@@ -104,3 +105,22 @@ def test_kernels_give_the_same_bytes_on_any_threads(response):
     one, three = (replace(family, n_threads=count).step(state) for count in (1, 3))
     assert one.free_energy == three.free_energy
     assert_array_equal(one.centres, three.centres)
+
+
+def test_binary_probabilities_integrate_the_amplitude():
+    """Against a fine grid, which the fit's own single amplitude misses by more."""
+    family = replace(family_of("binary", [binary_data("effects")]), learns_priors=True)
+    state = seed(family, 4, np.random.default_rng(0))
+    for _ in range(20):
+        state = family.step(state)
+    fitted, (on, off) = family.sweep(state, 0, detailed=True), family.odds(state)
+    _, mean, variance, _, _ = state.local.priors[0][0]
+    effects, precision = family.subjects[0].effects[:, None], fitted.moments[0, :, 2:, None]
+    scores = [
+        np.log(off + on * np.exp(precision * a * (effects - a / 2))).sum(axis=2)
+        - (a - mean) ** 2 / variance / 2
+        for a in np.linspace(0.01, 4, 100) * mean
+    ]
+    expected = softmax(logsumexp(scores, axis=0) + state.log_weights[0], axis=1)
+    error = np.abs(family.voxel_posteriors(state)[0][0] - expected).mean()
+    assert error < min(0.005, np.abs(fitted.probabilities - expected).mean() / 3)

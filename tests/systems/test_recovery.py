@@ -171,3 +171,9 @@ def test_real_task_battery(real_data):
     systems = [probabilities @ model.profiles_ for probabilities in model.probabilities_]
     assert mean_correlation(systems, second) > 0.278
     assert profile_match(model, other) > centroid_match(first, second, model.n_systems_, n_init=1)
+
+
+@pytest.mark.parametrize(("n_voxels", "n_conditions"), [(300, 69), (15_000, 24)])
+def test_correlated_noise_has_no_systems_at_any_size(n_voxels, n_conditions):
+    size = {"n_subjects": 4, "n_voxels": n_voxels, "n_conditions": n_conditions}
+    assert fit(simulate_systems(strength=0, correlation=0.4, **size).subjects).n_systems_ <= 2

@@ -203,7 +203,7 @@ SIMD_INLINE double amplitude_and_noise(
     double bound = 0;
     #pragma omp simd
     for (int v = 0; v < n_voxels; v++) {
-        /* The noise starts from the least-squares amplitude, so that a voxel carries no state. */
+        /* The noise starts from the least-squares amplitude, so a voxel carries no state. */
         double gain = fit[v] > 0 ? fit[v] : 0, residual = energy[v] - gain * gain / size[v];
         double precision = (shape - 0.5) / (prior->noise_rate + (residual > 0 ? residual : 0) / 2);
         deviation[v] = 1 / sqrt(pull + precision * size[v]);

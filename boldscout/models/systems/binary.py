@@ -143,19 +143,42 @@ class Binary(Family):
         return mean, np.sqrt(mean * (1 - mean) / (state.certainty + 1))
 
     def voxel_posteriors(self, state: State) -> list[tuple[Floats, Floats]]:
-        results = []
-        for at, (subject, signals) in enumerate(zip(self.subjects, self.signals, strict=True)):
-            sums = self.sweep(state, at, detailed=True)
-            amplitudes = sums.moments[..., 0].T * (signals.units / subject.unit)
-            # A condition's amplitude is the mean over the sessions, by how much each showed it.
-            shown = signals.diagonals[:, 0, : len(subject.present)] + 1e-12
-            responses = (amplitudes @ (shown / shown.sum(axis=0)) * sums.activations).astype(
-                np.float32
-            )
-            if subject.centred:
-                responses -= responses[:, subject.present].mean(axis=1, keepdims=True)
-            results.append((sums.probabilities, responses))
-        return results
+        return [self._integrate_amplitude(state, at) for at in range(len(self.subjects))]
+
+    def _integrate_amplitude(self, state: State, at: int) -> tuple[Floats, Floats]:
+        """Probabilities and responses, averaged over multiples of each voxel's amplitude.
+
+        A weak response to many stimuli looks much like a strong response to few, so the fit's
+        single amplitude favours whichever system it was fitted with.
+        """
+        subject, signals, odds = self.subjects[at], self.signals[at], self.odds(state)
+        fitted = self.sweep(state, at, detailed=True, odds=odds)
+        on, off = np.where(subject.present, odds, 1).astype(np.float32)
+        log_total = np.full((len(subject), 1), -np.inf)
+        probabilities, responses = (
+            np.zeros(fitted.probabilities.shape),
+            np.zeros_like(subject.effects),
+        )
+        nodes = signals.amplitude_nodes(fitted.moments, fitted.activations, state.local.priors[at])
+        for multiple, evidence, log_mass in nodes:
+            trial = replace(state.local, evidence=[evidence] * len(self.subjects))
+            sums = self.sweep(replace(state, local=trial), at, detailed=True, odds=odds)
+            # Any one system's joint probability, over its posterior, is the sum over all systems.
+            best, bounded = sums.probabilities.argmax(axis=1), evidence[:, : on.shape[1]]
+            log_mass += np.log(off[best] + on[best] * np.exp(bounded)).sum(axis=1, dtype=np.float64)
+            log_mass += state.log_weights[at, best] - np.log(sums.probabilities.max(axis=1))
+            log_total = np.logaddexp(log_total, log_mass[:, None])
+            share = np.exp(log_mass[:, None] - log_total).astype(np.float32)
+            probabilities += share * (sums.probabilities - probabilities)
+            responses += share * (multiple * sums.activations - responses)
+        # A condition's amplitude is the mean over the sessions, by how much each showed it.
+        shown = signals.diagonals[:, 0, : len(subject.present)] + 1e-12
+        responses *= (
+            fitted.moments[..., 0].T * (signals.units / subject.unit) @ (shown / shown.sum(axis=0))
+        )
+        if subject.centred:
+            responses -= responses[:, subject.present].mean(axis=1, keepdims=True)
+        return probabilities, responses
 
     def refined(self, state: State) -> Self:
         subjects = list(self.subjects)

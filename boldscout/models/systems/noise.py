@@ -52,7 +52,8 @@ class Whitened:
         cls, directions: Sequence[Floats], spaces: Sequence[Space], covariances: Covariances
     ) -> Self:
         factors: list[Floats] = [np.linalg.cholesky(own) for own in covariances.subjects]
-        voxels, loadings, log_jacobians = [], [], []
+        loadings: list[Floats] = []
+        voxels, log_jacobians = [], []
         for own, space, factor in zip(directions, spaces, factors, strict=True):
             inverse = invert_factor(factor)
             white, lengths = unit_rows(own @ inverse.T.astype(np.float32))
@@ -161,17 +162,20 @@ def _significant_part(scatter: Floats, size: float, count: float) -> tuple[Float
     values = np.linalg.eigvalsh(scatter)
     # With hardly more voxels than dimensions, some axes look silent by chance.
     values = values.clip(0) + (1e-6 + (len(values) / size) ** 3) * np.abs(values).mean()
-    price = len(values) / 2 * max(3.0, np.log(count / 50))
+    price = len(values) / 2 * max(3.0, np.log(count / 400))
     level = np.median(values)
-    for _ in range(4):
-        kept = count / 2 * (values / level - 1 - np.log(values / level)) > price
+    kept = np.zeros(len(values), dtype=bool)
+    for _ in range(8):
+        # Each axis is orthogonal to those before it, so it has one parameter fewer.
+        gains = count / 2 * (values / level - 1 - np.log(values / level))
+        kept = gains > price * (1 - kept.mean())
         if not kept.all():
             level = values[~kept].mean()
     if not kept.any():
         return np.eye(len(values)), 0.0
     vectors = np.linalg.eigh(scatter)[1]
     matrix = vectors * np.where(kept, values, level) @ vectors.T
-    return _unit_level(matrix), float(price * kept.sum())
+    return _unit_level(matrix), float(price * np.sum(1 - np.arange(kept.sum()) / len(kept)))
 
 
 def _individuality(stretches: Sequence[Floats], spaces: Sequence[Space], counts: Floats) -> float:

@@ -89,6 +89,21 @@ def learn_noise(
     return Pilot(family, state, dependence, advantage)
 
 
+def complete_noise(pilot: Pilot, whole: Sequence[Subject]) -> Graded:
+    """The pilot's family, with covariances learned from all voxels.
+
+    Those of a sample have errors that a larger set of voxels would mistake for systems.
+    """
+    sample = pilot.family
+    if sum(map(len, sample.subjects)) == sum(map(len, whole)):
+        return sample
+    family = replace(sample.on(whole, 1 / pilot.dependence.redundancy), learns_noise=True)
+    state = carry(pilot.state, sample, family)
+    for _ in range(2 * family.patience - 1):
+        state = family.step(state)
+    return replace(sample, covariances=state.local.data.covariances)
+
+
 def learn_signals(
     family: Binary, n_systems: int, generator: np.random.Generator, hrf_updates: int = 2
 ) -> tuple[Binary, State]:

@@ -16,6 +16,7 @@ from boldscout.models.systems.pilot import (
     FIRST_SYSTEMS,
     Pilot,
     carry,
+    complete_noise,
     learn_noise,
     learn_signals,
     new_graded,
@@ -119,8 +120,9 @@ def make_plan(
         family, state = learn_signals(family, min(max(size, FIRST_SYSTEMS), limit), for_signals)
         size = starting_size(state.n_systems, limit)
     else:
-        noise = GroupNoise.of(pilot.family)
-        family = noise.discount(pilot.family.refined(pilot.state), pilot.family.covariances)
+        graded = complete_noise(pilot, subjects)
+        noise = GroupNoise.of(graded)
+        family = noise.discount(graded.refined(pilot.state), graded.covariances)
         if _is_continuum(pilot):
             dependence, size = dependence.for_continuum(), min(FIRST_SYSTEMS, limit)
             hierarchy = replace(hierarchy, alpha=hierarchy.alpha * _CONTINUUM_POOLING)

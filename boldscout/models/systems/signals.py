@@ -13,6 +13,9 @@ from boldscout.models.systems.subjects import Measurement, Subject
 
 _LANES = 16
 _FIRST_EVIDENCE = 3.0
+_LARGEST_EVIDENCE = 30.0
+_NODES_EACH_WAY = 3
+_WIDEST_SPACING = 0.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,6 +75,41 @@ class Signals:
             _padded(evidence),
             np.array([subject.unit]),
         )
+
+    def amplitude_nodes(
+        self, moments: Floats, activations: Floats, priors: Floats
+    ) -> Iterator[tuple[Floats, Floats, Floats]]:
+        """A grid over each voxel's amplitude, with the sessions kept in proportion.
+
+        Each node gives the multiple of the fitted amplitude (voxels, 1), the evidence for each
+        activation, and the log prior mass (voxels,).
+        """
+        amplitude, square, precision = np.moveaxis(moments, -1, 0)[..., None]
+        activations = _padded(activations)
+        linear, quadratic = np.zeros_like(activations), np.zeros_like(activations)
+        for at, (coupling, (own, coupled)) in enumerate(
+            zip(self.coupling, self.diagonals, strict=True)
+        ):
+            others = activations @ coupling.T
+            others = (
+                others if len(coupling) == len(own) else -others @ coupling
+            ) - coupled * activations
+            linear += precision[at] * amplitude[at] * (self.cross[at] - amplitude[at] * others)
+            quadratic += precision[at] * amplitude[at] ** 2 * own / 2
+        sharpness = np.sum(
+            amplitude**2 / (square - amplitude**2).clip(1e-7 * square + 1e-30), axis=0
+        )
+        spacing = np.minimum(1.5 / np.sqrt(sharpness + 1e-6), _WIDEST_SPACING)
+        for node in range(-_NODES_EACH_WAY, _NODES_EACH_WAY + 1):
+            multiple = np.exp(node * spacing)
+            misfit = (multiple * amplitude)[..., 0].T - priors[:, 1]
+            log_mass = (
+                len(priors) * node * spacing[:, 0] - np.sum(misfit**2 / priors[:, 2], axis=1) / 2
+            )
+            evidence = multiple * (linear - multiple * quadratic)
+            # What is clipped for the kernel's sake is certain to be active, so it counts in full.
+            log_mass += (evidence - _LARGEST_EVIDENCE).clip(0).sum(axis=1)
+            yield multiple, evidence.clip(-_LARGEST_EVIDENCE, _LARGEST_EVIDENCE), log_mass
 
 
 def fit_priors(moments: Floats, dof: Floats) -> Floats:
