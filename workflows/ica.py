@@ -18,7 +18,7 @@ from boldscout.inputs.study import Task
 from boldscout.models.ica import TensorICA
 from boldscout.workflows.evidence import add_evidence, chosen_count
 from boldscout.workflows.settings import Settings
-from boldscout.workflows.steps import Graph, Step
+from boldscout.workflows.steps import Graph, Step, describe_outcome
 from boldscout.workflows.variants import Variant, errors_meaning, read_variant
 
 _N_RESTARTS = 5
@@ -133,7 +133,9 @@ def write_components(
 ) -> None:
     about = {"Description": "The group's independent maps, each of mean 0 and variance 1."}
     stem = result_file(out, task, "ica", "components", space)
-    write_map(stem, _union(files), load(fit / MODEL).maps_.T, about)
+    model = load(fit / MODEL)
+    write_map(stem, _union(files), model.maps_.T, about)
+    describe_outcome(out, f"The number of independent components was {model.n_components_}.")
 
 
 def _union(files: list[EffectFiles]) -> Geometry:
