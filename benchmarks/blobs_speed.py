@@ -1,12 +1,16 @@
 """The time of a sweep against the NumPy reference, and how it grows with the voxels."""
 
 import multiprocessing
+import resource
+import subprocess
+import sys
+import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
 
-from benchmarks.harness import table, timed
+from benchmarks.harness import isolated, real_data, table, timed
 from boldscout.models.blobs import chains
 from boldscout.models.blobs.images import as_volumes
 from boldscout.models.blobs.peaks import birth_sites, starting_state
@@ -71,12 +75,25 @@ def kernel_sweep(n_images, tiles, sweeps):
     return seconds / sweeps, samplers[0].count
 
 
+def whole_run(study, flags):
+    """Seconds for the command, and the peak memory of its largest process in GB."""
+    with tempfile.TemporaryDirectory() as folder:
+        command = [sys.executable, "-m", "boldscout.bids_app", study, f"{folder}/out", "group"]
+        command += ["--analysis", "blobs", "--nprocs", "2", "-w", f"{folder}/work", *flags]
+        seconds, _ = timed(lambda: subprocess.run(command, check=True, capture_output=True))
+    return seconds, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss * 1024 / 1e9
+
+
 def run(
-    n_images: int = 80, sweeps: int = PAPER_SWEEPS, tilings: tuple[int, ...] = (1, 2, 3, 4)
+    n_images: int = 80,
+    sweeps: int = 2000,
+    tilings: tuple[int, ...] = (1, 2, 3, 4),
+    flags: tuple[str, ...] = (),
 ) -> str:
+    _, (seconds, memory) = isolated(whole_run, real_data("wager2008"), flags)
     with ProcessPoolExecutor(N_CHAINS, mp_context=multiprocessing.get_context("spawn")) as pool:
         jobs = [
-            pool.submit(reference_sweep, n_images, seed, 1 + sweeps // 40)
+            pool.submit(reference_sweep, n_images, seed, 1 + sweeps // 100)
             for seed in range(N_CHAINS)
         ]
         slow = np.mean([job.result() for job in jobs])
@@ -106,7 +123,15 @@ the kernel in threads, the reference in processes.
 
 ## Growth with the voxels
 
-The same image repeated along both axes, so that blobs grow in number with the voxels.
+The same image repeated along both axes, so that blobs grow in number with the voxels. In the
+smallest, the image's edge cuts every blob short.
 
 {table(["Voxels per image", "Blobs", "ms per sweep", "ns per sweep and voxel"], growth)}
+
+## Whole-brain maps
+
+`{" ".join(["boldscout wager2008 out group --analysis blobs --nprocs 2", *flags])}`, on the 15 maps
+of Wager et al. (2008), from the files to the report.
+
+{table(["Minutes", "Largest process (GB)"], [[f"{seconds / 60:.1f}", f"{memory:.2f}"]])}
 """

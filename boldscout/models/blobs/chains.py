@@ -51,7 +51,8 @@ def estimate_noise(
         checkpoint()
         prior = replace(prior, capacity=capacity)
         state = state or starting_state(values, noise, prior, generator)
-        sampler = make_sampler(values, noise, prior, state, overlap, generator)
+        # The first guess may be too high to keep even clear blobs, so none dies under it.
+        sampler = make_sampler(values, noise, prior, state, overlap, generator, jumps=stage > 0)
         sampler.sweep(sweeps, settling=stage == 0)
         overlap, backgrounds = sampler.canvas.overlap, sampler.canvas.backgrounds
         state = (*sampler.export(), backgrounds)
@@ -100,10 +101,11 @@ def make_sampler(
     state: State,
     overlap: float,
     generator: np.random.Generator,
+    jumps: bool = True,
 ) -> Sampler:
     canvas, sites = noise.canvas(values), birth_sites(values, noise)
     canvas.overlap = overlap
-    sampler = Sampler(canvas, prior, sites, attempts(prior), generator)
+    sampler = Sampler(canvas, prior, sites, attempts(prior) if jumps else (0, 0, 0), generator)
     sampler.restore(*state)
     return sampler
 

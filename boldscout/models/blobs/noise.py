@@ -95,7 +95,8 @@ class Noise:
 
     def refitted(self, values: Floats, residuals: Floats, generator: np.random.Generator) -> Self:
         """The noise that these residuals of the standardised images show."""
-        residuals = generator.normal(residuals, _each(_noise_floor(values)))
+        lacking = _noise_floor(values) ** 2 - np.nanvar(residuals, axis=(1, 2, 3))
+        residuals = generator.normal(residuals, _each(np.sqrt(lacking.clip(min=0))))
         patch = patch_size(self.correlation)
         squares = (residuals / self.profile) ** 2
         dof = np.isfinite(squares[0]).sum() / patch

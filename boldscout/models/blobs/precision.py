@@ -53,7 +53,8 @@ def match_probes(
         squares = smooth(inside.astype(float), width / np.sqrt(2))[inside].mean() / volume.prod()
         ratio = (plain + 2 * factors * cross + factors**2 * curved) / (squares * information[probe])
         dof = inside.sum() / max((volume / np.sqrt(2)).prod(), patch_size(correlation))
-        needed = np.maximum(needed, ratio * np.exp(-1.5 * np.sqrt(2 / dof)))
+        # Less a standard error, since the largest of several estimates is too high.
+        needed = np.maximum(needed, ratio * np.exp(-np.sqrt(2 / dof)))
     best = np.argmax(np.log(information / needed).mean(axis=0))
     return factors[best] * coupling, float(needed[best])
 
