@@ -85,12 +85,12 @@ GROUPS = {
         Flag("--n-restarts", "starts of each optimiser (default: the model's own)", "N", _count),
         Flag(
             "--n-components",
-            "the number of profiles, components, networks or sources; networks takes several",
+            "how many profiles, components, networks or sources; the last two choose among several",
             "N",
             _count,
         ),
         Flag("--n-chains", "chains of each sampler (default: the model's own)", "N", _count),
-        Flag("--n-iter", "sweeps of each chain (default: the model's own)", "N", _count),
+        Flag("--n-iter", "sweeps of each chain (default: see the method's page)", "N", _count),
         Flag("--random-seed", "the seed of all random choices", "N", values.whole_number(0)),
     ),
     "Systems, profiles and ICA": (

@@ -10,8 +10,10 @@ cd "$(dirname "$0")/.."
 scratch=$(mktemp -d)
 trap 'rm -rf "$scratch"' EXIT
 chmod 755 "$scratch"
-export BUILDAH_ISOLATION=chroot STORAGE_DRIVER=vfs
-buildah() { command buildah --root "$scratch/storage" --runroot "$scratch/run" "$@"; }
+export BUILDAH_ISOLATION=chroot
+buildah() {
+    command buildah --storage-driver vfs --root "$scratch/storage" --runroot "$scratch/run" "$@"
+}
 
 mmdebstrap --quiet --variant=minbase bookworm "$scratch/base.tar"
 base=$(buildah from scratch)

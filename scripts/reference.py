@@ -53,6 +53,8 @@ def signature(name: str, function: Any) -> str:
 
 def _entry(name: str, member: Any) -> Iterator[str]:
     text = inspect.getdoc(member) or ""
-    yield from ["", f"`{signature(name, member)}`", "", "```text", text, "```"]
+    # NumPy-style sections are laid out in columns, which Markdown would run together.
+    body = f"```text\n{text}\n```" if "\n---" in text else text
+    yield from ["", f"**`{signature(name, member)}`**", "", body]
     for method, function in public_methods(member).items() if inspect.isclass(member) else ():
         yield from _entry(f"{name}.{method}", function)

@@ -3,6 +3,7 @@
 import math
 import multiprocessing
 import os
+import re
 import shutil
 import signal
 import sys
@@ -48,6 +49,7 @@ class Plugin:
         return {key: " " + request.format(threads=threads, megabytes=megabytes)}
 
     def start(self, status_callback: Any) -> Any:
+        os.environ.setdefault("LOGNAME", "boldscout")  # Nipype names a scheduler's jobs after it
         kind = LocalWorkers if self.name == "MultiProc" else getattr(plugins, f"{self.name}Plugin")
         return kind(plugin_args={**self.arguments, "status_callback": status_callback})
 
@@ -57,6 +59,10 @@ def choose_plugin(settings: Settings) -> Plugin:
     if name == "MultiProc":
         limits = {"n_procs": settings.nprocs, "raise_insufficient": False}
         arguments = limits | ({"memory_gb": settings.mem} if settings.mem else {}) | arguments
+    work = settings.work_dir or settings.output_dir
+    if name in _SCHEDULERS and re.search(r"[\s'\"$&;()]", str(work)):
+        cause = "has a space or a shell character, which Nipype cannot pass to a scheduler"
+        raise Problem(work, cause, "Give a --work-dir with a plain path").error()
     return Plugin(name, arguments)
 
 

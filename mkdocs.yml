@@ -1,0 +1,53 @@
+site_name: boldscout
+theme:
+  name: readthedocs
+  highlightjs: false
+validation:
+  omitted_files: warn
+  absolute_links: warn
+  unrecognized_links: warn
+  anchors: warn
+nav:
+  - index.md
+  - Using it:
+      - install.md
+      - tutorial.md
+      - inputs.md
+      - outputs.md
+      - report.md
+      - clusters.md
+      - reruns.md
+      - python.md
+      - simulator.md
+  - Methods:
+      - methods/preprocessing.md
+      - methods/glm.md
+      - methods/systems.md
+      - methods/profiles.md
+      - methods/ica.md
+      - methods/evidence.md
+      - methods/networks.md
+      - methods/sources.md
+      - methods/blobs.md
+  - Benchmarks:
+      - benchmarks/preprocess_accuracy.md
+      - benchmarks/preprocess_speed.md
+      - benchmarks/glm_accuracy.md
+      - benchmarks/glm_speed.md
+      - benchmarks/systems_accuracy.md
+      - benchmarks/systems_speed.md
+      - benchmarks/comparison_accuracy.md
+      - benchmarks/profiles_speed.md
+      - benchmarks/evidence_speed.md
+      - benchmarks/networks_accuracy.md
+      - benchmarks/networks_speed.md
+      - benchmarks/sources_accuracy.md
+      - benchmarks/sources_speed.md
+      - benchmarks/blobs_accuracy.md
+      - benchmarks/blobs_speed.md
+      - benchmarks/app_speed.md
+  - Reference:
+      - flags.md
+      - api.md
+      - architecture.md
+      - contributing.md
