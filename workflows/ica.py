@@ -12,7 +12,7 @@ from boldscout.derivatives.names import common_space
 from boldscout.derivatives.saved_models import load
 from boldscout.derivatives.solutions import MODEL, Solution, result_file, write_solution
 from boldscout.errors import Problem, raise_together
-from boldscout.evaluation.uncertainty import direction_errors, membership
+from boldscout.evaluation.uncertainty import direction_errors, membership, shrunken_maps
 from boldscout.geometry import Geometry
 from boldscout.inputs.study import Task
 from boldscout.models.ica import TensorICA
@@ -114,11 +114,12 @@ def fit_ica(
     model.conditions_ = conditions
     model.save(out / MODEL)
     weights = [np.linalg.pinv(model.maps_) * loadings for loadings in model.loadings_]
+    strengths = np.square(model.loadings_).mean(axis=0)
     solution = Solution(
         conditions,
         model.profiles_,
         "relative response",
-        [membership(model.transform(values)) for values in effects],
+        [membership(shrunken_maps(model.profiles_, strengths, values)) for values in effects],
         direction_errors(model.profiles_, weights, list(effects)),
         errors_meaning(files),
         [_project(model, values) for values in responsive] if variant.check == "runs" else None,
