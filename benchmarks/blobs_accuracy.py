@@ -142,8 +142,8 @@ Every fit is one chain of {SWEEPS} sweeps, {BURN_IN} of them burn-in.
 
 The simulation of Kim et al. (2010): ten simulated images of 20×25 voxels and three blobs, whose
 positions have variances of 0.3, 0.8 and 1.2. A voxel is active where a blob has a tenth of its
-height. The table gives the area under the ROC curve, averaged over {n_sets // 2} sets. The last baseline
-smooths each image with the true shape of the blobs before thresholding.
+height. The table gives the area under the ROC curve, averaged over {n_sets // 2} sets. The last
+baseline smooths each image with the true shape of the blobs before thresholding.
 
 {detection(n_sets // 2)}
 

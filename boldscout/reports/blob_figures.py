@@ -17,6 +17,7 @@ from nibabel.processing import resample_to_output
 from boldscout.arrays import Floats
 from boldscout.derivatives.blob_tables import LEVELS
 from boldscout.derivatives.colors import color
+from boldscout.reports.labels import label_point
 from boldscout.reports.style import INK, new_figure, plain
 
 PRESENT = 0.5
@@ -68,7 +69,7 @@ def overview_figure(
 ) -> Figure:
     views = backdrop.views
     extent = backdrop.sizes * backdrop.values.shape
-    ratios = [extent[across] / extent[up] for across, up in views]
+    ratios = [extent[view[0]] / extent[view[1]] for view in views]
     figure, panels = new_figure(
         min(9, 3.4 * sum(ratios) + 0.6), 3.4, 1, len(views), squeeze=False, width_ratios=ratios
     )
@@ -76,12 +77,9 @@ def overview_figure(
         backdrop.draw(panel, view)
         for _, blob in blobs.iterrows():
             _draw_blob(panel, view, blob, maps)
-            place = (
-                blob["xyz"[view[0]]],
-                blob["xyz"[view[1]]] + blob[f"fwhm_{'xyz'[view[1]]}"] / 2,
-            )
-            style = {"size": 7, "color": INK, "path_effects": _HALO}
-            panel.annotate(str(blob["index"]), place, ha="center", va="center", **style)
+            across, up = ("xyz"[axis] for axis in view)
+            top = min(blob[up] + blob[f"fwhm_{up}"] / 2, np.dot(panel.get_ylim(), (0.04, 0.96)))
+            label_point(panel, blob[across], top, str(blob["index"]), path_effects=_HALO)
         panel.set(xlabel="xyz"[view[0]] + unit, ylabel="xyz"[view[1]] + unit)
     return figure
 

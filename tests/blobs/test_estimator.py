@@ -129,9 +129,12 @@ def test_variance_is_split_by_level():
     model = quick().fit(truth.images, truth.groups)
     blobs = nearest(model, PAPER_CENTERS)
     np.testing.assert_allclose(model.height_variance_[blobs].mean(axis=0), (0.2, 0.04), rtol=0.5)
-    low, high = model.interval("position_variance")[blobs].mean(axis=0).T
-    assert low[0] < 0.1 < high[0] < 0.6
-    assert 0.1 < low[1] < 0.6 < high[1]
+    # Twelve groups realise their variance only roughly, so the true centres are the yardstick.
+    centers = truth.centers.reshape(12, 4, -1)
+    within = centers.var(axis=1, ddof=1).mean()
+    between = centers.mean(axis=1).var(axis=0, ddof=1).mean() - within / 4
+    estimates = model.position_variance_[blobs].mean(axis=0)
+    np.testing.assert_allclose(estimates, (between, within), atol=0.08)
 
 
 def test_group_differences():

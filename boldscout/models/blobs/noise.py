@@ -182,7 +182,9 @@ def _shrunk(variances: Floats, dof: float) -> Floats:
     """Draw variances to their geometric mean, as far as chance alone explains their spread."""
     logs = np.log(variances)
     centre, spread, by_chance = np.nanmean(logs), np.nanvar(logs), 3 / dof
-    shrunk: Floats = np.exp(centre + (logs - centre) * (1 - by_chance / max(spread, by_chance)))
+    shrunk: Floats = np.exp(
+        centre + (logs - centre) * (1 - by_chance / np.maximum(spread, by_chance))
+    )
     return shrunk
 
 
