@@ -11,11 +11,12 @@ from boldscout.derivatives.images import write_map
 from boldscout.derivatives.names import common_space
 from boldscout.derivatives.saved_models import load
 from boldscout.derivatives.solutions import MODEL, Solution, result_file, write_solution
-from boldscout.errors import Problem, raise_together
-from boldscout.evaluation.uncertainty import direction_errors, membership, shrunken_maps
+from boldscout.errors import Problem, raise_together, warn
+from boldscout.evaluation.uncertainty import direction_errors, membership
 from boldscout.geometry import Geometry
 from boldscout.inputs.study import Task
 from boldscout.models.ica import TensorICA
+from boldscout.preprocess.template import TEMPLATE_SPACE
 from boldscout.workflows.evidence import add_evidence, chosen_count
 from boldscout.workflows.settings import Settings
 from boldscout.workflows.steps import Graph, Step, describe_outcome
@@ -28,8 +29,10 @@ _MINKA_2001 = "Minka TP (2001). Automatic choice of dimensionality for PCA. NIPS
 
 
 def check(task: Task, settings: Settings) -> list[Problem]:
-    # Raw runs have no space yet, and will be brought to the one that was asked for.
-    planned = (replace(one, space=one.space or settings.space) for one in task.participants)
+    # Raw runs have no space yet. Those with a T1w image will be brought to the template.
+    planned = (
+        replace(one, space=TEMPLATE_SPACE) if one.anatomy else one for one in task.participants
+    )
     problems = _check_space(replace(task, participants=tuple(planned)))
     if settings.n_components and settings.n_components[0] > len(task.conditions):
         cause = f"ICA has at most one component for each of the {len(task.conditions)} conditions"
@@ -40,8 +43,11 @@ def check(task: Task, settings: Settings) -> list[Problem]:
 def _check_space(task: Task) -> list[Problem]:
     if len(task.participants) == 1 or common_space(task):
         return []
+    if not task.has_time_series and not any(one.space for one in task.participants):
+        warn("The effect maps name no space. ICA takes those on one grid to be aligned.")
+        return []
     cause = f"it compares voxels across people, who are not in a common space for task {task.name}"
-    remedy = "Give a template such as --space MNI152NLin2009cAsym, or use --analysis profiles"
+    remedy = "Add T1w images, give derivatives in a template, or use --analysis profiles"
     return [Problem("--analysis ica", cause, remedy)]
 
 
@@ -114,12 +120,11 @@ def fit_ica(
     model.conditions_ = conditions
     model.save(out / MODEL)
     weights = [np.linalg.pinv(model.maps_) * loadings for loadings in model.loadings_]
-    strengths = np.square(model.loadings_).mean(axis=0)
     solution = Solution(
         conditions,
         model.profiles_,
         "relative response",
-        [membership(shrunken_maps(model.profiles_, strengths, values)) for values in effects],
+        [membership(model.transform(values)) for values in effects],
         direction_errors(model.profiles_, weights, list(effects)),
         errors_meaning(files),
         [_project(model, values) for values in responsive] if variant.check == "runs" else None,

@@ -25,10 +25,6 @@ _METHODS = {
     "kmeans": "k-means",
     "spectral": "normalised cuts, with the Nyström approximation from at most 2,000 voxels",
 }
-_PAPER = (
-    "Golland P, Lashkari D, Venkataraman A (2008). Spatial patterns and functional profiles for "
-    "discovering structure in fMRI data. Asilomar Conference on Signals, Systems and Computers."
-)
 
 
 def check(task: Task, settings: Settings) -> list[Problem]:
@@ -100,7 +96,7 @@ def init_participant_wf(participant: Participant, settings: Settings) -> Graph:
     collect = networks_participant.collect_stability
     graph.step("stability", collect, mem_gb=0.3, fits=list(fits.values()), who=who)
     graph.publish(*graph.steps)
-    graph.describe(_participant_methods(settings), _PAPER)
+    graph.describe(_participant_methods(settings), GOLLAND_2008)
     return graph
 
 

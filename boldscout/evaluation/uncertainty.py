@@ -36,24 +36,6 @@ def direction_errors(
     return errors
 
 
-def shrunken_maps(profiles: Floats, strengths: Floats, effects: Floats) -> Floats:
-    """A subject's (components, voxels) maps, as posterior means given the maps' variances.
-
-    Least squares would give every map the same large noise when profiles are nearly collinear.
-    What the profiles leave unexplained of the (voxels, conditions) effects counts as noise.
-    """
-    known = np.isfinite(effects)
-    mean = np.sum(effects, axis=0, where=known) / np.maximum(known.sum(axis=0), 1)
-    centred = np.where(known, effects - mean, 0)
-    shown = profiles * known.any(axis=0)
-    residual = centred - centred @ np.linalg.pinv(shown) @ shown
-    spare = max(known.any(axis=0).sum() - len(profiles), 1) * max(known.any(axis=1).sum(), 1)
-    noise = max(np.square(residual).sum() / spare, 1e-3 * strengths.mean())
-    precision = shown @ shown.T + np.diag(noise / np.maximum(strengths, _TINY))
-    maps: Floats = np.linalg.solve(precision, shown @ centred.T)
-    return maps
-
-
 def membership(maps: Floats) -> Floats:
     """(voxels, components) probabilities from (components, voxels) maps, such as those of ICA.
 

@@ -122,7 +122,7 @@ def test_a_study_too_small_for_a_score_gets_a_sentence(
 
 def test_ica_refuses_subjects_in_their_own_spaces(small_study, tmp_path, run_app):
     outcome = run_app(small_study, tmp_path / "out", "group", *QUICK, "--analysis", "ica", status=2)
-    assert "--space" in outcome.output
+    assert "not in a common space" in outcome.output
 
 
 def test_categories_name_systems_and_a_contrast_confirms_them(tmp_path, run_app):
@@ -143,3 +143,11 @@ def test_haxby_has_a_house_cluster(real_data, tmp_path, run_app):
     overlap = table(out, "profiles", "overlap")
     houses = overlap[overlap.name == "house"]
     assert houses.n_shared.sum() > 0.8 * houses.n_voxels.sum() > 0
+
+
+def test_ica_accepts_raw_runs_that_will_be_normalised(tmp_path, run_app):
+    simulate_study(tmp_path / "study", **TINY | {"anatomy": True})
+    flags = ("--analysis", "ica", "--dry-run", "--skip-bids-validation")
+    assert (
+        "group level: ica" in run_app(tmp_path / "study", tmp_path / "out", "group", *flags).output
+    )

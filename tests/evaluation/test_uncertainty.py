@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from boldscout.evaluation import individual_profiles, match_profiles
-from boldscout.evaluation.uncertainty import direction_errors, membership, shrunken_maps
+from boldscout.evaluation.uncertainty import direction_errors, membership
 
 
 @pytest.mark.parametrize("n_subjects", [1, 12])
@@ -17,17 +17,6 @@ def test_standard_errors_match_the_spread_over_repeated_studies(n_subjects):
         estimates.append(total / np.linalg.norm(total))
         errors.append(direction_errors(estimates[-1][None], weights, effects)[0])
     np.testing.assert_allclose(np.mean(errors, axis=0), np.std(estimates, axis=0), rtol=0.15)
-
-
-def test_a_redundant_profile_does_not_spoil_a_subjects_maps():
-    rng = np.random.default_rng(0)
-    profiles, maps = rng.normal(size=(3, 12)), rng.laplace(size=(3, 500))
-    effects = maps.T @ profiles + rng.normal(0, 0.5, (500, 12))
-    effects[:, 0] = effects[0] = np.nan
-    redundant = np.vstack([profiles, profiles.mean(axis=0) + rng.normal(0, 1e-3, 12)])
-    found = shrunken_maps(redundant, np.array([2, 2, 2, 0.5]), effects)
-    assert match_profiles(maps, found[:3]).similarity.min() > 0.9
-    assert not found[:, 0].any()
 
 
 def test_membership_is_calibrated_under_its_model():

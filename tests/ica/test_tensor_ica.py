@@ -110,3 +110,12 @@ def test_converges_on_real_effects(real_data):
     paths = sorted((real_data / "mdtb").rglob("*.dscalar.nii"))
     effects = np.array([nib.load(path).get_fdata()[:29].T for path in paths])
     assert TensorICA(n_init=1).fit(effects).converged_
+
+
+def test_a_redundant_profile_does_not_spoil_a_subjects_maps():
+    effects = draw()[0]
+    model = TensorICA(4).fit(effects)
+    redundant = model.profiles_.mean(axis=0) + np.random.default_rng(0).normal(0, 1e-4, 20)
+    model.profiles_, model.n_components_ = np.vstack([model.profiles_, redundant]), 5
+    model.loadings_ = np.c_[model.loadings_, model.loadings_[:, -1] / 4]
+    assert np.diag(np.corrcoef(model.transform(effects[0])[:4], model.maps_), 4).min() > 0.9

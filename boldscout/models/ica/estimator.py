@@ -98,10 +98,11 @@ class TensorICA(Model):
         centred = data - np.nansum(data, axis=0) / np.maximum(observed.sum(axis=0), 1)
         patterns, groups = observation_patterns(observed)
         maps = np.zeros((self.n_components_, len(data)))
+        strengths = np.square(self.loadings_).mean(axis=0)
         with parallel.serial_blas():
             for group, has in enumerate(patterns):
                 known = centred[np.ix_(groups == group, has)]
-                maps[:, groups == group] = np.linalg.pinv(self.profiles_[:, has].T) @ known.T
+                maps[:, groups == group] = _regress(known, self.profiles_[:, has], strengths)
         return maps
 
     def predict(self, effects: ArrayLike) -> Integers:
@@ -138,6 +139,20 @@ class TensorICA(Model):
         self.maps_ = np.zeros((self.n_components_, len(reduced.usable)))
         self.maps_[:, reduced.usable] = maps[order]
         self.labels_ = _highest(self.maps_)
+
+
+def _regress(effects: Floats, profiles: Floats, strengths: Floats) -> Floats:
+    """Posterior means of maps whose variances are `strengths`. What is left over counts as noise.
+
+    Least squares would give every map the same large noise when profiles are nearly collinear.
+    """
+    residual = effects - effects @ np.linalg.pinv(profiles) @ profiles
+    spare = max(effects.shape[1] - len(profiles), 1) * len(effects)
+    noise = max(np.square(residual).sum() / spare, 1e-3 * strengths.mean())
+    maps: Floats = np.linalg.solve(
+        profiles @ profiles.T + np.diag(noise / strengths), profiles @ effects.T
+    )
+    return maps
 
 
 def _highest(maps: Floats) -> Integers:
