@@ -50,6 +50,13 @@ def test_binary_runs(binary_runs):
 
 
 @pytest.mark.parametrize("response", ["binary", "graded"])
+def test_one_run_is_enough_to_choose_the_response(response):
+    truth = simulate_systems(response, 2.0, as_runs=True, **SMALL)
+    model = fit([runs[:1] for runs in truth.subjects])
+    assert (model.response_, model.response_test_) == (response, "conditions")
+
+
+@pytest.mark.parametrize("response", ["binary", "graded"])
 def test_conditions_absent_from_runs(binary_runs, response):
     unseen = binary_runs.conditions[::8]
     partial = [

@@ -23,6 +23,7 @@ from boldscout.models.systems.subjects import Subject, sample_voxels
 Errors = tuple[float, float]
 
 _TEST_VOXELS = 6000
+_CLOSE = 0.01
 _FOLDS = 4
 _FEWEST_VOXELS = 10
 
@@ -40,13 +41,17 @@ class Contest:
 
     def run(self) -> tuple[str | None, dict[str, float]]:
         """What was held out, and the share of its variance that each model explains."""
+        held_out = None
+        scores: dict[str, float] = {}
         sample = sample_voxels(self.whole, _TEST_VOXELS)
         if all(map(_repeats_conditions, sample)):
-            return "runs", self._hold_out_runs(sample)
-        sample = _as_effects(sample_voxels(self.whole, 2 * _TEST_VOXELS))
-        if all(own.present.sum() >= _FOLDS and len(own) >= _FEWEST_VOXELS for own in sample):
-            return "conditions", self._hold_out_conditions(sample)
-        return None, {}
+            held_out, scores = "runs", self._hold_out_runs(sample)
+        # Half of the runs can be too noisy to tell the models apart, where all of them are not.
+        if not scores or abs(scores["binary"] - scores["graded"]) < _CLOSE:
+            sample = _fewer_conditions(sample_voxels(self.whole, 2 * _TEST_VOXELS))
+            if all(own.present.sum() >= _FOLDS and len(own) >= _FEWEST_VOXELS for own in sample):
+                held_out, scores = "conditions", self._hold_out_conditions(sample)
+        return held_out, scores
 
     def _score(
         self, subjects: Sequence[Subject], errors: Callable[[Family, State], list[Errors]]
@@ -115,7 +120,12 @@ def _predict_hidden(
     rebase = np.eye(len(seen)) - subject.centred * np.outer(seen / seen.sum(), subject.present)
     target = subject.effects @ rebase
     visible = replace(subject, effects=(target * seen).astype(np.float32), present=seen)
-    predicted = atlas.map(visible, n_threads=1)[1] @ rebase
+    if known := subject.measurement:
+        columns = np.where(seen[known.columns] & (known.columns >= 0), known.columns, -1)
+        visible = Subject.from_statistics(known.statistics, columns, len(seen))
+        # The binary model's residual is the design's noise, which overlapping events share.
+        covariance = known.covariance if covariance is None else covariance
+    predicted = atlas.map(visible, n_threads=1)[1] * (visible.unit / subject.unit) @ rebase
     if covariance is not None:
         covariance = rebase.T @ covariance @ rebase
         inverse = np.linalg.pinv(covariance[np.ix_(seen, seen)], 1e-6, hermitian=True)
@@ -136,8 +146,10 @@ def _half(subject: Subject, half: int) -> Subject:
     return subject.with_statistics(subject.measurement.statistics.half(half))
 
 
-def _as_effects(subjects: Sequence[Subject]) -> list[Subject]:
-    """Bare effects, of no more conditions than the graded model covers in full."""
+def _fewer_conditions(subjects: Sequence[Subject]) -> list[Subject]:
+    """No more conditions than the graded model covers in full."""
+    if len(subjects[0].present) <= MOST_DIMENSIONS:
+        return list(subjects)
     kept = np.sort(np.random.default_rng(0).permutation(len(subjects[0].present))[:MOST_DIMENSIONS])
     chosen = [
         Subject(own.effects[:, kept], own.unit, own.present[kept], own.centred) for own in subjects
