@@ -70,7 +70,8 @@ if __name__ == "__main__":
             for package, folder in FOLDERS.items()
             for name in [package, *(f"{package}.{child}" for child in find_packages(folder))]
         ],
-        package_data={"": ["*.pyi", "py.typed", "templates/*"]},
+        # The kernels' sources are part of the digest that tells whether a result is current.
+        package_data={"": ["*.pyi", "*.pyx", "*.pxd", "*.pxi", "*.h", "py.typed", "templates/*"]},
         include_package_data=False,
         ext_modules=cythonize(
             [kernel(source) for source in sorted(Path("boldscout").rglob("*.pyx"))],

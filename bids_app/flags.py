@@ -85,7 +85,7 @@ GROUPS = {
         Flag("--n-restarts", "starts of each optimiser (default: the model's own)", "N", _count),
         Flag(
             "--n-components",
-            "how many profiles, components, networks or sources; the last two choose among several",
+            "how many profiles, components, networks or sources (the last two take several)",
             "N",
             _count,
         ),
@@ -104,7 +104,9 @@ GROUPS = {
             "FILE",
             values.path,
         ),
-        Flag("--n-permutations", "of the consistency test; 0 skips it", "N", values.whole_number(0)),
+        Flag(
+            "--n-permutations", "of the consistency test; 0 skips it", "N", values.whole_number(0)
+        ),
         Flag(
             "--reproducibility",
             "checks that refit the model",

@@ -62,7 +62,7 @@ def _options(flag: Flag) -> dict[str, Any]:
         return {"action": "store_true", "help": flag.help}
     options = {"type": flag.read, "choices": flag.choices, "metavar": flag.metavar}
     if isinstance(default, tuple):
-        options |= {"nargs": "+", "action": "extend"}  # type: ignore[dict-item]
+        options |= {"nargs": "+", "action": "extend"}
         default = " ".join(default) or None
     shown = f"{default:.3g}" if isinstance(default, float) else default
     stated = default is None or "default" in flag.help

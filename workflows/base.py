@@ -126,6 +126,6 @@ def _group_level(engine: Engine, assignments: Sequence[Assignment]) -> None:
             products.append(Product(graph, manifest.about(engine.root, task)))
     if len(refusals) == len(assignments):
         raise next(iter(refusals.values()))
-    for refusal in refusals.values():
-        warn(str(refusal))
+    for reason in refusals.values():
+        warn(str(reason))
     engine.run("Group analyses", products)

@@ -2,18 +2,31 @@
 
 import dataclasses
 import hashlib
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from boldscout import __version__
+import boldscout
 from boldscout.derivatives.checksums import Checksums
 from boldscout.workflows.steps import Graph, Step
+
+_SOURCE = ("py", "pyx", "pxd", "pxi", "h")
 
 
 def digest(value: object) -> str:
     return hashlib.sha256(repr(value).encode()).hexdigest()
+
+
+@cache
+def code_digest() -> str:
+    """Of boldscout's own source, so that an upgrade never reuses the results of other code."""
+    folders = {Path(boldscout.__file__).parent, Path(__file__).parent}
+    files = {path for folder in folders for end in _SOURCE for path in folder.rglob(f"*.{end}")}
+    # By content and without bids_app, which a checkout and a wheel keep in different places.
+    contents = (path.read_bytes() for path in files if path.parent.name != "bids_app")
+    return digest(sorted(hashlib.sha256(content).hexdigest() for content in contents))
 
 
 class Fingerprints:
@@ -25,7 +38,7 @@ class Fingerprints:
         self.of_step: dict[Step, str] = {}
         for step in graph.steps:
             function = f"{step.function.__module__}.{step.function.__qualname__}"
-            self.of_step[step] = digest((__version__, function, self._plain(step.arguments)))
+            self.of_step[step] = digest((code_digest(), function, self._plain(step.arguments)))
         published = [step.name for step in graph.published]
         self.of_graph = digest((list(self.of_step.values()), published, graph.methods))
 

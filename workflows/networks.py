@@ -14,6 +14,7 @@ from boldscout.glm.design import high_pass_problem
 from boldscout.inputs.images import count_volumes, load_image
 from boldscout.inputs.study import Participant, Task
 from boldscout.workflows import networks_group, networks_participant
+from boldscout.workflows.evidence import GOLLAND_2008
 from boldscout.workflows.settings import Settings
 from boldscout.workflows.steps import Graph, Step
 

@@ -24,5 +24,5 @@ def collected_notices(tell: Callable[[str], None] | None = None) -> Iterator[lis
 
     with warnings.catch_warnings():
         warnings.simplefilter("always", StudyWarning)
-        warnings.showwarning = keep  # type: ignore[assignment]
+        warnings.showwarning = keep
         yield notices

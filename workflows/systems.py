@@ -1,5 +1,7 @@
 """`--analysis systems`: functional systems, fitted to the study or taken from a saved model."""
 
+from functools import partial
+
 from boldscout.derivatives.effects import EffectFiles, effect_files
 from boldscout.derivatives.saved_models import load
 from boldscout.errors import InputError, Problem
@@ -35,12 +37,11 @@ def check(task: Task, settings: Settings) -> list[Problem]:
 def init_group_wf(task: Task, settings: Settings) -> Graph:
     graph = Graph("systems")
     everyone = [effect_files(settings.output_dir, person) for person in task.participants]
-    resources = {"mem_gb": _memory(everyone, task), "threads": settings.omp_nthreads}
+    memory = _memory(everyone, task)
+    add_step = partial(graph.step, mem_gb=memory, threads=settings.omp_nthreads)
     if settings.systems_model:
         saved = settings.systems_model
-        mapped = graph.step(
-            "map", map_onto, **resources, saved=saved, files=everyone, task=task.name
-        )
+        mapped = add_step("map", map_onto, saved=saved, files=everyone, task=task.name)
         graph.publish(mapped)
         graph.describe(
             """Each participant's responsive voxels were assigned to functional systems (Lashkari et
@@ -61,14 +62,14 @@ def init_group_wf(task: Task, settings: Settings) -> Graph:
     job = Fit(model.get_params(), everyone, task.conditions)
     # On one machine the restarts share their preparation, which separate jobs must each repeat.
     restarts = [
-        graph.step(f"restart{at}", run_restart, mem_gb=_memory(everyone, task), job=job, index=at)
+        graph.step(f"restart{at}", run_restart, mem_gb=memory, job=job, index=at)
         for at in range(model.n_restarts if settings.use_plugin else 0)
     ]
-    fit = graph.step("fit", fit_systems, **resources, job=job, restarts=restarts, task=task.name)
+    fit = add_step("fit", fit_systems, job=job, restarts=restarts, task=task.name)
 
     def add_refit(name: str, variant: Variant, files: list[EffectFiles]) -> Step:
         own = Fit(job.parameters, files, task.conditions)
-        return graph.step(name, refit_systems, **resources, job=own, variant=variant, main=fit)
+        return add_step(name, refit_systems, job=own, variant=variant, main=fit)
 
     graph.publish(fit)
     graph.describe(_methods(model, task), LASHKARI_2012)

@@ -26,7 +26,8 @@ class Fit:
     conditions: tuple[str, ...]
 
     def model(self, n_jobs: int, **changes: Any) -> FunctionalSystems:
-        return FunctionalSystems(**self.parameters | changes | {"n_jobs": n_jobs, "verbose": False})
+        chosen: dict[str, Any] = self.parameters | changes | {"n_jobs": n_jobs, "verbose": False}
+        return FunctionalSystems(**chosen)
 
     def data(self, variant: Variant) -> dict[str, Any]:
         """The arguments of `fit`: time series where there are any, and otherwise effects."""

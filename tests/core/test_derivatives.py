@@ -37,7 +37,9 @@ def test_names_survive_a_table_and_formulas_stay_text(tmp_path):
     back = read_table(path)
     assert list(back.columns) == ["name", *names]
     assert list(back["name"]) == names
-    assert not any(cell[:1] in "=@+-" for cell in path.read_text().replace("\n", "\t").split("\t")[:-1])
+    assert not any(
+        cell[:1] in "=@+-" for cell in path.read_text().replace("\n", "\t").split("\t")[:-1]
+    )
     assert set(json.loads((tmp_path / "t.json").read_text())) == {"name", *names}
 
 
@@ -89,6 +91,10 @@ def test_a_newer_or_foreign_file_is_refused_by_name(tmp_path, monkeypatch):
         patch.setattr(archive, "FORMAT_VERSION", archive.FORMAT_VERSION + 1)
         archive.write_archive(tmp_path / "newer.npz", {})
     zipfile.ZipFile(tmp_path / "foreign.npz", "w").close()
-    for name, cause in {"newer": "newer format", "foreign": "not written", "none": "opened"}.items():
+    for name, cause in {
+        "newer": "newer format",
+        "foreign": "not written",
+        "none": "opened",
+    }.items():
         with pytest.raises(InputError, match=f"{name}.npz.*{cause}"):
             boldscout.load(tmp_path / f"{name}.npz")
