@@ -153,7 +153,7 @@ def _scaled(stored: Floats, image: Any) -> Floats:
 
 def _open(path: Path) -> IO[bytes]:
     if path.suffix == ".gz":
-        return cast(IO[bytes], igzip.open(path, "rb"))  # type: ignore[no-untyped-call]
+        return cast(IO[bytes], igzip.open(path, "rb"))
     return path.open("rb")
 
 

@@ -7,6 +7,7 @@ import shutil
 import signal
 import subprocess
 import time
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -46,7 +47,9 @@ def bubblewrap():
 
 def start(*words):
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
-    return subprocess.Popen(command(*words), start_new_session=True, **pipes)
+    # A suite that runs in the background would pass on that it ignores Ctrl-C.
+    heed = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)
+    return subprocess.Popen(command(*words), start_new_session=True, preexec_fn=heed, **pipes)
 
 
 def read_until(job, text):
