@@ -16,6 +16,7 @@ from boldscout.models.mixture.expectation import Scores, Sums, expect
 #: The count of an empty component. It keeps logarithms and means finite.
 EMPTY = 1e-30
 _LONGEST_LEAP = 8.0
+_FINALISTS = 2
 
 
 @dataclass(frozen=True)
@@ -105,6 +106,8 @@ class Mixture(Model):
     random_state: parallel.Seed
     n_jobs: int | None
     verbose: bool | None
+    #: Above 1, restarts stop at this many times `tol`, and the best go on to `tol` over it.
+    _screening = 1.0
 
     def _run(self, family: Family, indices: Sequence[int]) -> list[Restart]:
         check_count("n_components", self.n_components, len(family.rows), "usable voxels")
@@ -114,7 +117,7 @@ class Mixture(Model):
 
         def run(index: int) -> Restart:
             start = family.start(self.n_components, streams[index], n_threads)
-            restart = climb(family, start, self.max_iter, self.tol, n_threads)
+            restart = climb(family, start, self.max_iter, self.tol * self._screening, n_threads)
             advance()
             return restart
 
@@ -125,11 +128,13 @@ class Mixture(Model):
         """Record the best restart, and return its components from the largest to the smallest."""
         check_count("n_init", self.n_init)
         restarts = restarts or self._run(family, range(self.n_init))
+        if any(len(restart.components.means) != self.n_components for restart in restarts):
+            raise InputError("The restarts have another n_components. Run them with this model.")
+        if self._screening > 1:
+            restarts = self._with_best_finished(family, restarts)
         self.restart_log_likelihoods_ = np.array([restart.trace[-1] for restart in restarts])
         best = restarts[int(self.restart_log_likelihoods_.argmax())]
         found = best.components
-        if len(found.means) != self.n_components:
-            raise InputError("The restarts have another n_components. Run them with this model.")
         self.log_likelihood_, self.trace_ = float(best.trace[-1]), best.trace
         self.n_iter_, self.converged_ = len(best.trace) - 1, best.converged
         if self.tol > 0 and not best.converged:
@@ -140,6 +145,20 @@ class Mixture(Model):
         order = np.argsort(-found.weights, kind="stable")
         spread = found.spread[order] if found.spread.ndim else found.spread
         return Components(found.weights[order], found.means[order], spread)
+
+    def _with_best_finished(self, family: Family, restarts: Sequence[Restart]) -> list[Restart]:
+        def finish(at: int) -> Restart:
+            begun = restarts[at]
+            if not begun.converged:
+                return begun
+            steps = self.max_iter + 1 - len(begun.trace)
+            rest = climb(family, begun.components, steps, self.tol / self._screening, 1)
+            trace = np.r_[begun.trace, rest.trace[1:]]
+            return Restart(rest.components, trace, abs(trace[-1] - trace[-2]) < self.tol)
+
+        best = np.argsort([-one.trace[-1] for one in restarts], kind="stable")[:_FINALISTS].tolist()
+        finished = dict(zip(best, parallel.map_in_threads(finish, best, self.n_jobs), strict=True))
+        return [finished.get(at, restart) for at, restart in enumerate(restarts)]
 
     def _posterior(self, family: Family, components: Components) -> tuple[Floats, float]:
         """(voxels, components) probabilities, 0 for unusable voxels, and the log likelihood."""
