@@ -25,7 +25,7 @@ The demo's recovery of the truth:
 
 
 def run() -> str:
-    haxby, wager = real_data("haxby2001"), real_data("wager2008")
+    haxby = real_data("haxby2001")
     with tempfile.TemporaryDirectory() as scratch:
         study, out = Path(scratch, "study"), Path(scratch, "results")
         demo = ("boldscout", study, out, "group", "--category-column", "category")
@@ -35,7 +35,6 @@ def run() -> str:
             "The same again, with nothing to do": demo,
             "Add the other five analyses": (*demo, "--analysis", *ANALYSES),
             "Systems of haxby2001": ("boldscout", haxby, f"{out}-haxby", "group"),
-            "Blobs of wager2008": ("boldscout", wager, f"{out}-w", "group", "--analysis", "blobs"),
             "`boldscout --help`": ("boldscout", "--help"),
         }
         rows = [(name, f"{_time(*words)[0]:.1f} s") for name, words in commands.items()]

@@ -1,5 +1,6 @@
 """What the speed of topographic sources is measured against."""
 
+import os
 import subprocess
 import tempfile
 from pathlib import Path
@@ -17,7 +18,7 @@ from brainiak.factoranalysis.tfa import TFA
 
 given = np.load(sys.argv[1])
 images, coords = given["images"], given["coords"]
-model = TFA(K=int(given["n_sources"]), max_num_tr=len(images), max_num_voxel=min(5000, len(coords)))
+model = TFA(K=int(given["n_sources"]), max_num_tr=len(images) // 4, max_num_voxel=len(coords) // 4)
 start = time.perf_counter()
 model.fit(images.T.copy(), coords)
 seconds = time.perf_counter() - start
@@ -25,12 +26,18 @@ np.savez(sys.argv[2], seconds=seconds, centers=model.get_centers(model.local_pos
 """
 
 
-def fit_tfa(python: str, images: Floats, coords: Floats, n_sources: int) -> tuple[float, Floats]:
-    """The seconds that BrainIAK's TFA takes, with its default settings, and its centres."""
+def fit_tfa(
+    python: str, images: Floats, coords: Floats, n_sources: int, limit: float
+) -> tuple[float, Floats | None]:
+    """The seconds that BrainIAK's TFA takes, and its centres; None if it passes the limit."""
     with tempfile.TemporaryDirectory() as folder:
         given, found = Path(folder, "given.npz"), Path(folder, "found.npz")
         np.savez(given, images=images, coords=coords, n_sources=n_sources)
-        subprocess.run([python, "-c", _TFA, given, found], check=True)
+        command, one_thread = [python, "-c", _TFA, given, found], {"OPENBLAS_NUM_THREADS": "1"}
+        try:
+            subprocess.run(command, check=True, env=os.environ | one_thread, timeout=limit)
+        except subprocess.TimeoutExpired:
+            return limit, None
         with np.load(found) as result:
             return float(result["seconds"]), result["centers"]
 

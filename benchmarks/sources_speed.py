@@ -14,6 +14,7 @@ from boldscout.evaluation.matching import match
 from boldscout.simulate.sources import simulate_matern_sources, simulate_sources
 
 Shape = tuple[int, int, int]
+_TFA_LIMIT = 300
 
 
 def run(
@@ -68,10 +69,10 @@ variational start, divided by that number. An idle source costs less than an act
 def _against_tfa(python: str, shape: Shape, n_sources: int, n_images: int, n_iter: int) -> str:
     truth = simulate_sources(shape, n_sources, n_classes=4, n_images=n_images)
     [one] = truth.subjects
-    peer, centers = fit_tfa(python, one.images, one.coords, n_sources)
+    peer, centers = fit_tfa(python, one.images, one.coords, n_sources, _TFA_LIMIT)
     fits = [("BrainIAK TFA", peer, centers)]
     for inference in ("mcmc", "variational"):
-        model = TopographicSources(n_sources, inference=inference, n_iter=n_iter, verbose=False)
+        model = TopographicSources(n_sources, inference=inference, n_iter=n_iter, n_jobs=1)
         seconds = timed(partial(model.fit, one.images, one.design, one.coords), repeats=3)[0]
         fits.append((f"boldscout, {inference}", seconds, model.centers_))
     rows = [
@@ -82,9 +83,9 @@ def _against_tfa(python: str, shape: Shape, n_sources: int, n_images: int, n_ite
     return f"""## A whole fit, beside topographic factor analysis
 
 {n_images} images of {np.prod(shape):,} voxels in four classes, with {n_sources} planted
-sources. Both sides are told that number and may use all cores. TFA has its default settings and
-gives a point estimate; it takes no
-design, so it fits a weight for every image. Our sampler runs four chains of {n_iter:,} sweeps, and
+sources. Both sides are told that number and have one thread. TFA draws a quarter of the voxels and
+of the images for each step, which is its means of being quick, and is stopped after {_TFA_LIMIT} s.
+It gives a point estimate, and takes no design, so it fits a weight for every image. Our sampler runs four chains of {n_iter:,} sweeps, and
 its time is the best of three. To repeat this, install `brainiak` in an environment of its own (it
 needs Open MPI) and set `BOLDSCOUT_TFA_PYTHON` to that environment's Python.
 
@@ -116,6 +117,8 @@ def _fit_group(
     return timed(partial(model.fit, *truth.data))[0], _misses(truth.centers, model.centers_)
 
 
-def _misses(true: Floats, found: Floats) -> tuple[str, str]:
+def _misses(true: Floats, found: Floats | None) -> tuple[str, str]:
+    if found is None:
+        return "not finished", "not finished"
     distances = -match(-cdist(true, found)).similarity
     return f"{distances.mean():.2f}", f"{np.sum(distances > 1)} of {len(true)}"
