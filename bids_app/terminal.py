@@ -15,7 +15,8 @@ class Terminal:
         self._bar: Progress | None = None
 
     def say(self, text: str, style: str | None = None) -> None:
-        self._console.print(text, style=style)
+        encoding = self._console.encoding  # ASCII in some batch jobs
+        self._console.print(text.encode(encoding, "backslashreplace").decode(encoding), style=style)
 
     def notice(self, text: str) -> None:
         if text not in self._shown:

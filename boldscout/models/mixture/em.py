@@ -16,7 +16,7 @@ from boldscout.models.mixture.expectation import Scores, Sums, expect
 #: The count of an empty component. It keeps logarithms and means finite.
 EMPTY = 1e-30
 _LONGEST_LEAP = 8.0
-_FINALISTS = 2
+_FINALISTS = 4
 
 
 @dataclass(frozen=True)
