@@ -85,7 +85,8 @@ def _against_tfa(python: str, shape: Shape, n_sources: int, n_images: int, n_ite
 {n_images} images of {np.prod(shape):,} voxels in four classes, with {n_sources} planted
 sources. Both sides are told that number and have one thread. TFA draws a quarter of the voxels and
 of the images for each step, which is its means of being quick, and is stopped after {_TFA_LIMIT} s.
-It gives a point estimate, and takes no design, so it fits a weight for every image. Our sampler runs four chains of {n_iter:,} sweeps, and
+It gives a point estimate, and takes no design, so it fits a weight for every image.
+Our sampler runs four chains of {n_iter:,} sweeps, and
 its time is the best of three. To repeat this, install `brainiak` in an environment of its own (it
 needs Open MPI) and set `BOLDSCOUT_TFA_PYTHON` to that environment's Python.
 
