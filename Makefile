@@ -21,7 +21,7 @@ test: .venv/.tools
 lint: .venv/.tools
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/cython-lint $(filter-out %.h,$(KERNELS))
+	PATH="$(BIN):$$PATH" cython-lint $(filter-out %.h,$(KERNELS))
 	$(BIN)/hadolint Dockerfile
 	rm -rf build/typecheck/boldscout
 	mkdir -p build/typecheck/boldscout
