@@ -29,7 +29,7 @@ lint: .venv/.tools
 	cd build/typecheck && $(BIN)/mypy --config-file $(CURDIR)/pyproject.toml -p boldscout
 
 docs: .venv/.tools
-	$(BIN)/mkdocs build --strict --quiet
+	$(BIN)/mkdocs build --strict
 
 benchmark: .venv/.tools
 	$(BIN)/python -m benchmarks $(NAMES)
