@@ -25,7 +25,8 @@ from boldscout.glm.subject import SubjectFit, fit_subject
 from boldscout.inputs.images import count_volumes, load_image, read_voxels
 from boldscout.inputs.study import Participant, Task
 from boldscout.preprocess.regions import select_voxels
-from boldscout.preprocess.series import events_table, load_run
+from boldscout.preprocess.series import events_table
+from boldscout.workflows.participant_runs import load_runs, name_of
 from boldscout.workflows.settings import Settings
 from boldscout.workflows.steps import Graph, describe_outcome
 
@@ -44,14 +45,14 @@ def check(task: Task, settings: Settings) -> list[Problem]:
     sharing: dict[object, list[Participant]] = {}
     for person in task.participants:
         timing = tuple((run.events, run.t_r) for run in person.runs if run.events)
-        if timing and (problem := size_problem(len(person.conditions), _who(person))):
+        if timing and (problem := size_problem(len(person.conditions), name_of(person))):
             problems.append(problem)
         elif timing:
             sharing.setdefault(timing, []).append(person)
     for people in sharing.values():
         others = f" (and {len(people) - 1} more with the same events)" if people[1:] else ""
         runs = [(events_table(run.events), run.t_r) for run in people[0].runs if run.events]
-        problems += planned_problems(runs, settings.high_pass, _who(people[0]) + others)
+        problems += planned_problems(runs, settings.high_pass, name_of(people[0]) + others)
     return problems
 
 
@@ -126,22 +127,9 @@ def fit_runs(
     hrf_model: str,
     mask_p: float,
 ) -> None:
-    assert participant.mask is not None
-    brain, who = Geometry.load(participant.mask), _who(participant)
-    keep, excluded = select_voxels(brain, mask, exclude_mask, who)
-    if brain.is_surface and smoothing_fwhm:
-        warn("Surface data are not smoothed, because they come without a mesh.")
-    runs = (
-        load_run(
-            run,
-            brain,
-            smoothing_fwhm=smoothing_fwhm,
-            confounds=confounds,
-            dummy_scans=dummy_scans,
-            keep=keep,
-            excluded=excluded,
-        )
-        for run in participant.runs
+    who = name_of(participant)
+    analysed, runs = load_runs(
+        participant, mask, exclude_mask, smoothing_fwhm, confounds, dummy_scans
     )
     groups = _groups([run.entities for run in participant.runs])
     with tempfile.TemporaryDirectory(prefix="_series", dir=out) as scratch:
@@ -158,7 +146,7 @@ def fit_runs(
     _warn_about_fit(fit, participant, mask_p)
     if hrf_model == "learned" and not fit.n_hrf_voxels:
         describe_outcome(out, "Where too few voxels responded clearly, the canonical HRF was used.")
-    writer = EffectWriter(out, participant, brain.restrict(keep))
+    writer = EffectWriter(out, participant, analysed)
     about = "Analysed voxels in which the omnibus F test finds a response to some condition."
     writer.masks(fit.responsive, about, PValueThreshold=mask_p)
     writer.effects(SubjectEffects(fit.voxels.conditions, fit.voxels.effects))
@@ -181,7 +169,7 @@ def collect_maps(
 ) -> None:
     assert participant.mask is not None
     brain, sources = Geometry.load(participant.mask), participant.effect_maps
-    analysed = brain.restrict(select_voxels(brain, mask, exclude_mask, _who(participant))[0])
+    analysed = brain.restrict(select_voxels(brain, mask, exclude_mask, name_of(participant))[0])
     maps = np.array([read_voxels(source.image, analysed)[0] for source in sources])
 
     def mean_of(chosen: Sequence[int], conditions: Sequence[str] = ()) -> SubjectEffects:
@@ -225,12 +213,12 @@ def _write_contrasts(
 ) -> None:
     estimated = {found.expression for found in maps}
     if lacking := [one.expression for one in contrasts if one.expression not in estimated]:
-        warn(f"{_who(writer.participant)} lacks a condition of the contrast {quoted(lacking)}.")
+        warn(f"{name_of(writer.participant)} lacks a condition of the contrast {quoted(lacking)}.")
     writer.contrasts(maps, contrasts)
 
 
 def _warn_about_fit(fit: SubjectFit, participant: Participant, mask_p: float) -> None:
-    who, peak = _who(participant), fit.hrf.peak_time
+    who, peak = name_of(participant), fit.hrf.peak_time
     if unseen := sorted(set(participant.conditions) - set(fit.voxels.conditions)):
         warn(f"{who}: no event of {quoted(unseen)} falls within a run, so there is no effect.")
     if not fit.responsive.any():
@@ -241,10 +229,6 @@ def _warn_about_fit(fit: SubjectFit, participant: Participant, mask_p: float) ->
             f"may be shifted: about {abs(peak - 5):.0f} s too {'late' if peak < 5 else 'early'}. "
             "The fit allows for this. Check whether they count from the first saved volume."
         )
-
-
-def _who(participant: Participant) -> str:
-    return f"sub-{participant.subject}, task {participant.task}"
 
 
 def _methods(settings: Settings, brain: Geometry) -> str:

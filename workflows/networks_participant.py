@@ -26,8 +26,7 @@ from boldscout.geometry import Geometry
 from boldscout.glm.cleaning import clean_run, join_runs
 from boldscout.inputs.study import Participant
 from boldscout.models.networks import SpectralNetworks, TimecourseMixture
-from boldscout.preprocess.regions import select_voxels
-from boldscout.preprocess.series import load_run
+from boldscout.workflows.participant_runs import load_runs, name_of
 
 _SERIES = "_series.npy"
 _SCORE = "_stability.npz"
@@ -46,29 +45,20 @@ def clean(
     high_pass: float,
     low_pass: float | None,
 ) -> None:
-    assert participant.mask is not None
-    brain, who = Geometry.load(participant.mask), _name(participant)
-    keep, excluded = select_voxels(brain, mask, exclude_mask, who)
-    if brain.is_surface and smoothing_fwhm:
-        warn("Surface data are not smoothed, because they come without a mesh.")
-    runs = []
-    for source in participant.runs:
-        run = load_run(
-            source,
-            brain,
-            smoothing_fwhm=smoothing_fwhm,
-            confounds=confounds,
-            dummy_scans=dummy_scans,
-            keep=keep,
-            excluded=excluded,
-        )
-        runs.append(clean_run(run, high_pass, low_pass, str(source.images[0])))
+    who = name_of(participant)
+    analysed, loaded = load_runs(
+        participant, mask, exclude_mask, smoothing_fwhm, confounds, dummy_scans
+    )
+    runs = [
+        clean_run(run, high_pass, low_pass, str(source.images[0]))
+        for source, run in zip(participant.runs, loaded, strict=True)
+    ]
     varies = np.logical_and.reduce([run.any(axis=0) for run in runs])
     if not varies.all():
         warn(f"{who}: {np.count_nonzero(~varies)} voxels are constant in a run, and are left out.")
     np.save(out / _SERIES, join_runs(runs if varies.all() else (run[:, varies] for run in runs)))
     about = {"Description": "The voxels that were segmented into networks.", "Type": "ROI"}
-    write_map(subject_file(out, participant, outputs.MASK), brain.restrict(keep), varies, about)
+    write_map(subject_file(out, participant, outputs.MASK), analysed, varies, about)
 
 
 def segment(
@@ -84,7 +74,7 @@ def segment(
 ) -> None:
     series = _read_series(cleaned)
     if n_networks > len(series):
-        cause = f"{_name(who)} has {len(series)} usable voxels, too few for {n_networks} networks"
+        cause = f"{name_of(who)} has {len(series)} usable voxels, too few for {n_networks} networks"
         raise Problem("--n-components", cause, "Ask for fewer, or widen the mask").error()
     model: NetworkModel = (
         SpectralNetworks(n_networks)
@@ -126,7 +116,7 @@ def correlate(
         distances = np.linalg.norm(positions - seed, axis=1)
         if not distances.min() <= reach:
             place = ", ".join(f"{value:g}" for value in seed)
-            cause = f"({place}) is {distances.min():.0f} mm from the voxels of {_name(who)}"
+            cause = f"({place}) is {distances.min():.0f} mm from the voxels of {name_of(who)}"
             remedy = f"Give a point in the brain, in mm of {who.space or 'scanner'} space"
             raise Problem("--seed-coordinate", cause, remedy).error()
         values = seed_correlation(series, distances <= max(SEED_RADIUS_MM, distances.min()))
@@ -141,7 +131,3 @@ def correlate(
 def _read_series(cleaned: Path) -> Floats:
     series: Floats = np.load(cleaned / _SERIES, mmap_mode="r")
     return series
-
-
-def _name(participant: Participant) -> str:
-    return f"sub-{participant.subject}, task {participant.task}"

@@ -20,8 +20,7 @@ from boldscout.inputs.study import Participant
 from boldscout.models.diagnostics import R_HAT_LIMIT
 from boldscout.models.sources import TopographicSources
 from boldscout.models.sources.selection import MOST_SOURCES
-from boldscout.preprocess.regions import select_voxels
-from boldscout.preprocess.series import load_run
+from boldscout.workflows.participant_runs import load_runs
 from boldscout.workflows.steps import describe_outcome
 
 _RESULT = "_result.npz"
@@ -64,21 +63,9 @@ def estimate_trials(
     dummy_scans: int | None,
     high_pass: float,
 ) -> None:
-    assert participant.mask is not None
-    brain, who = Geometry.load(participant.mask), f"sub-{participant.subject}"
-    keep, excluded = select_voxels(brain, mask, exclude_mask, f"{who}, task {participant.task}")
-    shape, runs = read_archive(hrf), []
-    for source in participant.runs:
-        run = load_run(
-            source,
-            brain,
-            smoothing_fwhm=smoothing_fwhm,
-            confounds=confounds,
-            dummy_scans=dummy_scans,
-            keep=keep,
-            excluded=excluded,
-        )
-        runs.append(trial_images(run, shape, high_pass))
+    _, loaded = load_runs(participant, mask, exclude_mask, smoothing_fwhm, confounds, dummy_scans)
+    shape = read_archive(hrf)
+    runs = [trial_images(run, shape, high_pass) for run in loaded]
     trials = outputs.TrialImages(
         np.concatenate([run.images for run in runs]),
         tuple(str(name) for run in runs for name in run.conditions),

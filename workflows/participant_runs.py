@@ -1,0 +1,45 @@
+"""How every step that needs a prepared participant's time series reads them."""
+
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+from boldscout.errors import warn
+from boldscout.geometry import Geometry
+from boldscout.glm.run import Run
+from boldscout.inputs.study import Participant
+from boldscout.preprocess.regions import select_voxels
+from boldscout.preprocess.series import load_run
+
+
+def name_of(participant: Participant) -> str:
+    """For messages."""
+    return f"sub-{participant.subject}, task {participant.task}"
+
+
+def load_runs(
+    participant: Participant,
+    mask: Path | None,
+    exclude_mask: Path | None,
+    smoothing_fwhm: float,
+    confounds: Sequence[str],
+    dummy_scans: int | None,
+) -> tuple[Geometry, Iterator[Run]]:
+    """The analysed voxels, and the runs at those voxels, read one at a time."""
+    assert participant.mask is not None
+    brain = Geometry.load(participant.mask)
+    keep, excluded = select_voxels(brain, mask, exclude_mask, name_of(participant))
+    if brain.is_surface and smoothing_fwhm:
+        warn("Surface data are not smoothed, because they come without a mesh.")
+    runs = (
+        load_run(
+            run,
+            brain,
+            smoothing_fwhm=smoothing_fwhm,
+            confounds=confounds,
+            dummy_scans=dummy_scans,
+            keep=keep,
+            excluded=excluded,
+        )
+        for run in participant.runs
+    )
+    return brain.restrict(keep), runs
