@@ -12,6 +12,7 @@ from sklearn.utils.validation import check_is_fitted
 from boldscout.arrays import Array, Floats, Integers
 from boldscout.errors import InputError, warn
 from boldscout.models.base import Model
+from boldscout.models.checks import check_count
 from boldscout.models.parallel import (
     Seed,
     count_threads,
@@ -202,8 +203,7 @@ class FunctionalSystems(Model):
         if self.response not in RESPONSES:
             raise InputError(f"response is {self.response!r}. Choose from {', '.join(RESPONSES)}.")
         for name in ("n_restarts", "max_systems", "max_iter"):
-            if not isinstance(value := getattr(self, name), Integral) or int(value) < 1:
-                raise InputError(f"{name} is {value!r}. Give a whole number of at least 1.")
+            check_count(name, getattr(self, name))
         for name in ("alpha", "gamma", "tol"):
             if not isinstance(value := getattr(self, name), Real) or not 0 < float(value) < np.inf:
                 raise InputError(f"{name} is {value!r}. Give a positive number.")
