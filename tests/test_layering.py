@@ -7,7 +7,7 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 LAYERS = [
-    *("inputs", "preprocess", "glm", "models", "evaluation", "simulate", "derivatives", "reports"),
+    *("inputs", "preprocess", "glm", "models", "evaluation", "derivatives", "simulate", "reports"),
     *("workflows", "bids_app"),
 ]
 # An estimator's `save` needs the archive, and loading a run yields the GLM's `Run`.

@@ -1,12 +1,12 @@
 """Maps and label maps, as NIfTI volumes or CIFTI files, each with its sidecar."""
 
+import gzip
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import nibabel as nib
 import numpy as np
-from isal import igzip
 
 from boldscout.arrays import Array, Integers
 from boldscout.derivatives.atomic import atomic_path
@@ -20,7 +20,8 @@ def save_image(path: Path, image: Any) -> Path:
     """Write a nibabel image, whole or not at all, with no name or date in its gzip header."""
     with atomic_path(path) as partial, partial.open("wb") as file:
         if path.suffix == ".gz":
-            with igzip.IGzipFile("", "wb", compresslevel=1, fileobj=file, mtime=0) as packed:
+            # Not ISA-L, which reads our images: it does not always pack the same data alike.
+            with gzip.GzipFile("", "wb", compresslevel=1, fileobj=file, mtime=0) as packed:
                 image.to_stream(packed)
         else:
             image.to_stream(file)

@@ -6,9 +6,9 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
-from isal import igzip
 
 from boldscout import __version__
+from boldscout.derivatives.images import save_image
 from boldscout.errors import Problem
 from boldscout.preprocess.volume import Volume
 
@@ -67,8 +67,6 @@ def save_volume(
     stem: Path, volume: Volume, sidecar: dict[str, Any] | None = None, t_r: float | None = None
 ) -> None:
     """Write `stem`.nii.gz, and `stem`.json if there is a sidecar."""
-    stem.parent.mkdir(parents=True, exist_ok=True)
-    content = igzip.compress(volume.image(t_r).to_bytes(), compresslevel=1, mtime=0)
-    Path(f"{stem}.nii.gz").write_bytes(content)
+    save_image(Path(f"{stem}.nii.gz"), volume.image(t_r))
     if sidecar:
         save_json(Path(f"{stem}.json"), sidecar)
