@@ -13,11 +13,11 @@ from nilearn.glm.first_level import FirstLevelModel
 
 from benchmarks.glm_data import condition_names, simulate_run
 from benchmarks.harness import isolated, table, timed
+from boldscout.blas import serial_blas
 from boldscout.derivatives.images import save_image, write_map
 from boldscout.geometry import Geometry
 from boldscout.inputs.confounds import MOTION
 from boldscout.inputs.study import BoldRun, Event, Participant, Task
-from boldscout.models.parallel import serial_blas
 from boldscout.preprocess.series import events_table
 from boldscout.workflows.effects import init_participant_wf
 from boldscout.workflows.settings import Settings

@@ -15,7 +15,7 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.harness import isolated, table, timed
 from boldscout import FunctionalSystems
-from boldscout.models.parallel import serial_blas
+from boldscout.blas import serial_blas
 from boldscout.models.systems.binary import Binary
 from boldscout.models.systems.family import Family, State
 from boldscout.models.systems.graded import Graded

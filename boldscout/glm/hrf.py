@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import gammaln
 
 from boldscout.arrays import Floats
+from boldscout.blas import serial_blas
 from boldscout.errors import InputError
 
 HRF_MODELS = ("learned", "canonical")
@@ -88,6 +89,7 @@ def double_gamma(
 
 
 @cache
+@serial_blas()
 def hrf_basis(model: str = "learned") -> HrfBasis:
     """The canonical HRF alone, or with the main ways in which plausible HRFs differ from it."""
     if model not in HRF_MODELS:

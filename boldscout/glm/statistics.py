@@ -14,6 +14,7 @@ from typing import Self
 import numpy as np
 
 from boldscout.arrays import Booleans, Floats, Integers
+from boldscout.blas import serial_blas
 from boldscout.errors import InputError
 from boldscout.glm.design import (
     DEFAULT_HIGH_PASS,
@@ -140,6 +141,7 @@ class SufficientStatistics:
         )
 
 
+@serial_blas()
 def summarise(
     runs: Sequence[Run], *, hrf_model: str = "learned", high_pass: float = DEFAULT_HIGH_PASS
 ) -> SufficientStatistics:

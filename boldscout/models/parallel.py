@@ -5,15 +5,14 @@ import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from functools import cache
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 from joblib import cpu_count
 from rich.console import Console
 from rich.progress import Progress
-from threadpoolctl import ThreadpoolController
 
+from boldscout.blas import serial_blas
 from boldscout.errors import InputError
 
 Item = TypeVar("Item")
@@ -39,20 +38,6 @@ def random_streams(random_state: Seed, count: int) -> list[np.random.Generator]:
     if isinstance(random_state, np.random.RandomState):
         random_state = int(random_state.randint(2**31))
     return np.random.default_rng(random_state).spawn(count)
-
-
-@cache
-def _thread_pools() -> Any:
-    import scipy.linalg  # noqa: F401  (SciPy has a BLAS of its own, which must be loaded to be seen)
-
-    return ThreadpoolController()
-
-
-@contextmanager
-def serial_blas() -> Iterator[None]:
-    """Hold BLAS to one thread: its sums, and so a fit's bytes, depend on how many it has."""
-    with _thread_pools().limit(limits=1, user_api="blas"):
-        yield
 
 
 def checkpoint() -> None:

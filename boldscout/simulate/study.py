@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from boldscout.arrays import Floats
+from boldscout.blas import serial_blas
 from boldscout.errors import Problem
-from boldscout.models.parallel import serial_blas
 from boldscout.preprocess.template import TEMPLATE_SPACE
 from boldscout.simulate import scanner as physics
 from boldscout.simulate import study_files as files

@@ -9,6 +9,7 @@ import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 from boldscout.arrays import Array, Floats, Integers
+from boldscout.blas import serial_blas
 from boldscout.errors import InputError, warn
 from boldscout.models import parallel
 from boldscout.models.base import Model
@@ -112,7 +113,7 @@ class ActivationBlobs(Model):
                 chains = parallel.map_in_threads(lambda s: sample(s, advance), streams, self.n_jobs)
         elif {chain.draws.backgrounds.shape[1] for chain in chains} != {len(data.volumes)}:
             raise InputError("chains must be results of run_chain for the same images.")
-        with parallel.serial_blas():
+        with serial_blas():
             self._summarise(data, chains, summary)
         return self
 
@@ -203,7 +204,7 @@ class ActivationBlobs(Model):
     def _sampler(
         self, data: _Data, pilot: np.random.Generator
     ) -> Callable[[np.random.Generator, Callable[[int], None]], sampling.Chain]:
-        with parallel.serial_blas():
+        with serial_blas():
             noise = sampling.estimate_noise(data.volumes, data.spacing, data.groups, pilot)
         values = noise.standardise(data.volumes)
         prior = sampling.prior_for(values, noise, data.groups, self.random_effects)

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
 from boldscout.arrays import Floats, Integers
+from boldscout.blas import serial_blas
 from boldscout.errors import InputError, warn
 from boldscout.models import parallel
 from boldscout.models.base import Model
@@ -64,7 +65,7 @@ class TensorICA(Model):
     ) -> Self:
         """Fit the model, or choose among `restarts` that `run_restart` made of these effects."""
         check_count("n_init", self.n_init)
-        with parallel.serial_blas():
+        with serial_blas():
             reduced = reduce(effects, self.n_components)
             restarts = restarts or self._run(reduced, range(self.n_init))
             best = max(restarts, key=lambda restart: (restart.converged, restart.negentropy))
@@ -79,7 +80,7 @@ class TensorICA(Model):
 
     def run_restart(self, effects: ArrayLike, index: int) -> Unmixing:
         """Run restart `index` of `fit` by itself."""
-        with parallel.serial_blas():
+        with serial_blas():
             return self._run(reduce(effects, self.n_components), [index])[0]
 
     def transform(self, effects: ArrayLike) -> Floats:
@@ -99,7 +100,7 @@ class TensorICA(Model):
         patterns, groups = observation_patterns(observed)
         maps = np.zeros((self.n_components_, len(data)))
         strengths = np.square(self.loadings_).mean(axis=0)
-        with parallel.serial_blas():
+        with serial_blas():
             for group, has in enumerate(patterns):
                 known = centred[np.ix_(groups == group, has)]
                 maps[:, groups == group] = _regress(known, self.profiles_[:, has], strengths)

@@ -7,6 +7,7 @@ from typing import Protocol
 import numpy as np
 
 from boldscout.arrays import Booleans, Floats, Integers
+from boldscout.blas import serial_blas
 from boldscout.errors import InputError, warn
 from boldscout.models import parallel
 from boldscout.models.base import Model
@@ -164,7 +165,7 @@ class Mixture(Model):
         """(voxels, components) probabilities, 0 for unusable voxels, and the log likelihood."""
         found = np.empty((len(family.rows), len(components.weights)), dtype=np.float32)
         scores, n_threads = family.scores(components), parallel.count_threads(self.n_jobs)
-        with parallel.serial_blas():
+        with serial_blas():
             sums = expect(family.rows, family.groups, scores, n_threads, found)
         if family.usable.all():
             return found, sums.log_likelihood

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from boldscout.arrays import Floats, Integers
+from boldscout.blas import serial_blas
 from boldscout.errors import InputError
 from boldscout.models import parallel
 from boldscout.models.base import Model
@@ -68,7 +69,7 @@ class SpectralNetworks(Model):
         check_count("n_clusters", self.n_clusters, len(prepared.rows), "usable voxels")
         check_count("n_clusters", self.n_clusters, self.n_samples, "samples (n_samples)")
         (rng,) = parallel.random_streams(self.random_state, 1)
-        with parallel.serial_blas():
+        with serial_blas():
             cut = TimecourseMixture(
                 self.n_clusters,
                 "kmeans",

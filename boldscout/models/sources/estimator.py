@@ -10,9 +10,10 @@ from scipy.spatial.distance import cdist
 from sklearn.utils.validation import check_is_fitted
 
 from boldscout.arrays import Floats
+from boldscout.blas import serial_blas
 from boldscout.errors import InputError
 from boldscout.models.base import Model
-from boldscout.models.parallel import Seed, map_in_threads, progress, random_streams, serial_blas
+from boldscout.models.parallel import Seed, map_in_threads, progress, random_streams
 from boldscout.models.sources.decoding import find_classes
 from boldscout.models.sources.fitting import Fitting
 from boldscout.models.sources.posterior import Level, Posterior, Summariser

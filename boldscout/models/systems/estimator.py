@@ -10,6 +10,7 @@ import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 from boldscout.arrays import Array, Floats, Integers
+from boldscout.blas import serial_blas
 from boldscout.errors import InputError, warn
 from boldscout.models.base import Model
 from boldscout.models.checks import check_count
@@ -19,7 +20,6 @@ from boldscout.models.parallel import (
     map_in_threads,
     progress,
     random_streams,
-    serial_blas,
 )
 from boldscout.models.systems.categories import cocluster
 from boldscout.models.systems.family import State
