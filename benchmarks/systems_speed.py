@@ -31,6 +31,7 @@ THREADS = 2
 N_SUBJECTS = 10
 N_CONDITIONS = 69
 N_SYSTEMS = 40
+_ROUNDS = 9
 
 
 def _simulate(
@@ -73,7 +74,7 @@ def _reference_seconds(family: Family, state: State) -> float:
     total = 0.0
     for at, log_weights in enumerate(state.log_weights):
         if isinstance(family, Graded):
-            directions = 0.7 * unit_rows(family.sweep(state, at).signals)[0]
+            directions = 0.7 * unit_rows(family.sweep(state).signals[at])[0]
             arguments = (state.local.data.voxels[at].astype(float), directions, log_weights)
             total += timed(lambda own=arguments: reference.graded_sweep(*own), 3)[0]
         elif isinstance(family, Binary):
@@ -85,6 +86,22 @@ def _reference_seconds(family: Family, state: State) -> float:
     return total
 
 
+def _sweep(family: Binary | Graded, state: State) -> object:
+    if isinstance(family, Graded):
+        return family.sweep(state)
+    return [family.sweep(state, at) for at in range(N_SUBJECTS)]
+
+
+def _time_in_turn(family: Binary | Graded, state: State) -> tuple[float, float, float]:
+    """Seconds for NumPy, a step and the kernel. Taking turns, they meet the same machine."""
+    with threadpool_limits(THREADS):
+        plain = _reference_seconds(family, state)
+    time.sleep(0.5)  # BLAS's threads spin for a while after their work.
+    with serial_blas():
+        step = timed(lambda: family.step(state), 20)[0]
+        return plain, step, timed(lambda: _sweep(family, state), 20)[0]
+
+
 def _iteration(response: str, n_voxels: int, sgemm_rate: float) -> list[object]:
     subjects = [own.subject for own in admit_group(_simulate(response, n_voxels)[0], None, None)[1]]
     make = Binary if response == "binary" else new_graded
@@ -92,13 +109,9 @@ def _iteration(response: str, n_voxels: int, sgemm_rate: float) -> list[object]:
     state = seed(family, N_SYSTEMS, np.random.default_rng(0))
     for _ in range(5):
         state = family.step(state)
-    with threadpool_limits(THREADS):
-        plain = _reference_seconds(family, state)
-    time.sleep(0.5)  # BLAS's threads spin for a while after their work.
     family = replace(family, n_threads=THREADS)
-    with serial_blas():
-        step = timed(lambda: family.step(state), 20)[0]
-        kernel = timed(lambda: [family.sweep(state, at) for at in range(N_SUBJECTS)], 20)[0]
+    rounds = [_time_in_turn(family, state) for _ in range(_ROUNDS)]
+    plain, step, kernel = np.median(rounds, axis=0)
     rate = (3 if response == "binary" else 4) * n_voxels * N_SYSTEMS * N_CONDITIONS / kernel
     times = [f"{1e3 * plain:.0f} ms", f"{1e3 * step:.1f} ms", f"**{plain / step:.1f}×**"]
     return [response, *times, f"{rate / 1e9:.0f}", f"{rate / sgemm_rate:.0%}"]
@@ -168,7 +181,8 @@ Simulated weak effects of {N_SUBJECTS} subjects, {n_voxels:,} voxels in all, and
 ## One iteration
 
 With {N_SYSTEMS} systems. The time of boldscout is a whole step; that of NumPy is the pass over
-the voxels alone, by the vectorised reference that the tests use.
+the voxels alone, by the vectorised reference that the tests use. Times are medians of
+{_ROUNDS} rounds, in which the two take turns.
 The kernel's rate counts only the operations
 that each voxel, system and condition needs: four for graded responses, three for binary ones.
 NumPy's SGEMM reaches {rate / 1e9:.0f} GFLOP/s here, on matrices of 2,000 rows and columns.

@@ -18,9 +18,16 @@ from tests.systems.conftest import family_of
 
 def graded_sweep(voxels, directions, offsets, blas=False):
     details = np.empty((2, len(voxels), len(directions)), dtype=np.float32)
-    tiles, table = _graded.to_tiles(voxels.astype(np.float32)), score_table(voxels.shape[1])
-    offsets = offsets.astype(np.float32)
-    return _graded.sweep(tiles, len(voxels), directions, offsets, table, details, 1, blas), details
+    sums = sweep_group([voxels], directions[None], offsets[None], details, blas)
+    evidence, agreement, *rest = sums
+    return (evidence[0], agreement.ravel()[: len(voxels)], *(own[0] for own in rest)), details
+
+
+def sweep_group(subjects, directions, offsets, details=None, blas=False):
+    tiles, _ = _graded.to_tiles([voxels.astype(np.float32) for voxels in subjects])
+    tables = np.array([score_table(voxels.shape[1]) for voxels in subjects])
+    sizes, offsets = [len(voxels) for voxels in subjects], offsets.astype(np.float32)
+    return _graded.sweep(tiles, sizes, directions, offsets, tables, details, 2, blas)
 
 
 @given(st.integers(1, 3000), st.sampled_from([2, 7, 69]), st.integers(1, 35), st.booleans())
@@ -39,6 +46,31 @@ def test_graded_kernel_matches_numpy(n_voxels, n_dimensions, n_systems, blas):
     ):
         assert_allclose(got, expected, atol=0.02 * np.abs(expected).max())
     assert_allclose(details[0], expected_details[0], atol=1e-3)
+
+
+@pytest.mark.parametrize("blas", [False, True])
+def test_graded_kernel_keeps_subjects_of_other_shapes_apart(blas):
+    generator = np.random.default_rng(0)
+    shapes = [(3000, 9), (1, 4), (256, 13), (130, 2)]
+    subjects = [unit_rows(generator.normal(size=shape))[0] for shape in shapes]
+    directions, offsets = np.zeros((4, 5, 13)), generator.normal(size=(4, 5))
+    for own, (_, width) in zip(directions, shapes, strict=True):
+        own[:, :width] = 0.8 * unit_rows(generator.normal(size=(5, width)))[0]
+    evidence, _, counts, agreed, pulled = sweep_group(subjects, directions, offsets, blas=blas)
+    for at, voxels in enumerate(subjects):
+        width = voxels.shape[1]
+        expected = reference.graded_sweep(voxels, directions[at, :, :width], offsets[at])[0]
+        got = (evidence[at], counts[at], agreed[at], pulled[at, :, :width])
+        for value, right in zip(got, (expected[0], *expected[2:]), strict=True):
+            assert_allclose(value, right, atol=0.02 * np.abs(right).max())
+
+
+@pytest.mark.parametrize("offset", [-50, -1e20, -np.inf])
+def test_a_system_without_weight_gets_exactly_no_voxel(offset):
+    voxels = unit_rows(np.random.default_rng(0).normal(size=(50, 3)))[0]
+    sums, details = graded_sweep(voxels, 0.5 * np.eye(2, 3), np.array([0, offset]))
+    assert np.isfinite(sums[0])
+    np.testing.assert_array_equal(details[0], np.tile([1, 0], (50, 1)))
 
 
 @pytest.mark.parametrize("length", [0.5, 3.0, 20.0])

@@ -1,14 +1,16 @@
-from boldscout.arrays import Floats
+from collections.abc import Sequence
+
+from boldscout.arrays import Floats, Integers
 
 def table_gaps() -> Floats: ...
-def to_tiles(voxels: Floats) -> Floats: ...
+def to_tiles(subjects: Sequence[Floats]) -> tuple[Floats, Integers]: ...
 def sweep(
     tiles: Floats,
-    n_voxels: int,
+    sizes: Sequence[int],
     directions: Floats,
     offsets: Floats,
-    table: Floats,
+    tables: Floats,
     details: Floats | None,
     n_threads: int,
     blas: bool = ...,
-) -> tuple[float, Floats, Floats, Floats, Floats]: ...
+) -> tuple[Floats, Floats, Floats, Floats, Floats]: ...

@@ -1,4 +1,4 @@
-"""One pass of the graded model over a subject's voxels."""
+"""One pass of the graded model over the voxels of some subjects."""
 
 import numpy as np
 
@@ -16,13 +16,13 @@ cdef extern from "graded.h" nogil:
 
     bint graded_has_wide_vectors()
     void graded_cosines(
-        const float *voxels, const float *directions, int n_dimensions, int n_systems,
+        const float *voxels, const float *directions, int n_dimensions, int width, int n_systems,
         float *cosines,
     )
     void graded_gather(
-        const float *voxels, const float *pulls, int n_dimensions, int n_systems, float *partial
+        const float *voxels, const float *pulls, int width, int n_systems, float *partial
     )
-    void graded_total(float *partial, int count, float *sums)
+    void graded_total(float *partial, int width, int n_systems, float *sums)
     double graded_tile(
         const float *cosines, const float *offsets, const float *table, int n_systems,
         int n_voxels, float *shares, float *pulls, float *agreement, double *totals,
@@ -31,7 +31,11 @@ cdef extern from "graded.h" nogil:
 # Voxels are summed in strips that depend on their number alone, never on the threads.
 cdef enum:
     MOST_STRIPS = 16
-    TILES_PER_STRIP = 10
+    TILES_PER_STRIP = 20
+
+# The columns that describe a strip. END_VOXEL is where its subject's voxels end among all tiles'.
+cdef enum:
+    SUBJECT, FIRST_TILE, END_TILE, END_VOXEL
 
 
 def table_gaps():
@@ -40,60 +44,64 @@ def table_gaps():
     return bits.view(np.float32).astype(np.float64)
 
 
-def to_tiles(const float[:, ::1] voxels):
-    """(voxels, dimensions) as (tiles, padded dimensions, voxels of a tile), for `sweep`."""
-    result = _zeros((_blocks(voxels.shape[0], TILE), _blocks(voxels.shape[1], BLOCK) * BLOCK, TILE))
-    cdef float[:, :, ::1] tiles = result
-    cdef Py_ssize_t tile, voxel, dimension
-    with nogil:
-        for tile in range(tiles.shape[0]):
-            for dimension in range(voxels.shape[1]):
-                for voxel in range(min(TILE, voxels.shape[0] - tile * TILE)):
-                    tiles[tile, dimension, voxel] = voxels[tile * TILE + voxel, dimension]
-    return result
+def to_tiles(subjects):
+    """Each subject's (voxels, dimensions) as tiles for `sweep`, and where each subject's begin.
+
+    The tiles are (tiles, width, voxels of a tile), padded with zeros to a common width.
+    """
+    starts = np.cumsum([0] + [_blocks(len(own), TILE) for own in subjects])
+    width = _blocks(max([own.shape[1] for own in subjects]), BLOCK) * BLOCK
+    result = _zeros((starts[len(subjects)], width, TILE))
+    for own, start in zip(subjects, starts):
+        _fill_tiles(own, result[start:])
+    return result, starts
 
 
 def sweep(
     const float[:, :, ::1] tiles,  # in: whitened voxels of unit length, from `to_tiles`
-    Py_ssize_t n_voxels,
-    directions,  # in: (systems, dimensions), each shorter than 1
-    const float[::1] offsets,  # in: (systems,) added to each score
-    const float[:, ::1] table,  # in: (segments, 2), see graded.h
-    float[:, :, ::1] details,  # out, or None: (2, voxels, systems) probabilities and pulls
+    sizes,  # in: (subjects,) voxels
+    directions,  # in: (subjects, systems, dimensions), each shorter than 1
+    const float[:, ::1] offsets,  # in: (subjects, systems) added to each score
+    const float[:, :, ::1] tables,  # in: (subjects, segments, 2), see graded.h
+    float[:, :, ::1] details,  # out for one subject, or None: (2, voxels, systems) shares and pulls
     int n_threads,
     bint blas=not graded_has_wide_vectors(),  # for the two matrix products
 ):
-    """Return the log evidence, each voxel's agreement, and each system's sums.
+    """Return each subject's log evidence, each tile's voxels' agreement, and the systems' sums.
 
-    Those are its count, its agreement, and its voxels weighted by their pulls.
+    Those are, for each subject, the count, the agreement, and the voxels weighted by their pulls.
     """
-    cdef Py_ssize_t n_tiles = tiles.shape[0], strip, tile, own
-    cdef Py_ssize_t n_strips = min(MOST_STRIPS, _blocks(n_tiles, TILES_PER_STRIP))
-    cdef int n_systems = offsets.shape[0], rows = _blocks(n_systems, BLOCK) * BLOCK
-    cdef int width = tiles.shape[1], n_dimensions = directions.shape[1]
+    cdef const Py_ssize_t[:, ::1] strips
+    strips, first_strips = _cut_strips(sizes)
+    cdef Py_ssize_t n_strips = strips.shape[0], strip, tile, own, subject
+    cdef int n_systems = offsets.shape[1], rows = _blocks(n_systems, BLOCK) * BLOCK
+    cdef int width = tiles.shape[1], n_dimensions = directions.shape[2]
     cdef bint detailed = details is not None
-    padded = np.zeros((rows, width), dtype=np.float32)
-    padded[:n_systems, :n_dimensions] = directions
+    padded = np.zeros((len(sizes), rows, width), dtype=np.float32)
+    padded[:, :n_systems, :n_dimensions] = directions
     evidence, totals = np.zeros(n_strips), np.zeros((n_strips, 2, n_systems))
     sums = np.zeros((n_strips, rows, width), dtype=np.float32)
-    agreement = np.empty(n_tiles * TILE, dtype=np.float32)
-    cdef const float[:, ::1] aims = padded
+    agreement = np.empty((tiles.shape[0], TILE), dtype=np.float32)
+    cdef const float[:, :, ::1] aims = padded
     cdef double[::1] strip_evidence = evidence
     cdef double[:, :, ::1] strip_totals = totals
     cdef float[:, :, ::1] strip_sums = sums
-    cdef float[::1] agreed = agreement
+    cdef float[:, ::1] agreed = agreement
     n_threads = min(n_threads, n_strips)
     cdef float[:, :, ::1] scratch = _zeros((n_threads, 3, rows * TILE))
     cdef float[:, ::1] partial = _zeros((n_threads, rows * width * 16))
 
     for strip in prange(n_strips, nogil=True, num_threads=n_threads, schedule="dynamic"):
-        own = threadid()
-        for tile in range(strip * n_tiles // n_strips, (strip + 1) * n_tiles // n_strips):
-            _cosines(&tiles[tile, 0, 0], &aims[0, 0], width, rows, &scratch[own, 0, 0], blas)
+        own, subject = threadid(), strips[strip, SUBJECT]
+        for tile in range(strips[strip, FIRST_TILE], strips[strip, END_TILE]):
+            _cosines(
+                &tiles[tile, 0, 0], &aims[subject, 0, 0], n_dimensions, width, rows,
+                &scratch[own, 0, 0], blas,
+            )
             strip_evidence[strip] += graded_tile(
-                &scratch[own, 0, 0], &offsets[0], &table[0, 0], n_systems,
-                min(TILE, n_voxels - tile * TILE), &scratch[own, 1, 0], &scratch[own, 2, 0],
-                &agreed[tile * TILE], &strip_totals[strip, 0, 0],
+                &scratch[own, 0, 0], &offsets[subject, 0], &tables[subject, 0, 0], n_systems,
+                min(TILE, strips[strip, END_VOXEL] - tile * TILE), &scratch[own, 1, 0],
+                &scratch[own, 2, 0], &agreed[tile, 0], &strip_totals[strip, 0, 0],
             )
             _gather(
                 &tiles[tile, 0, 0], &scratch[own, 2, 0], width, rows,
@@ -102,23 +110,63 @@ def sweep(
             if detailed:
                 _copy_details(&scratch[own, 1, 0], rows, details, tile * TILE)
         if not blas:
-            graded_total(&partial[own, 0], rows * width, &strip_sums[strip, 0, 0])
-    pulled = sums.sum(axis=0, dtype=np.float64)[:n_systems, :n_dimensions]
-    return evidence.sum(), agreement[:n_voxels], *totals.sum(axis=0), pulled
+            graded_total(&partial[own, 0], width, rows, &strip_sums[strip, 0, 0])
+
+    totals = np.add.reduceat(totals, first_strips)
+    pulled = _add_strips(sums, strips, directions.shape)
+    return np.add.reduceat(evidence, first_strips), agreement, totals[:, 0], totals[:, 1], pulled
+
+
+cdef tuple _cut_strips(sizes):
+    """A row for each strip, and each subject's first row."""
+    cdef Py_ssize_t start = 0, subject, size, n_tiles, count, at
+    strips, firsts = [], []
+    for subject, size in enumerate(sizes):
+        n_tiles = _blocks(size, TILE)
+        count = min(MOST_STRIPS, _blocks(n_tiles, TILES_PER_STRIP))
+        firsts.append(len(strips))
+        for at in range(count):
+            ends = (start + at * n_tiles // count, start + (at + 1) * n_tiles // count)
+            strips.append((subject, *ends, start * TILE + size))
+        start += n_tiles
+    return np.array(strips, dtype=np.intp), firsts
+
+
+cdef object _add_strips(const float[:, :, ::1] sums, const Py_ssize_t[:, ::1] strips, tuple shape):
+    result = np.zeros(shape)
+    cdef double[:, :, ::1] totals = result
+    cdef Py_ssize_t strip, subject, system, dimension
+    with nogil:
+        for strip in range(strips.shape[0]):
+            subject = strips[strip, SUBJECT]
+            for system in range(totals.shape[1]):
+                for dimension in range(totals.shape[2]):
+                    totals[subject, system, dimension] += sums[strip, system, dimension]
+    return result
+
+
+cdef void _fill_tiles(const float[:, ::1] voxels, float[:, :, ::1] tiles) noexcept:
+    cdef Py_ssize_t tile, voxel, dimension, n_tiles = _blocks(voxels.shape[0], TILE)
+    with nogil:
+        for tile in range(n_tiles):
+            for dimension in range(voxels.shape[1]):
+                for voxel in range(min(TILE, voxels.shape[0] - tile * TILE)):
+                    tiles[tile, dimension, voxel] = voxels[tile * TILE + voxel, dimension]
 
 
 cdef void _cosines(
-    const float *voxels, const float *aims, int width, int rows, float *cosines, bint blas
+    const float *voxels, const float *aims, int n_dimensions, int width, int rows, float *cosines,
+    bint blas,
 ) noexcept nogil:
     cdef int tile = TILE
     cdef float one = 1, zero = 0
     if blas:
         sgemm(
-            "N", "N", &tile, &rows, &width, &one, <float *> voxels, &tile, <float *> aims, &width,
-            &zero, cosines, &tile,
+            "N", "N", &tile, &rows, &n_dimensions, &one, <float *> voxels, &tile, <float *> aims,
+            &width, &zero, cosines, &tile,
         )
     else:
-        graded_cosines(voxels, aims, width, rows, cosines)
+        graded_cosines(voxels, aims, n_dimensions, width, rows, cosines)
 
 
 cdef void _gather(

@@ -106,7 +106,7 @@ class Binary(Family):
             moments,
             probabilities if detailed else None,
             activations if detailed else None,
-            self.threads_for(at),
+            self.threads_for(len(evidence)),
         )
         bound += len(evidence) * log_normaliser(priors) - counts @ state.log_weights[at]
         activations = activations[:, : len(present)]

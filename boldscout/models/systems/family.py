@@ -66,9 +66,9 @@ class Family(ABC):
         """The steps in which every part of a state is updated."""
         return 1
 
-    def threads_for(self, at: int) -> int:
-        """Waking threads costs more than a small subject's pass, above all on a busy machine."""
-        return self.n_threads if len(self.subjects[at]) >= _FEWEST_THREADED else 1
+    def threads_for(self, n_voxels: int) -> int:
+        """Waking threads costs more than a pass over few voxels, above all on a busy machine."""
+        return self.n_threads if n_voxels >= _FEWEST_THREADED else 1
 
     def weigh(self, counts: Floats) -> tuple[Floats, float]:
         """Log weights and the hierarchy's bound, for counts of voxels."""

@@ -11,6 +11,8 @@
 #define TABLE_FIRST ((127 - 18) << (23 - TABLE_SHIFT))
 #define TABLE_SIZE ((19 << (23 - TABLE_SHIFT)) + 1)
 
+typedef uint64_t Entry __attribute__((aligned(4), may_alias)); /* two floats of the table */
+
 /* Whether the two products below can keep their blocks in registers. If not, BLAS is faster. */
 static inline int graded_has_wide_vectors(void) {
 #if defined(__x86_64__) && defined(__GLIBC__) && !defined(__clang__) && __GNUC__ >= 6
@@ -20,10 +22,10 @@ static inline int graded_has_wide_vectors(void) {
 #endif
 }
 
-/* cosines (systems, GRADED_TILE) = directions (systems, dimensions) times the tile's voxels
+/* cosines (systems, GRADED_TILE) = directions (systems, width) times the tile's voxels
    (dimensions, GRADED_TILE). At these sizes BLAS spends as long on copying as on multiplying. */
 SIMD_CLONES static void graded_cosines(
-    const float *restrict voxels, const float *restrict directions, int n_dimensions,
+    const float *restrict voxels, const float *restrict directions, int n_dimensions, int width,
     int n_systems, float *restrict cosines
 ) {
     for (int first = 0; first < GRADED_TILE; first += 64) {
@@ -33,7 +35,7 @@ SIMD_CLONES static void graded_cosines(
                 for (int i = 0; i < 4; i++) {
                     f32x16 values = LANES(voxels + d * GRADED_TILE + first + 16 * i);
                     for (int b = 0; b < GRADED_BLOCK; b++)
-                        sums[b][i] += values * directions[(k + b) * n_dimensions + d];
+                        sums[b][i] += values * directions[(k + b) * width + d];
                 }
             for (int b = 0; b < GRADED_BLOCK; b++)
                 for (int i = 0; i < 4; i++)
@@ -42,14 +44,25 @@ SIMD_CLONES static void graded_cosines(
     }
 }
 
-/* partial (systems, dimensions, 16) gains pulls times voxels. Its lanes are summed at the end. */
+typedef struct {
+    f32x16 sums[GRADED_BLOCK][GRADED_BLOCK]; /* (systems, dimensions) */
+} Block;
+
+/* `partial`, a Block for each few dimensions and systems, gains pulls times voxels. With systems
+   innermost, all that is read twice stays in the first cache. The next tile is fetched too. */
 SIMD_CLONES static void graded_gather(
-    const float *restrict voxels, const float *restrict pulls, int n_dimensions, int n_systems,
+    const float *restrict voxels, const float *restrict pulls, int width, int n_systems,
     float *restrict partial
 ) {
-    for (int k = 0; k < n_systems; k += GRADED_BLOCK) {
-        for (int d = 0; d < n_dimensions; d += GRADED_BLOCK) {
-            f32x16 sums[GRADED_BLOCK][GRADED_BLOCK] = {0};
+    const float *ahead = voxels + width * GRADED_TILE, *const end = ahead + width * GRADED_TILE;
+    Block *block = (Block *)partial;
+    for (int d = 0; d < width; d += GRADED_BLOCK) {
+        for (int k = 0; k < n_systems; k += GRADED_BLOCK, block++) {
+            for (int line = 0; line < 4 && ahead < end; line++, ahead += 16)
+                __builtin_prefetch(ahead, 0, 2);
+            f32x16 sums[GRADED_BLOCK][GRADED_BLOCK];
+            for (int b = 0; b < GRADED_BLOCK; b++)
+                for (int c = 0; c < GRADED_BLOCK; c++) sums[b][c] = block->sums[b][c];
             #pragma GCC unroll 1
             for (int i = 0; i < GRADED_TILE; i += 16)
                 for (int b = 0; b < GRADED_BLOCK; b++) {
@@ -58,18 +71,37 @@ SIMD_CLONES static void graded_gather(
                         sums[b][c] += pull * LANES(voxels + (d + c) * GRADED_TILE + i);
                 }
             for (int b = 0; b < GRADED_BLOCK; b++)
-                for (int c = 0; c < GRADED_BLOCK; c++)
-                    LANES(partial + 16 * ((k + b) * n_dimensions + d + c)) += sums[b][c];
+                for (int c = 0; c < GRADED_BLOCK; c++) block->sums[b][c] = sums[b][c];
         }
     }
 }
 
-/* Sum the lanes, and clear them for the next strip. */
-SIMD_CLONES static void graded_total(float *restrict partial, int count, float *restrict sums) {
-    for (int at = 0; at < count; at++) {
-        sums[at] = sum_lanes(&LANES(partial + 16 * at));
-        LANES(partial + 16 * at) = (f32x16){0};
-    }
+/* Sum the lanes into `sums` (systems, width), and clear them for the next strip. */
+SIMD_CLONES static void graded_total(
+    float *restrict partial, int width, int n_systems, float *restrict sums
+) {
+    Block *block = (Block *)partial;
+    for (int d = 0; d < width; d += GRADED_BLOCK)
+        for (int k = 0; k < n_systems; k += GRADED_BLOCK, block++)
+            for (int b = 0; b < GRADED_BLOCK; b++)
+                for (int c = 0; c < GRADED_BLOCK; c++) {
+                    sums[(k + b) * width + d + c] = sum_lanes(&block->sums[b][c]);
+                    block->sums[b][c] = (f32x16){0};
+                }
+}
+
+/* exp(x) for x <= 0, to a relative 5e-6, in half the instructions of a general one. It is exactly 0
+   below -30, which keeps subnormal numbers, and their slowness, out of the sums. */
+SIMD_INLINE float share_of(float x) {
+    const float rounder = 0x1.8p23f + 127; /* leaves the biased exponent in the lowest bits */
+    float rounded = x * 1.44269504f + rounder, scale;
+    float r = x * 1.44269504f - (rounded - rounder);
+    uint32_t bits;
+    memcpy(&bits, &rounded, sizeof bits);
+    bits <<= 23;
+    memcpy(&scale, &bits, sizeof scale);
+    float series = 0.69312419f + r * (0.24024099f + r * (0.055906437f + r * 0.0095828554f));
+    return x > -30 ? scale * (1 + r * series) : 0;
 }
 
 /* Arrays of (systems, GRADED_TILE):
@@ -105,10 +137,12 @@ SIMD_CLONES static double graded_tile(
             memcpy(&start, &bits, sizeof start);
             beyond[i] = gap - start;
         }
+        /* Volatile keeps these plain loads and stores, which beat any vector form of a lookup. */
         float entries[2 * GRADED_TILE];
+        const volatile int32_t *wanted = segment;
         #pragma GCC unroll 8
         for (int i = 0; i < GRADED_TILE; i++)
-            memcpy(entries + 2 * i, table + 2 * segment[i], 2 * sizeof(float));
+            ((volatile Entry *)entries)[i] = ((const Entry *)table)[wanted[i]];
         #pragma omp simd
         for (int i = 0; i < GRADED_TILE; i++) {
             slope[i] = entries[2 * i + 1];
@@ -121,9 +155,7 @@ SIMD_CLONES static double graded_tile(
         float *share = shares + k * GRADED_TILE;
         #pragma omp simd
         for (int i = 0; i < GRADED_TILE; i++) {
-            float behind = share[i] - best[i];
-            /* Exact zeros keep subnormal numbers, which are slow, out of the sums. */
-            share[i] = behind > -30 ? simd_expf(behind) : 0;
+            share[i] = share_of(share[i] - best[i]);
             scale[i] += share[i];
         }
     }

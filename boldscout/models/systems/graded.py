@@ -9,9 +9,9 @@ from typing import Any, Self
 import numpy as np
 
 from boldscout.arrays import Floats, Integers
-from boldscout.models.systems import _graded
-from boldscout.models.systems.alignment import AMPLITUDE_DOF, score_table
+from boldscout.models.systems.alignment import AMPLITUDE_DOF
 from boldscout.models.systems.family import Family, State
+from boldscout.models.systems.graded_sums import Details, Sums, detail, residual_scatter, sum_up
 from boldscout.models.systems.noise import Covariances, Whitened, estimate_covariances
 from boldscout.models.systems.responses import graded_responses, refit_graded_hrf
 from boldscout.models.systems.spaces import Space, unit_rows
@@ -34,19 +34,6 @@ class Local:
     @property
     def gain(self) -> float:
         return float(np.sqrt(np.mean(self.gains**2)))
-
-
-@dataclass(frozen=True, eq=False)
-class Sums:
-    """One subject's expectations, in its whitened coordinates. See `alignment` for the symbols."""
-
-    log_evidence: float
-    signals: Floats  #: (systems, dimensions) u
-    counts: Floats  #: (systems,)
-    powers: Floats  #: (systems,) Σ a²
-    pulls: Floats  #: (systems, dimensions) Σ r a x
-    scales: Floats  #: (voxels,) r²
-    details: Floats | None  #: (2, voxels, systems) probabilities, and those times r a
 
 
 @dataclass(eq=False)
@@ -99,20 +86,19 @@ class Graded(Family):
     @cached_property
     def _voxel_places(self) -> Floats:
         data = self.first_local.data
-        points = [own @ self._to_places(data, at) for at, own in enumerate(data.voxels)]
+        points = [own @ data.to_places(at) for at, own in enumerate(data.voxels)]
         return unit_rows(np.concatenate(points))[0] * math.sqrt(2 * len(data.stiffness))
 
     def residuals(self, state: State) -> list[tuple[Integers, Floats]]:
         data, results = state.local.data, []
         for at, voxels in enumerate(data.voxels):
-            sums = self.sweep(state, at, detailed=True)
-            assert sums.details is not None
-            labels = sums.details[0].argmax(axis=1)
+            own = self._detail(state, at)
+            labels = own.probabilities.argmax(axis=1)
             # What lies along the profile is amplitude, and no reason to split.
-            along = unit_rows(sums.signals)[0].astype(np.float32)[labels]
+            along = unit_rows(own.signals)[0].astype(np.float32)[labels]
             across = voxels - np.vecdot(voxels, along)[:, None] * along
-            across *= np.sqrt(sums.scales)[:, None]
-            results.append((labels, across @ self._to_places(data, at)))
+            across *= np.sqrt(own.scales)[:, None]
+            results.append((labels, across @ data.to_places(at)))
         return results
 
     def twins(self, state: State) -> list[tuple[int, int]]:
@@ -122,39 +108,15 @@ class Graded(Family):
         gaps = np.minimum.outer(lengths, lengths) ** 2 * (1 - cosines**2)
         return [(a, b) for a, b in np.argwhere((cosines > _TWIN_COSINE) & (gaps < 1))]
 
-    def sweep(self, state: State, at: int, *, detailed: bool = False) -> Sums:
-        """The expectations for subject number `at`."""
-        data, gain = state.local.data, state.local.gains[at]
-        voxels, signals = data.voxels[at], gain * state.centres @ data.loadings[at].T
-        doubt = gain**2 * (data.diagonals[at] / state.certainty).sum(axis=1)
-        power = np.vecdot(signals, signals) + doubt + AMPLITUDE_DOF
-        offsets = state.log_weights[at] - AMPLITUDE_DOF / 2 * np.log(power / AMPLITUDE_DOF)
-        norm = np.sqrt(power)[:, None]
-        details = np.empty((2, len(voxels), len(power)), dtype=np.float32) if detailed else None
-        evidence, agreement, counts, agreed, pulled = _graded.sweep(
-            data.tiles[at],
-            len(voxels),
-            signals / norm,
-            offsets.astype(np.float32),
-            score_table(voxels.shape[1]),
-            details,
-            self.threads_for(at),
-        )
-        if details is not None:
-            details[1] /= norm.T
-        evidence += data.log_jacobians[at] - counts @ state.log_weights[at]
-        powers = np.maximum(AMPLITUDE_DOF * counts + agreed, 0) / power
-        scales = np.maximum(voxels.shape[1] + agreement, 1e-3)
-        return Sums(evidence, signals, counts, powers, pulled / norm, scales, details)
+    def sweep(self, state: State) -> Sums:
+        return sum_up(state, self.threads_for(sum(map(len, self.subjects))))
 
     def step(self, state: State, *, hold_profiles: bool = False) -> State:
         local: Local = state.local
-        sums = [self.sweep(state, at) for at in range(len(self.subjects))]
-        counts, powers = np.array([[own.counts, own.powers] for own in sums]).swapaxes(0, 1)
+        sums = self.sweep(state)
+        counts, powers = sums.counts, sums.powers
         log_weights, bound = self.weigh(counts)
-        bound += (
-            float(self.worth @ [own.log_evidence for own in sums]) - local.data.covariances.charge
-        )
+        bound += float(self.worth @ sums.log_evidence) - local.data.covariances.charge
         free_energy = self._divergence(state) - bound
 
         centres, certainty = state.centres, state.certainty
@@ -202,11 +164,10 @@ class Graded(Family):
         profiles = self.profiles(state)[0] if profiles is None else profiles
         results = []
         for at in range(len(self.subjects)):
-            sums = self.sweep(state, at, detailed=True)
-            assert sums.details is not None
-            size = self._whitened_lengths(state, at) / sums.scales
+            own = self._detail(state, at)
+            size = self._whitened_lengths(state, at) / own.scales
             scaled = (profiles * state.local.gains[at] / state.local.gain).astype(np.float32)
-            results.append((sums.details[0].copy(), sums.details[1] * size[:, None] @ scaled))
+            results.append((own.probabilities.copy(), own.pulls * size[:, None] @ scaled))
         return results
 
     def refined(self, state: State) -> Self:
@@ -232,9 +193,7 @@ class Graded(Family):
             np.sum(precision * (state.centres - mean) ** 2 + ratio - 1 - np.log(ratio)) / 2
         )
 
-    def _fit_profiles(
-        self, state: State, sums: Sequence[Sums], loads: Floats
-    ) -> tuple[Floats, Floats]:
+    def _fit_profiles(self, state: State, sums: Sums, loads: Floats) -> tuple[Floats, Floats]:
         """One preconditioned step, of the best length, towards each profile's normal equations."""
         data, (mean, precision) = state.local.data, self._prior(state)
 
@@ -242,11 +201,8 @@ class Graded(Family):
             product: Floats = np.einsum("jk,jkd->kd", loads, rows @ data.precisions)
             return product + precision * rows
 
-        gradient = precision * mean - times_precision(state.centres)
-        for own, loading, scale in zip(
-            sums, data.loadings, self.worth * state.local.gains, strict=True
-        ):
-            gradient += scale * own.pulls @ loading
+        pulls = np.tensordot(self.worth * state.local.gains, sums.pulls @ data.loadings, axes=1)
+        gradient = precision * mean + pulls - times_precision(state.centres)
         certainty = precision + loads.T @ data.diagonals
         move = gradient @ data.rotation / certainty @ data.rotation.T
         length = np.vecdot(move, gradient) / (np.vecdot(move, times_precision(move)) + 1e-300)
@@ -266,13 +222,10 @@ class Graded(Family):
         squares = squares[:, None] / common
         return centres * np.sqrt(squares), certainty / squares, gains * np.sqrt(common)
 
-    def _fit_noise(self, local: Local, sums: Sequence[Sums]) -> Local:
+    def _fit_noise(self, local: Local, sums: Sums) -> Local:
         scatters = []
-        for own, voxels, factor in zip(sums, local.data.voxels, local.data.factors, strict=True):
-            scaled = voxels * np.sqrt(own.scales)[:, None]
-            explained = own.signals.T @ (own.pulls - own.powers[:, None] * own.signals / 2)
-            scatter = (scaled.T @ scaled - explained - explained.T) / len(voxels)
-            scatter = factor @ scatter @ factor.T
+        for at, factor in enumerate(local.data.factors):
+            scatter = factor @ residual_scatter(local.data, sums, at) @ factor.T
             # In data without noise, nothing but rounding error is left.
             vanishes = np.diag(scatter).min() <= 0 or np.diag(scatter).mean() < _LEAST_NOISE
             scatters.append(_LEAST_NOISE * factor @ factor.T if vanishes else scatter)
@@ -285,9 +238,8 @@ class Graded(Family):
             return Local(replace(local.data, covariances=covariances), gains, local.age)
         return Local(Whitened.of(self.directions, self.spaces, covariances), gains, local.age)
 
-    @staticmethod
-    def _to_places(data: Whitened, at: int) -> Floats:
-        return (data.loadings[at] @ data.rotation / np.sqrt(data.stiffness)).astype(np.float32)
+    def _detail(self, state: State, at: int) -> Details:
+        return detail(state, at, self.threads_for(len(self.subjects[at])))
 
     def _whitened_lengths(self, state: State, at: int) -> Floats:
         whiten = self.spaces[at].axes @ np.linalg.inv(state.local.data.factors[at]).T
@@ -298,11 +250,8 @@ class Graded(Family):
         total = np.zeros((state.n_systems, len(self.axes)))
         precision = np.ones_like(total)
         for at, (subject, space) in enumerate(zip(self.subjects, self.spaces, strict=True)):
-            sums, gain = self.sweep(state, at, detailed=True), state.local.gains[at]
-            assert sums.details is not None
-            pulls = (
-                sums.details[1] / self._whitened_lengths(state, at)[:, None]
-            ).T @ subject.effects
+            own, gain = self._detail(state, at), state.local.gains[at]
+            pulls = (own.pulls / self._whitened_lengths(state, at)[:, None]).T @ subject.effects
             total += self.worth[at] * gain * (pulls - pulls @ space.axes @ space.axes.T)
-            precision += self.worth[at] * gain**2 * np.outer(sums.powers, subject.present)
+            precision += self.worth[at] * gain**2 * np.outer(own.powers, subject.present)
         return total / precision, (1 - np.vecdot(self.axes, self.axes)).clip(0) / precision

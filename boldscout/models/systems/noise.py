@@ -12,8 +12,9 @@ from typing import Self
 import numpy as np
 from scipy.linalg.lapack import dtrtri
 
-from boldscout.arrays import Floats
+from boldscout.arrays import Floats, Integers
 from boldscout.models.systems._graded import to_tiles
+from boldscout.models.systems.alignment import score_table
 from boldscout.models.systems.spaces import Space, unit_rows
 
 _WHITE_SHARES = (0.0, 0.25, 0.5, 0.75, 1.0)
@@ -38,9 +39,12 @@ class Whitened:
 
     covariances: Covariances
     voxels: list[Floats]  #: (voxels, own dimensions) float32, whitened, of unit length
-    tiles: list[Floats]  #: the same, laid out for the kernel
+    tiles: Floats  #: the same for all subjects, laid out for the kernel
+    first_tiles: Integers  #: (subjects + 1,)
+    score_tables: Floats  #: (subjects, segments, 2)
     factors: list[Floats]  #: lower Cholesky factors of the covariances
-    loadings: list[Floats]  #: (own dimensions, group dimensions): profiles to whitened data
+    #: (subjects, most own dimensions, group dimensions): profiles to whitened data; padded with 0
+    loadings: Floats
     log_jacobians: Floats  #: (subjects,) of the change from directions to whitened directions
     precisions: Floats  #: (subjects, group dimensions, group dimensions)
     rotation: Floats  #: the eigenvectors of the mean precision
@@ -52,21 +56,35 @@ class Whitened:
         cls, directions: Sequence[Floats], spaces: Sequence[Space], covariances: Covariances
     ) -> Self:
         factors: list[Floats] = [np.linalg.cholesky(own) for own in covariances.subjects]
-        loadings: list[Floats] = []
+        loadings = np.zeros((len(spaces), max(map(len, factors)), len(covariances.shared)))
         voxels, log_jacobians = [], []
-        for own, space, factor in zip(directions, spaces, factors, strict=True):
+        for own, space, factor, loading in zip(directions, spaces, factors, loadings, strict=True):
             inverse = invert_factor(factor)
             white, lengths = unit_rows(own @ inverse.T.astype(np.float32))
             voxels.append(white)
-            loadings.append(inverse @ space.from_group)
+            loading[: len(factor)] = inverse @ space.from_group
             stretch = len(factor) * np.log(lengths).sum(dtype=np.float64)
             log_jacobians.append(-len(own) * np.log(np.diag(factor)).sum() - stretch)
-        precisions = np.array([loading.T @ loading for loading in loadings])
+        precisions = loadings.mT @ loadings
         stiffness, rotation = np.linalg.eigh(precisions.mean(axis=0))
-        diagonals = np.sum((precisions @ rotation) * rotation, axis=1)
-        parts = (precisions, rotation, np.maximum(stiffness, 1e-6), diagonals)
-        tiles = [to_tiles(own) for own in voxels]
-        return cls(covariances, voxels, tiles, factors, loadings, np.array(log_jacobians), *parts)
+        return cls(
+            covariances,
+            voxels,
+            *to_tiles(voxels),
+            score_tables=np.array([score_table(len(factor)) for factor in factors]),
+            factors=factors,
+            loadings=loadings,
+            log_jacobians=np.array(log_jacobians),
+            precisions=precisions,
+            rotation=rotation,
+            stiffness=np.maximum(stiffness, 1e-6),
+            diagonals=np.sum((precisions @ rotation) * rotation, axis=1),
+        )
+
+    def to_places(self, at: int) -> Floats:
+        """(own dimensions, group dimensions): from a subject's voxels to the search's places."""
+        loading = self.loadings[at, : len(self.factors[at])]
+        return (loading @ self.rotation / np.sqrt(self.stiffness)).astype(np.float32)
 
 
 def estimate_covariances(
