@@ -5,6 +5,7 @@ Time is the last axis throughout.
 """
 
 import numpy as np
+from scipy.linalg import get_blas_funcs
 
 from boldscout.arrays import Floats
 
@@ -38,9 +39,13 @@ def whiten(series: Floats, process: Floats) -> Floats:
     """The innovations of (n, time) series that share one process. The first volumes are exact."""
     predictors, deviations = _predictors(process)
     order = len(process)
-    white = series.copy()
-    for lag, coefficient in enumerate(predictors[order].tolist(), start=1):
-        white[:, lag:] -= coefficient * series[:, :-lag]
+    series = np.ascontiguousarray(series)
+    # All series are filtered as one, in place. What spills into the next is overwritten below.
+    flat, white = series.ravel(), series.ravel().copy()
+    add_multiple = get_blas_funcs("axpy", [flat])
+    for lag, coefficient in enumerate(predictors[order][: max(len(flat) - 1, 0)].tolist(), start=1):
+        white = add_multiple(flat, white, n=len(flat) - lag, a=-coefficient, offy=lag)
+    white = white.reshape(series.shape)
     for time in range(min(order, series.shape[1])):
         predicted = series[:, :time] @ predictors[time][::-1]
         white[:, time] = (series[:, time] - predicted) / deviations[time]

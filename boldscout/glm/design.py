@@ -19,6 +19,7 @@ DEFAULT_HIGH_PASS = 1 / 128
 _RISE_TIME = 2.0
 _DECAY_TIME = 10.0
 _SMALLEST_EIGENVALUE = 1e-9
+_CACHED_VOXELS = 240  # no power of two, whose strides would collide in the cache
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,9 +48,14 @@ class RunDesign:
 
     def clean(self, bold: Floats) -> Floats:
         """(time, voxels) to (voxels, time) in single precision, free of the nuisance."""
-        # Centring first keeps a large baseline from costing precision.
-        centred = (bold - bold[0]).astype(np.float32, copy=False)
-        return np.ascontiguousarray(project_out(self.nuisance.astype(np.float32), centred).T)
+        nuisance = self.nuisance.astype(np.float32)
+        cleaned = np.empty(bold.shape[::-1], dtype=np.float32)
+        for start in range(0, len(cleaned), _CACHED_VOXELS):
+            chunk = bold[:, start : start + _CACHED_VOXELS]
+            # Centring first keeps a large baseline from costing precision.
+            centred = (chunk - chunk[0]).astype(np.float32, copy=False)
+            cleaned[start : start + _CACHED_VOXELS] = project_out(nuisance, centred).T
+        return cleaned
 
 
 def run_design(run: Run, basis: HrfBasis, high_pass: float = DEFAULT_HIGH_PASS) -> RunDesign:
