@@ -18,6 +18,15 @@
 /* Helpers of a cloned function must be inlined to share its instruction set. */
 #define SIMD_INLINE static inline __attribute__((always_inline))
 
+/* Whether the clone in use has 32 registers of sixteen floats, and so room for larger blocks. */
+static inline int simd_is_wide(void) {
+#if defined(__x86_64__) && defined(__GLIBC__) && !defined(__clang__) && __GNUC__ >= 6
+    return __builtin_cpu_supports("avx512f");
+#else
+    return 0;
+#endif
+}
+
 /* Sixteen floats, at any alignment. The compiler splits them where registers are narrower. */
 typedef float f32x16 __attribute__((vector_size(64), aligned(4), may_alias));
 

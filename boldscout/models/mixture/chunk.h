@@ -9,46 +9,62 @@ enum { CHUNK = 96, LANES = 16, TILE = 6 };
 /* Probabilities below exp(-16), which float32 cannot add to 1, become 0. */
 static const float NEGLIGIBLE = -16.0f;
 
-/* tile = TILE rows of `left` @ LANES columns of `right`, summed in registers. Of the rows, only
-   `n_rows` need exist. BLAS takes several times as long on matrices this thin: it repacks them. */
-SIMD_INLINE void multiply(const float *left, size_t left_stride, int n_rows, const float *right,
-                          size_t right_stride, size_t depth, int prefetch, float tile[][LANES]) {
+/* For one or two v, tiles + v * tile_stride = TILE rows of `left` @ the LANES columns from right[v]
+   on, summed in registers. Of the rows, only `n_rows` need exist. BLAS takes several times as long
+   on matrices this thin: it repacks them. */
+SIMD_INLINE void multiply(const float *left, size_t left_stride, int n_rows,
+                          const float *const *right, size_t right_stride, size_t depth,
+                          int prefetch, const int n_vectors, float *tiles, int tile_stride) {
     const float *row[TILE];
-    float sums[TILE][LANES];
+    float sums[2][TILE][LANES];
 #pragma GCC unroll 6
     for (int i = 0; i < TILE; i++) {
         row[i] = left + (i < n_rows ? i : 0) * left_stride;
 #pragma omp simd
-        for (int lane = 0; lane < LANES; lane++) sums[i][lane] = 0;
+        for (int lane = 0; lane < LANES; lane++) sums[0][i][lane] = sums[1][i][lane] = 0;
     }
     for (size_t j = 0; j < depth; j++) {
         if (prefetch) __builtin_prefetch(left + TILE * (2 * left_stride + j));
 #pragma GCC unroll 6
         for (int i = 0; i < TILE; i++)
+#pragma GCC unroll 2
+            for (int v = 0; v < n_vectors; v++)
+#pragma omp simd
+                for (int lane = 0; lane < LANES; lane++)
+                    sums[v][i][lane] += row[i][j] * right[v][j * right_stride + lane];
+    }
+#pragma GCC unroll 2
+    for (int v = 0; v < n_vectors; v++)
+#pragma GCC unroll 6
+        for (int i = 0; i < TILE; i++)
 #pragma omp simd
             for (int lane = 0; lane < LANES; lane++)
-                sums[i][lane] += row[i][j] * right[j * right_stride + lane];
-    }
-#pragma GCC unroll 6
-    for (int i = 0; i < TILE; i++)
-#pragma omp simd
-        for (int lane = 0; lane < LANES; lane++) tile[i][lane] = sums[i][lane];
+                tiles[v * tile_stride + i * LANES + lane] = sums[v][i][lane];
+}
+
+SIMD_INLINE void add_score_vectors(const float *rows, int size, int width, const float *slopes,
+                                   int padded, const int n_vectors, float *restrict scores) {
+    float block[2][CHUNK][LANES] __attribute__((aligned(64)));
+    const float *const right[2] = {slopes, slopes + LANES};
+    if (size < CHUNK) memset(block, 0, sizeof block);
+    for (int v = 0; v < size; v += TILE)
+        multiply(rows + (size_t)v * width, width, size - v, right, padded, width, 1, n_vectors,
+                 (float *)block + v * LANES, CHUNK * LANES);
+    for (int at = 0; at < n_vectors; at++, scores += LANES * CHUNK)
+        for (int v = 0; v < CHUNK; v++)
+#pragma GCC unroll 16
+            for (int lane = 0; lane < LANES; lane++) scores[lane * CHUNK + v] += block[at][v][lane];
 }
 
 /* scores (padded, CHUNK) += the transpose of rows (size, width) @ slopes (width, padded), where
    `padded` is a multiple of LANES. */
 SIMD_CLONES static void add_scores(const float *rows, int size, int width, const float *slopes,
                                    int padded, float *restrict scores) {
-    float block[CHUNK][LANES] __attribute__((aligned(64)));
-    if (size < CHUNK) memset(block, 0, sizeof block);
-    for (int k = 0; k < padded; k += LANES, scores += LANES * CHUNK) {
-        for (int v = 0; v < size; v += TILE)
-            multiply(rows + (size_t)v * width, width, size - v, slopes + k, padded, width, 1,
-                     block + v);
-        for (int v = 0; v < CHUNK; v++)
-#pragma GCC unroll 16
-            for (int lane = 0; lane < LANES; lane++) scores[lane * CHUNK + v] += block[v][lane];
-    }
+    int k = 0;
+    for (; simd_is_wide() && k + LANES < padded; k += 2 * LANES)
+        add_score_vectors(rows, size, width, slopes + k, padded, 2, scores + k * CHUNK);
+    for (; k < padded; k += LANES)
+        add_score_vectors(rows, size, width, slopes + k, padded, 1, scores + k * CHUNK);
 }
 
 /* Turn scores into weights, and return the sum of the first `size` log normalisers. If `hard`,
@@ -91,16 +107,28 @@ SIMD_INLINE void add_vector(const float *vector, int wanted, int width, double *
         sums[lane] += lane >= wanted - first ? vector[lane] : 0.0f;
 }
 
+SIMD_INLINE void add_dense_vectors(const float *weights, int n_components, const float *rows,
+                                   int size, int width, int column, const int n_vectors,
+                                   double *restrict sums) {
+    float tiles[2][TILE][LANES];
+    const float *const right[2] = {rows + first_column(column, width),
+                                   rows + first_column(column + LANES, width)};
+    for (int k = 0; k < n_components; k += TILE) {
+        multiply(weights + k * CHUNK, CHUNK, n_components - k, right, width, size, 0, n_vectors,
+                 (float *)tiles, TILE * LANES);
+        for (int v = 0; v < n_vectors; v++)
+            for (int i = 0; i < TILE && k + i < n_components; i++)
+                add_vector(tiles[v][i], column + v * LANES, width, sums + (size_t)(k + i) * width);
+    }
+}
+
 SIMD_INLINE void add_dense(const float *weights, int n_components, const float *rows, int size,
                            int width, double *restrict sums) {
-    float tile[TILE][LANES];
-    for (int k = 0; k < n_components; k += TILE)
-        for (int column = 0; column < width; column += LANES) {
-            multiply(weights + k * CHUNK, CHUNK, n_components - k,
-                     rows + first_column(column, width), width, size, 0, tile);
-            for (int i = 0; i < TILE && k + i < n_components; i++)
-                add_vector(tile[i], column, width, sums + (size_t)(k + i) * width);
-        }
+    int column = 0;
+    for (; simd_is_wide() && column + LANES < width; column += 2 * LANES)
+        add_dense_vectors(weights, n_components, rows, size, width, column, 2, sums);
+    for (; column < width; column += LANES)
+        add_dense_vectors(weights, n_components, rows, size, width, column, 1, sums);
 }
 
 /* One component's sums, over the rows that it has any weight in. */

@@ -14,7 +14,7 @@ cdef extern from "graded.h" nogil:
         TABLE_SHIFT
         TABLE_SIZE
 
-    bint graded_has_wide_vectors()
+    bint simd_is_wide()
     void graded_cosines(
         const float *voxels, const float *directions, int n_dimensions, int width, int n_systems,
         float *cosines,
@@ -65,7 +65,7 @@ def sweep(
     const float[:, :, ::1] tables,  # in: (subjects, segments, 2), see graded.h
     float[:, :, ::1] details,  # out for one subject, or None: (2, voxels, systems) shares and pulls
     int n_threads,
-    bint blas=not graded_has_wide_vectors(),  # for the two matrix products
+    bint blas=not simd_is_wide(),  # for the two products, where their blocks exceed the registers
 ):
     """Return each subject's log evidence, each tile's voxels' agreement, and the systems' sums.
 

@@ -13,15 +13,6 @@
 
 typedef uint64_t Entry __attribute__((aligned(4), may_alias)); /* two floats of the table */
 
-/* Whether the two products below can keep their blocks in registers. If not, BLAS is faster. */
-static inline int graded_has_wide_vectors(void) {
-#if defined(__x86_64__) && defined(__GLIBC__) && !defined(__clang__) && __GNUC__ >= 6
-    return __builtin_cpu_supports("avx512f");
-#else
-    return 0;
-#endif
-}
-
 /* cosines (systems, GRADED_TILE) = directions (systems, width) times the tile's voxels
    (dimensions, GRADED_TILE). At these sizes BLAS spends as long on copying as on multiplying. */
 SIMD_CLONES static void graded_cosines(
