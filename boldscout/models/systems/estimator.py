@@ -232,9 +232,12 @@ class FunctionalSystems(Model):
         best = np.argsort([own.free_energy for own in restarts], kind="stable")[:_FINALISTS]
         plan.share_threads(count_threads(self.n_jobs), len(best))
         finalists = map_in_threads(plan.refine, [restarts[at] for at in best], self.n_jobs)
-        search = min(finalists, key=lambda search: search.state.free_energy)
         plan.share_threads(count_threads(self.n_jobs), 1)
-        self.converged_ = search.converge(self.tol, self.max_iter)
+        # Among finalists at one optimum, the rounding of further steps can change which is lowest.
+        converged: dict[Search, bool] = {}
+        while (search := min(finalists, key=lambda own: own.state.free_energy)) not in converged:
+            converged[search] = search.converge(self.tol, self.max_iter)
+        self.converged_ = converged[search]
         for at, finalist in zip(best, finalists, strict=True):
             restarts[at] = plan.record(restarts[at].index, finalist)
         self.restart_free_energies_ = np.array([restart.free_energy for restart in restarts])
