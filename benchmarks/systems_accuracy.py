@@ -77,7 +77,7 @@ def _ceiling(truth: SimulatedSystems, response: str, strength: str) -> float:
 
 
 def _each(values: list[float]) -> str:
-    return f"**{np.mean(values):.3f}** ({', '.join(f'{value:.2f}' for value in values)})"
+    return f"**{np.mean(values):.3f}** ({min(values):.2f} to {max(values):.2f})"
 
 
 def _recovery(response: str, strength: str, as_runs: bool, n_seeds: int) -> list[object]:
@@ -95,53 +95,59 @@ def _recovery(response: str, strength: str, as_runs: bool, n_seeds: int) -> list
             last.append(np.abs(peaks - truth.hrf_peaks).max())
         else:
             last.append(_ceiling(truth, response, strength))
+    counts = [model.n_systems_ for model in models]
     return [
         f"{response}, {strength}",
         f"{sum(model.response_ == response for model in models)} of {n_seeds}",
-        ", ".join(str(model.n_systems_) for model in models),
+        " to ".join(map(str, dict.fromkeys([min(counts), max(counts)]))),
         _each(found),
         f"{np.mean(told):.3f}",
         f"{max(last):.2f} s" if as_runs else f"{np.mean(last):.3f}",
     ]
 
 
-def _real_data() -> str:
-    first, second, _ = load_mdtb()
+def _held_out(first: Arrays, second: Arrays) -> dict[str, str]:
+    """How well the first half predicts the second, and how well the halves' systems match."""
     with warnings.catch_warnings(action="ignore", category=StudyWarning):
         model, other = (FunctionalSystems().fit(half) for half in (first, second))
-    usable = [labels >= 0 for labels in model.labels_]
 
-    def score(predicted: Arrays, restricted: bool = False) -> str:
-        observed = [own[kept] for own, kept in zip(second, usable, strict=True)]
-        if not restricted:
-            predicted = [own[kept] for own, kept in zip(predicted, usable, strict=True)]
-        return f"{mean_correlation(predicted, observed):.3f}"
+    def usable(subjects: Arrays) -> Arrays:
+        return [own[labels >= 0] for own, labels in zip(subjects, model.labels_, strict=True)]
 
-    directions = _directions(first)
+    directions = _directions(usable(first))
     mixture = GaussianMixture(25, covariance_type="spherical", random_state=0).fit(directions)
     variances, axes = np.linalg.eigh(directions.T @ directions)
-    shrunk = directions @ axes * (variances / (variances + variances.mean())) @ axes.T
-    rows = [
-        ["`responses_`", score(model.responses_)],
-        [
-            "`probabilities_ @ profiles_`",
-            score([own @ model.profiles_ for own in model.probabilities_]),
-        ],
-        ["The voxel's own first half", score(first)],
-        ["The same, Wiener-shrunk along the group's principal axes", score([shrunk], True)],
-        [
-            "Spherical Gaussian mixture of 25, soft assignment",
-            score([mixture.predict_proba(directions) @ mixture.means_], True),
-        ],
-    ]
-    chosen = " and ".join(dict.fromkeys([model.response_, other.response_]))
-    baseline = centroid_match(first, second, model.n_systems_)
-    return f"""{table(["Prediction of the second half", "Mean r"], rows)}
+    predictions = {
+        "`responses_`": usable(model.responses_),
+        "Own": [directions],
+        "Wiener": [directions @ axes * (variances / (variances + variances.mean())) @ axes.T],
+        "Profiles": usable([own @ model.profiles_ for own in model.probabilities_]),
+        "Mixture": [mixture.predict_proba(directions) @ mixture.means_],
+    }
+    scores = {name: mean_correlation(own, usable(second)) for name, own in predictions.items()}
+    scores["Systems match"] = profile_match(model, other)
+    scores["k-means match"] = centroid_match(first, second, model.n_systems_)
+    found = ", ".join(f"{one.n_systems_} {one.response_}" for one in (model, other))
+    return {"Systems in each half": found} | {name: f"{r:.3f}" for name, r in scores.items()}
 
-The halves gave {model.n_systems_} and {other.n_systems_} systems, and chose
-{chosen} responses. Their matched profiles correlate at
-**{profile_match(model, other):.3f}**, where a system without a partner counts as 0.
-{model.n_systems_} k-means centroids from each half correlate at {baseline:.3f}."""
+
+def _real_data() -> str:
+    first, second, _ = load_mdtb()
+    everyone = range(len(first))
+    samples = {
+        "**All 12**": everyone,
+        "First 6": everyone[:6],
+        "Last 6": everyone[6:],
+        "Odd 6": everyone[::2],
+        "Even 6": everyone[1::2],
+        **{f"{at + 1} to {at + 3}": everyone[at : at + 3] for at in everyone[::3]},
+    }
+    rows = {
+        name: _held_out([first[at] for at in chosen], [second[at] for at in chosen])
+        for name, chosen in samples.items()
+    }
+    header = ["Subjects", *rows["First 6"]]
+    return table(header, [[name, *row.values()] for name, row in rows.items()])
 
 
 def _counts() -> str:
@@ -168,7 +174,7 @@ def _categories() -> str:
     return table(["Data", "Categories found", "Adjusted Rand index"], rows)
 
 
-def run(n_seeds: int = 3) -> str:
+def run(n_seeds: int = 10) -> str:
     real = _real_data()
     header = ["Data", "Right model chosen", "Systems", "Adjusted Rand index", "k-means"]
     from_runs = [_recovery("binary", strength, True, n_seeds) for strength in STRENGTHS]
@@ -186,6 +192,14 @@ Every fit is `FunctionalSystems()` with its defaults, given no neighbours.
 The multi-domain task battery (King et al. 2019): 12 subjects, 29 conditions in two independent
 halves. Each method sees the first half only. A voxel's prediction is correlated with its second
 half across conditions, and the correlations are averaged. The baselines see voxels at unit length.
+
+- **Own** is the voxel's first half, and **Wiener** that shrunk along the group's principal axes.
+- **Profiles** is `probabilities_ @ profiles_`, and **Mixture** its like from a spherical Gaussian
+  mixture of 25.
+- A **match** is the mean correlation of matched profiles from the two halves, where a system
+  without a partner counts as 0. k-means gets as many centroids as the first half has systems.
+
+Some of the model's rules were chosen on these data, so other studies may show smaller margins.
 
 {real}
 

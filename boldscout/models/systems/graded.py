@@ -12,7 +12,13 @@ from boldscout.arrays import Floats, Integers
 from boldscout.models.systems.alignment import AMPLITUDE_DOF
 from boldscout.models.systems.family import Family, State
 from boldscout.models.systems.graded_sums import Details, Sums, detail, residual_scatter, sum_up
-from boldscout.models.systems.noise import Covariances, Whitened, estimate_covariances
+from boldscout.models.systems.noise import (
+    Covariances,
+    Whitened,
+    estimate_covariances,
+    pool,
+    second_moment,
+)
 from boldscout.models.systems.responses import graded_responses, refit_graded_hrf
 from boldscout.models.systems.spaces import Space, unit_rows
 from boldscout.models.systems.subjects import Subject
@@ -51,6 +57,13 @@ class Graded(Family):
         return [
             space.directions(own) for space, own in zip(self.spaces, self.subjects, strict=True)
         ]
+
+    @cached_property
+    def moment(self) -> Floats:
+        """The mean over subjects of their directions' second moment, on the group's axes."""
+        pairs = zip(self.spaces, self.subjects, strict=True)
+        moments = [second_moment(space.directions(subject)) for space, subject in pairs]
+        return pool(moments, self.spaces, np.ones(len(moments)))
 
     @cached_property
     def first_local(self) -> Local:
@@ -150,12 +163,9 @@ class Graded(Family):
         return mean, np.sqrt(variance)
 
     def voxel_posteriors(self, state: State) -> list[tuple[Floats, Floats]]:
-        return [
-            (probabilities, graded_responses(subject, expected))
-            for subject, (probabilities, expected) in zip(
-                self.subjects, self.system_responses(state), strict=True
-            )
-        ]
+        probabilities, expected = zip(*self.system_responses(state), strict=True)
+        responses = graded_responses(self.subjects, expected, self.spaces, self.moment)
+        return list(zip(probabilities, responses, strict=True))
 
     def system_responses(
         self, state: State, profiles: Floats | None = None

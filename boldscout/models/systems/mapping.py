@@ -10,7 +10,7 @@ from boldscout.models.systems.binary import Binary
 from boldscout.models.systems.family import Family, State
 from boldscout.models.systems.graded import Graded
 from boldscout.models.systems.hierarchy import Hierarchy
-from boldscout.models.systems.noise import Covariances, discount_shared, pool, second_moment
+from boldscout.models.systems.noise import Covariances, discount_shared
 from boldscout.models.systems.spaces import subject_space
 from boldscout.models.systems.subjects import Subject
 
@@ -28,9 +28,8 @@ class GroupNoise:
 
     @classmethod
     def of(cls, family: Graded) -> Self:
-        moments = [second_moment(directions) for directions in family.directions]
-        moment = pool(moments, family.spaces, np.ones(len(moments)))
-        return cls(family.axes, family.covariances.shared, moment, family.covariances.individuality)
+        covariances = family.covariances
+        return cls(family.axes, covariances.shared, family.moment, covariances.individuality)
 
     def discount(self, family: Graded, covariances: Covariances) -> Graded:
         """The family with these covariances, held, and their shared part discounted."""

@@ -106,7 +106,7 @@ def estimate_covariances(
         shared, charge = _significant_part(pool(evened, spaces, counts), sizes.sum(), counts.sum())
     stretches = []
     for own, space, size, count in zip(evened, spaces, sizes, counts, strict=True):
-        stretch = _seen_by(space, shared)
+        stretch = seen_by(space, shared)
         if not alone:
             factor = np.linalg.cholesky(stretch)
             inverse = invert_factor(factor)
@@ -148,7 +148,7 @@ def discount_shared(
 
     Where subjects' noise differs, what they have in common is more likely response than noise.
     """
-    values, vectors = np.linalg.eigh(second_moment(directions) - _seen_by(space, group_moment))
+    values, vectors = np.linalg.eigh(second_moment(directions) - seen_by(space, group_moment))
     excess = vectors * (1 + np.maximum(values, 0)) @ vectors.T
     return (1 - share) * covariance + share * _unit_level(excess)
 
@@ -158,7 +158,8 @@ def _unit_level(matrix: Floats) -> Floats:
     return scaled
 
 
-def _seen_by(space: Space, matrix: Floats) -> Floats:
+def seen_by(space: Space, matrix: Floats) -> Floats:
+    """A matrix on the group's axes, on a subject's."""
     stretch = space.from_group @ (matrix - np.eye(len(matrix))) @ space.from_group.T
     return np.eye(space.n_dimensions) + stretch
 
@@ -199,7 +200,7 @@ def _significant_part(scatter: Floats, size: float, count: float) -> tuple[Float
 def _individuality(stretches: Sequence[Floats], spaces: Sequence[Space], counts: Floats) -> float:
     mean = pool(stretches, spaces, np.ones(len(spaces)))
     pairs = zip(stretches, spaces, strict=True)
-    apart = np.mean([np.sum((own - _seen_by(space, mean)) ** 2) for own, space in pairs])
+    apart = np.mean([np.sum((own - seen_by(space, mean)) ** 2) for own, space in pairs])
     apart -= min(apart, 2 * np.mean(len(mean) ** 2 / counts))  # what sampling alone may give
     together = np.sum((mean - np.eye(len(mean))) ** 2)
     # The 1 keeps the share near zero when there is hardly any stretching to share out.

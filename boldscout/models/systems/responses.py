@@ -1,23 +1,42 @@
 """A voxel's own response: its system's, plus as much of the rest as is not noise."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from boldscout.arrays import Floats
+from boldscout.models.systems.noise import seen_by
+from boldscout.models.systems.spaces import Space
 from boldscout.models.systems.subjects import Subject
 
 
-def graded_responses(subject: Subject, expected: Floats) -> Floats:
-    """The posterior mean, given what the systems predict. Both are (voxels, conditions)."""
-    residuals = subject.without_baseline(subject.effects - expected)
-    if subject.measurement is None:
-        responses: Floats = (
-            expected + _share_without_design(expected, residuals)[:, None] * residuals
-        )
-        return responses
-    axes, shares = _shares_with_design(subject, expected, residuals)
-    return (expected + (residuals @ axes * shares) @ axes.T).astype(np.float32)
+def graded_responses(
+    subjects: Sequence[Subject], expected: Sequence[Floats], spaces: Sequence[Space], moment: Floats
+) -> list[Floats]:
+    """Each subject's posterior mean, given what the systems predict: (voxels, conditions).
+
+    `moment` is the group's `second_moment` of directions.
+    """
+    pairs = list(zip(subjects, expected, strict=True))
+    shares = {
+        at: _share_without_design(own, subject.without_baseline(subject.effects - own))
+        for at, (subject, own) in enumerate(pairs)
+        if subject.measurement is None
+    }
+    level = sum(share.mean() for share in shares.values()) / max(len(shares), 1)
+    responses = []
+    for at, (subject, own) in enumerate(pairs):
+        residuals = subject.without_baseline(subject.effects - own)
+        if at in shares:
+            # One subject's estimate is noisy, and a voxel that fits no system deviates too.
+            share = (level + shares[at]) / 2
+            deviations = _along_signal(residuals, share, spaces[at], moment)
+        else:
+            axes, gains = _shares_with_design(subject, own, residuals)
+            deviations = (residuals @ axes * gains) @ axes.T
+        responses.append((own + deviations).astype(np.float32))
+    return responses
 
 
 def refit_graded_hrf(subject: Subject, expected: Floats) -> Subject:
@@ -70,17 +89,29 @@ def _shares_with_design(
 def _share_without_design(expected: Floats, residuals: Floats) -> Floats:
     """Each voxel's share of deviation in its residual, when nothing measures the noise.
 
-    Deviation grows with the response, so the part of the residual that does so bounds it. Noise
-    may grow with the response too, so half of that bound is taken.
+    Deviation grows with the response, so the part of the residual that does so is taken for it.
     """
     power, energy = np.vecdot(expected, expected), np.vecdot(residuals, residuals)
     strong = power > np.median(power)
     if not strong.any():
-        return np.zeros(len(power))
+        return np.zeros(len(power), power.dtype)
     (low, low_energy), (high, high_energy) = (
         (np.median(power[half]), np.median(energy[half])) for half in (~strong, strong)
     )
     slope = max(high_energy - low_energy, 0) / (high - low)
     floor = max(low_energy - slope * low, 0)
-    share: Floats = 0.5 * slope * power / (slope * power + floor + 1e-30)
+    share: Floats = slope * power / (slope * power + floor + 1e-30)
     return share
+
+
+def _along_signal(residuals: Floats, share: Floats, space: Space, moment: Floats) -> Floats:
+    """The deviation in the residuals: more than `share` of them where the group's responses vary.
+
+    Its covariance is taken to lie halfway, geometrically, between a white one and theirs.
+    """
+    variances, rotation = np.linalg.eigh(seen_by(space, moment))
+    axes, share = (space.axes @ rotation).astype(np.float32), share[:, None]
+    deviation = share * np.sqrt(variances.clip(0), dtype=np.float32)
+    gains = deviation / (deviation + 1 - share + 1e-6)
+    deviations: Floats = share * residuals + (residuals @ axes * (gains - share)) @ axes.T
+    return deviations
