@@ -28,7 +28,7 @@ class ProfileMixture(Mixture):
     n_components : The number of profiles, K.
     n_init : Restarts. The one with the highest likelihood is kept.
     max_iter, tol : The fit has converged when the mean log likelihood of a voxel changes by less
-        than `tol`. Losing restarts stop at five times that, and the best go on to a fifth of it.
+        than `tol`. Losing restarts stop at ten times that, and the best go on to a tenth of it.
 
     Attributes
     ----------
@@ -42,7 +42,7 @@ class ProfileMixture(Mixture):
     """
 
     analysis = "profiles"
-    _screening = 5.0
+    _screening = 10.0
 
     def __init__(
         self,
