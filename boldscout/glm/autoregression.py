@@ -41,7 +41,8 @@ def whiten(series: Floats, process: Floats) -> Floats:
     order = len(process)
     series = np.ascontiguousarray(series)
     # All series are filtered as one, in place. What spills into the next is overwritten below.
-    flat, white = series.ravel(), series.ravel().copy()
+    flat = series.ravel()
+    white: Floats = flat.copy()
     add_multiple = get_blas_funcs("axpy", [flat])
     for lag, coefficient in enumerate(predictors[order][: max(len(flat) - 1, 0)].tolist(), start=1):
         white = add_multiple(flat, white, n=len(flat) - lag, a=-coefficient, offy=lag)

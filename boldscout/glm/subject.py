@@ -18,7 +18,8 @@ from boldscout.glm.statistics import SufficientStatistics, summarise_series
 from boldscout.glm.store import SeriesStore
 from boldscout.glm.voxelwise import ContrastEstimate, VoxelFit, fit_voxels
 
-_SCREENED_VOXELS = 10_000
+# The more volumes there are, the more voxels respond clearly, and the fewer need be screened.
+_SCREENED_VALUES, _SCREENED_VOXELS = 25_000_000, (2000, 10_000)
 _SCREENING_CLASSES = 8
 _SCREENING_FDR = 0.05
 _HRF_VOXELS = (5, 1000)
@@ -66,7 +67,9 @@ def fit_subject(
     weights, guides = basis.prior_mean, np.arange(0)
     if basis.n_functions > 1:
         n_voxels = len(series[0])
-        sample = np.linspace(0, n_voxels - 1, min(n_voxels, _SCREENED_VOXELS)).astype(np.intp)
+        n_volumes = sum(len(design.nuisance) for design in designs)
+        wanted = int(np.clip(_SCREENED_VALUES // n_volumes, *_SCREENED_VOXELS))
+        sample = np.linspace(0, n_voxels - 1, min(n_voxels, wanted)).astype(np.intp)
         screened = series if len(sample) == n_voxels else subset(sample)
         guides = sample[_clearly_responsive(screened, designs, basis)]
     if len(guides):
