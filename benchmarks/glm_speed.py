@@ -16,7 +16,7 @@ from benchmarks.harness import isolated, table, timed
 from boldscout.blas import serial_blas
 from boldscout.derivatives.images import save_image, write_map
 from boldscout.geometry import Geometry
-from boldscout.inputs.confounds import MOTION
+from boldscout.inputs.confounds import MOTION_COLUMNS
 from boldscout.inputs.study import BoldRun, Event, Participant, Task
 from boldscout.preprocess.series import events_table
 from boldscout.workflows.effects import init_participant_wf
@@ -24,6 +24,7 @@ from boldscout.workflows.settings import Settings
 
 _N_CONDITIONS = 16
 _T_R = 2.0
+_TIMINGS = 6
 
 
 def write_participant(
@@ -41,7 +42,9 @@ def write_participant(
         grid = rng.integers(0, 20, (*shape, n_volumes), dtype=np.int16)
         grid[brain.mask] = np.rint(10 * run.bold.T)
         image = save_image(folder / f"run-{number}.nii.gz", nib.Nifti1Image(grid, brain.affine))
-        motion = pd.DataFrame(rng.normal(0, 0.02, (n_volumes, 6)).cumsum(axis=0), columns=MOTION)
+        motion = pd.DataFrame(
+            rng.normal(0, 0.02, (n_volumes, 6)).cumsum(axis=0), columns=MOTION_COLUMNS
+        )
         confounds = folder / f"run-{number}.tsv"
         motion.to_csv(confounds, sep="\t", index=False)
         events = tuple(Event(*row) for row in run.events.itertuples(index=False))
@@ -96,9 +99,12 @@ def run(shape: tuple[int, int, int] = (64, 64, 33), n_volumes: int = 300, n_runs
         n_voxels = Geometry.load(participant.mask).n_voxels
         results = [
             ("nilearn `FirstLevelModel`", n_runs, *isolated(time_nilearn, participant, folder)),
-            ("boldscout", n_runs, *isolated(time_boldscout, participant, folder)),
-            ("boldscout", 10 * n_runs, *isolated(time_boldscout, participant, folder, 10)),
         ]
+        before = [isolated(time_boldscout, participant, folder) for _ in range(_TIMINGS // 2)]
+        many = isolated(time_boldscout, participant, folder, 10)
+        after = [isolated(time_boldscout, participant, folder) for _ in range(_TIMINGS // 2)]
+    results.append(("boldscout", n_runs, *np.mean(before + after, axis=0)))
+    results.append(("boldscout", 10 * n_runs, *many))
     peer, ours, tenfold = (seconds for *_, seconds in results)
     rows = [(who, count, f"{seconds:.1f}", f"{peak:.2f}") for who, count, peak, seconds in results]
     return f"""# Speed of the participant-level GLM
@@ -109,7 +115,8 @@ Both programs read the runs, smooth them, fit the same design with autoregressiv
 each condition's effect and the omnibus F test. boldscout, with default settings, also learns the
 HRF and writes the sufficient statistics. It works on one core, as it does in a workflow; nilearn
 has `n_jobs=2`. Memory is the peak of the main process. The last row reads each run ten times,
-with `--mask-p` raised to the tenth power so that the repeated noise stays out of the mask.
+with `--mask-p` raised to the tenth power so that the repeated noise stays out of the mask. The
+row above it is the mean of {_TIMINGS} timings, half of them before it and half after.
 
 {table(["Program", "Runs", "Seconds", "Peak memory (GB)"], rows)}
 

@@ -9,6 +9,9 @@ import numpy as np
 
 from boldscout.arrays import Array, Booleans, Floats, Integers
 
+#: The full width at half maximum of a Gaussian, in standard deviations.
+FWHM_PER_SIGMA = float(np.sqrt(8 * np.log(2)))
+
 
 @dataclass(frozen=True, eq=False)
 class Geometry:

@@ -8,8 +8,8 @@ from boldscout.derivatives.effects import effect_files, read_geometry
 from boldscout.derivatives.names import common_space
 from boldscout.errors import Problem, warn
 from boldscout.glm.contrasts import chosen_contrasts
-from boldscout.glm.estimability import quoted
 from boldscout.inputs.study import Participant, Task
+from boldscout.phrases import quoted
 from boldscout.workflows import blobs_steps as steps
 from boldscout.workflows.settings import Settings
 from boldscout.workflows.steps import Graph, Step
@@ -25,10 +25,7 @@ _PAPER = (
 
 
 def check(task: Task, settings: Settings) -> list[Problem]:
-    paths = [run.images[0] for person in task.participants for run in person.runs]
-    paths += [effect.image for person in task.participants for effect in person.effect_maps]
-    surfaces = (".gii", ".dtseries.nii", ".dscalar.nii")
-    if surface := next((path for path in paths if path.name.endswith(surfaces)), None):
+    if surface := task.surface_image:
         cause = "blobs are bumps on a grid of voxels, which surface data do not have"
         return [Problem(surface, cause, "Give volumes, or drop --analysis blobs")]
     if not settings.contrast and len(task.conditions) > 1:
@@ -117,8 +114,7 @@ def _in_one_space(task: Task, people: Sequence[Person]) -> bool:
     if len(people) == 1 or common_space(task):
         return True
     first, *others = (read_geometry(person.files, whole_brain=True) for person in people)
-    unnamed = not task.has_time_series and not any(one.space for one in task.participants)
-    if unnamed and all(map(first.same_grid, others)):
+    if task.has_unplaced_maps and all(map(first.same_grid, others)):
         warn(f"The maps of task {task.name} name no space. Blobs takes their one grid for one.")
         return True
     warn(

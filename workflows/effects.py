@@ -19,11 +19,12 @@ from boldscout.derivatives.effects import (
 from boldscout.errors import InputError, Problem, warn
 from boldscout.geometry import Geometry
 from boldscout.glm.contrasts import Contrast, ContrastError, chosen_contrasts, parse_contrast
-from boldscout.glm.estimability import planned_problems, quoted, size_problem
+from boldscout.glm.estimability import planned_problems, size_problem
 from boldscout.glm.repeats import average_repeats, map_halves
 from boldscout.glm.subject import SubjectFit, fit_subject
 from boldscout.inputs.images import count_volumes, load_image, read_voxels
 from boldscout.inputs.study import Participant, Task
+from boldscout.phrases import quoted
 from boldscout.preprocess.regions import select_voxels
 from boldscout.preprocess.series import events_table
 from boldscout.workflows.participant_runs import load_runs, name_of

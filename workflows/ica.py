@@ -43,7 +43,7 @@ def check(task: Task, settings: Settings) -> list[Problem]:
 def _check_space(task: Task) -> list[Problem]:
     if len(task.participants) == 1 or common_space(task):
         return []
-    if not task.has_time_series and not any(one.space for one in task.participants):
+    if task.has_unplaced_maps:
         warn("The effect maps name no space. ICA takes those on one grid to be aligned.")
         return []
     cause = f"it compares voxels across people, who are not in a common space for task {task.name}"

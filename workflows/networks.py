@@ -43,8 +43,7 @@ def check(task: Task, settings: Settings) -> list[Problem]:
     if len(settings.seed_coordinate) % 3:
         cause = f"it has {len(settings.seed_coordinate)} numbers"
         problems.append(Problem("--seed-coordinate", cause, "Give x, y and z in mm for each seed"))
-    on_surface = any(run.images[0].name.endswith((".gii", ".dtseries.nii")) for run in runs)
-    if settings.seed_coordinate and on_surface:
+    if settings.seed_coordinate and task.surface_image:
         cause = "surface data come without the coordinates of their vertices"
         problems.append(Problem("--seed-coordinate", cause, "Drop it, or give a volume --space"))
     return [problem for problem in dict.fromkeys(problems) if problem]

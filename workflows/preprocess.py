@@ -6,6 +6,7 @@ from dataclasses import replace
 
 from boldscout.derivatives.preprocessed import read_prepared, run_name
 from boldscout.errors import warn
+from boldscout.inputs.confounds import check_for_raw_runs
 from boldscout.inputs.images import count_volumes, grid_of, load_image
 from boldscout.inputs.study import BoldRun, Participant
 from boldscout.preprocess.alignment import is_slab
@@ -49,7 +50,8 @@ def _add_raw_steps(
 ) -> None:
     runs = [_without_ignored(run, settings.ignore) for run in participant.runs]
     correct_motion = "motion" not in settings.ignore
-    native_because = _why_native(participant)
+    if native_because := _why_native(participant):
+        check_for_raw_runs(settings.confounds, in_template=False)
     estimates = [
         graph.step(
             f"motion{at}",

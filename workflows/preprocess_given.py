@@ -12,11 +12,12 @@ from boldscout.derivatives import preprocessed as files
 from boldscout.derivatives.preprocessed import Record, RunRecord, run_name
 from boldscout.errors import Problem, warn
 from boldscout.geometry import Geometry
+from boldscout.inputs.confounds import MOTION_COLUMNS
 from boldscout.inputs.images import grid_of, iter_volumes, read_series, read_voxels
 from boldscout.inputs.study import BoldRun, EffectMap, Participant
 from boldscout.inputs.tables import read_table
 from boldscout.preprocess.acquisition import read_run, read_volume
-from boldscout.preprocess.confounds import MOTION_COLUMNS, motion_table
+from boldscout.preprocess.confounds import motion_table
 from boldscout.preprocess.masks import brain_mask, summarise_volumes, valid_voxels
 from boldscout.preprocess.resampling import coverage, resample_run
 from boldscout.preprocess.template import template

@@ -15,6 +15,7 @@ from boldscout.derivatives.atomic import write_text
 from boldscout.derivatives.checksums import Checksums
 from boldscout.errors import warn
 from boldscout.inputs.study import Study
+from boldscout.phrases import listed
 from boldscout.workflows.settings import CONFIG_FORMAT_VERSION, Settings
 
 # These belong to one machine or one call, and change no result. They are recorded, not repeated.
@@ -90,6 +91,4 @@ def compare(record: dict[str, Any], sources: dict[str, str]) -> None:
     }
     for kind, names in differences.items():
         if names:
-            more = f" and {len(names) - _MOST_NAMED} more" if len(names) > _MOST_NAMED else ""
-            listed = ", ".join(names[:_MOST_NAMED])
-            warn(f"Inputs differ from the recorded run; {kind}: {listed}{more}.")
+            warn(f"Inputs differ from the recorded run; {kind}: {listed(names, _MOST_NAMED)}.")

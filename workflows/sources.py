@@ -28,9 +28,7 @@ _PAPER = (
 
 
 def check(task: Task, settings: Settings) -> list[Problem]:
-    images = (run.images[0] for person in task.participants for run in person.runs)
-    surface = next((path for path in images if path.name.endswith((".gii", ".dtseries.nii"))), None)
-    if surface is None:
+    if (surface := task.surface_image) is None:
         return []
     cause = "sources are round in millimetres, and surface data come without coordinates"
     return [Problem(surface, cause, "Give a volume --space, or drop --analysis sources")]

@@ -7,6 +7,7 @@ from boldscout.derivatives.saved_models import load
 from boldscout.errors import InputError, Problem
 from boldscout.inputs.study import Task
 from boldscout.models.systems import FunctionalSystems
+from boldscout.phrases import listed
 from boldscout.workflows.evidence import LASHKARI_2012, add_evidence, memory_for
 from boldscout.workflows.settings import Settings
 from boldscout.workflows.steps import Graph, Step
@@ -28,7 +29,7 @@ def check(task: Task, settings: Settings) -> list[Problem]:
     if len(set(model.conditions_) & set(task.conditions)) < 2:
         cause = (
             f"shares fewer than two conditions with task {task.name}; "
-            f"the model has {', '.join(model.conditions_[:5])}"
+            f"the model has {listed(model.conditions_, 5)}"
         )
         return [Problem(path, cause, "Use the same names, or choose the task with --task-id")]
     return []

@@ -8,12 +8,12 @@ from nibabel.affines import apply_affine, voxel_sizes
 
 from boldscout.arrays import Floats
 from boldscout.derivatives.blob_inputs import PARTICIPANT, BlobImages
+from boldscout.geometry import FWHM_PER_SIGMA
 from boldscout.models.blobs import ActivationBlobs
 from boldscout.models.blobs.images import spatial_axes
 from boldscout.models.blobs.posterior import quantiles
 
 LEVELS = ("between", "within")
-_FWHM = np.sqrt(8 * np.log(2))
 _SCOPE = {"between": "between groups", "within": "between the maps of a group (or of the study)"}
 _ESTIMATES = {
     **{axis: f"The {axis} coordinate of the blob's centre, in mm" for axis in "xyz"},
@@ -61,7 +61,9 @@ def summary_table(model: ActivationBlobs, images: BlobImages) -> pd.DataFrame:
     samples, linear = model.samples_, images.affine[:3, :3]
     columns = _places(samples["center"], images) | _estimate("height", samples["height"])
     columns |= _estimate("extent", samples["extent"] * abs(np.linalg.det(linear)))
-    widths = _FWHM * np.sqrt(np.einsum("ij,kjl,il->ik", linear, model.covariances_, linear))
+    widths = FWHM_PER_SIGMA * np.sqrt(
+        np.einsum("ij,kjl,il->ik", linear, model.covariances_, linear)
+    )
     columns |= {f"fwhm_{axis}": width for axis, width in zip("xyz", widths, strict=True)}
     columns |= _estimate("occurrence", samples["occurrence"]) | {"occurrence": model.occurrence_}
     if images.groups:

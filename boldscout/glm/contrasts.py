@@ -10,7 +10,7 @@ import numpy as np
 
 from boldscout.arrays import Floats
 from boldscout.errors import InputError, Problem
-from boldscout.glm.estimability import quoted
+from boldscout.phrases import quoted
 
 _OPERATORS = {"+": "Plus", "-": "Minus", "*": "Times", "/": "Over", "(": "(", ")": ")"}
 _BOUNDARY = re.compile(r"[\s+\-−*/()]|$")

@@ -16,6 +16,7 @@ from boldscout.glm.design import (
     project_out,
 )
 from boldscout.glm.hrf import hrf_basis
+from boldscout.phrases import quoted
 
 #: Per subject. The Gram matrix of a part that shows them all takes 1.6 GB.
 MOST_CONDITIONS = 2000
@@ -23,7 +24,6 @@ MOST_CONDITIONS = 2000
 # A combination of regressors with less than this share of their variance counts as absent.
 _SMALLEST_SHARE = 1e-6
 _FEWEST_DOF = 10
-_MOST_NAMED = 12
 _ASSUMED_TAIL = 30
 _MOST_PLANNED_VOLUMES = 5000
 
@@ -91,12 +91,6 @@ def design_problems(designs: Sequence[RunDesign], where: str) -> list[Problem]:
             )
         problems.append(Problem(where, cause, remedy))
     return problems
-
-
-def quoted(names: Sequence[str]) -> str:
-    """Names for a message; a long list is cut short."""
-    more = f" and {len(names) - _MOST_NAMED} more" if len(names) > _MOST_NAMED else ""
-    return ", ".join(map(repr, names[:_MOST_NAMED])) + more
 
 
 def _confounded_groups(designs: Sequence[RunDesign], conditions: Sequence[str]) -> list[list[str]]:

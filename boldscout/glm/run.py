@@ -102,6 +102,8 @@ def _checked_events(events: Any, end: float) -> pd.DataFrame:
             f"events has no column {' or '.join(missing)}; it has {list(events.columns)}. "
             "Give the columns onset, duration and trial_type."
         )
+    if "modulation" in events and (events["modulation"].dropna() != 1).any():
+        warn("The modulation column of events is not used; all events count alike.")
     events = events.reindex(columns=["onset", "duration", "trial_type"]).replace("n/a", np.nan)
     usable = events.dropna(subset=["onset", "trial_type"])
     if len(usable) < len(events):

@@ -18,10 +18,10 @@ from boldscout.inputs.study import BoldRun
 from boldscout.inputs.tables import Table, read_table
 from boldscout.inputs.text import read_json
 
-MOTION = ("trans_x", "trans_y", "trans_z", "rot_x", "rot_y", "rot_z")
+MOTION_COLUMNS = ("trans_x", "trans_y", "trans_z", "rot_x", "rot_y", "rot_z")
 
 _SIGNALS = {
-    "motion": MOTION,
+    "motion": MOTION_COLUMNS,
     "wm_csf": ("csf", "white_matter"),
     "global_signal": ("global_signal",),
 }
@@ -68,7 +68,7 @@ def select_confounds(
     table: Table, strategies: Sequence[str], *, motion_optional: bool = False
 ) -> pd.DataFrame:
     """As `read_confounds`, from a table that has been read."""
-    without_motion = motion_optional and not any(name in table for name in MOTION)
+    without_motion = motion_optional and not any(name in table for name in MOTION_COLUMNS)
     columns = _matching(table, "non_steady_state*")
     for strategy in strategies:
         for part in _PRESETS.get(strategy, (strategy,)):
@@ -80,10 +80,12 @@ def select_confounds(
     return frame.loc[:, (frame != 0).any() & ~frame.T.duplicated()]
 
 
-def check_for_raw_runs(strategies: Sequence[str], has_anatomy: bool) -> None:
+def check_for_raw_runs(strategies: Sequence[str], in_template: bool) -> None:
     """Refuse now what the table that preprocessing will write cannot give."""
-    tissues = _SIGNALS["wm_csf"] if has_anatomy else ()
-    signals = [s + end for s in (*MOTION, "global_signal", *tissues) for end in _EXPANSIONS["full"]]
+    tissues = _SIGNALS["wm_csf"] if in_template else ()
+    signals = [
+        s + end for s in (*MOTION_COLUMNS, "global_signal", *tissues) for end in _EXPANSIONS["full"]
+    ]
     header = (*signals, *_SCRUB_THRESHOLDS, "dvars", "cosine00")
     future = Table(Path("--confounds"), header, (["0"] * len(header),) * 2, (2, 3))
     for strategy in strategies:
@@ -92,8 +94,9 @@ def check_for_raw_runs(strategies: Sequence[str], has_anatomy: bool) -> None:
         except InputError:
             cause = f"{strategy!r} is not among the confounds that boldscout can give a raw run"
             remedy = (
-                "Choose from none, motion, global_signal, high_pass, scrub and, with a T1w image, "
-                "wm_csf, simple and scrubbing; the others need fMRIPrep's --derivatives"
+                "Choose from none, motion, global_signal, high_pass, scrub and, with a T1w image "
+                "and whole-brain runs, wm_csf, simple and scrubbing; the others need fMRIPrep's "
+                "--derivatives"
             )
             raise Problem("--confounds", cause, remedy).error() from None
 

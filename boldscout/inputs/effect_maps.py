@@ -5,7 +5,7 @@ from dataclasses import replace
 from boldscout.errors import Problem, warn
 from boldscout.geometry import Geometry
 from boldscout.inputs.events import is_named
-from boldscout.inputs.findings import Findings, counted, listed
+from boldscout.inputs.findings import Findings
 from boldscout.inputs.images import count_volumes, grid_of_image, load_image
 from boldscout.inputs.layout import Layout
 from boldscout.inputs.names import NIFTI, BidsFile, grouped
@@ -13,6 +13,7 @@ from boldscout.inputs.request import Request
 from boldscout.inputs.spaces import in_one_space
 from boldscout.inputs.study import EffectMap, Participant, Task
 from boldscout.inputs.tasks import UNNAMED_TASK, check_exclusions
+from boldscout.phrases import counted, listed
 
 _NOT_OF_THE_MAP = ("contrast", "stat", "space", "cohort", "res", "den", "desc")
 

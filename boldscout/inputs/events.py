@@ -9,10 +9,10 @@ from pathlib import Path
 
 from boldscout.errors import Problem, warn
 from boldscout.inputs import limits
-from boldscout.inputs.findings import listed
 from boldscout.inputs.study import Event
 from boldscout.inputs.tables import Table
 from boldscout.inputs.text import parse_number
+from boldscout.phrases import listed
 
 
 @dataclass(frozen=True)
@@ -31,6 +31,8 @@ def parse_events(table: Table, condition_column: str) -> RunEvents:
         for onset, duration, condition in rows
         if onset is not None and condition is not None
     ]
+    if "modulation" in table and {parse_number(c) for c in table.text("modulation")} - {1, None}:
+        warn(f"{table.path}: its modulation column is not used; all events count alike.")
     if len(set(events)) < len(events):
         warn(f"{table.path}: rows with the same onset, duration and condition count as one event.")
     return RunEvents(tuple(sorted(set(events))), len(table) - len(events))

@@ -2,10 +2,11 @@
 
 import warnings
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 
 from boldscout.errors import InputError, Problem, StudyWarning, raise_together, warn
+from boldscout.phrases import listed
 
 _MOST_NAMED = 3
 
@@ -39,17 +40,6 @@ def gathering() -> Iterator[Findings]:
     for message in _merged(ours):
         warn(message)
     raise_together(map(InputError, _merged(findings.problems)))
-
-
-def listed(names: Iterable[object], most: int = 12) -> str:
-    """The first few of `names`, and how many more there are."""
-    words = [str(name) for name in names]
-    more = f" and {len(words) - most} more" if len(words) > most else ""
-    return ", ".join(words[:most]) + more
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 def _merged(messages: list[str]) -> list[str]:

@@ -3,8 +3,8 @@
 import math
 from collections import Counter
 
-from boldscout.inputs.findings import counted, listed
 from boldscout.inputs.study import BoldRun, Participant, Study, Task
+from boldscout.phrases import counted, listed
 
 _MOST_CONDITIONS = 40
 

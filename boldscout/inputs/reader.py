@@ -8,7 +8,7 @@ from pathlib import Path
 from boldscout.errors import Problem
 from boldscout.inputs import effect_maps, fmriprep, raw
 from boldscout.inputs.confounds import check_for_raw_runs
-from boldscout.inputs.findings import Findings, gathering, listed
+from boldscout.inputs.findings import Findings, gathering
 from boldscout.inputs.images import load_image
 from boldscout.inputs.layout import Layout
 from boldscout.inputs.names import BidsFile
@@ -18,6 +18,7 @@ from boldscout.inputs.runs import FoundRun
 from boldscout.inputs.study import Participant, Study, Task
 from boldscout.inputs.tasks import gather_tasks
 from boldscout.inputs.validation import validate
+from boldscout.phrases import listed
 
 
 def read_study(

@@ -6,9 +6,10 @@ from pathlib import Path
 from typing import Any
 
 from boldscout.errors import Problem, warn
-from boldscout.inputs.findings import Findings, listed
+from boldscout.inputs.findings import Findings
 from boldscout.inputs.names import BidsFile, key_of
 from boldscout.inputs.text import read_json
+from boldscout.phrases import listed
 
 Filters = dict[str, dict[str, list[Any]]]
 

@@ -4,8 +4,8 @@ import re
 from typing import NamedTuple
 
 from boldscout.errors import Problem
-from boldscout.inputs.findings import listed
 from boldscout.inputs.names import NIFTI, BidsFile
+from boldscout.phrases import listed
 
 _FIRST_CHOICES = ("MNI152NLin2009cAsym", "MNI152NLin6Asym")
 _INDIVIDUAL = ("T1w", "anat", "individual", "native", "fsnative")

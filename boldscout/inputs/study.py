@@ -4,6 +4,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Literal, NamedTuple
 
+_SURFACES = (".gii", ".dtseries.nii", ".dscalar.nii")
+
 
 class Event(NamedTuple):
     onset: float
@@ -89,6 +91,18 @@ class Task:
     @property
     def has_time_series(self) -> bool:
         return any(person.runs for person in self.participants)
+
+    @property
+    def has_unplaced_maps(self) -> bool:
+        """Whether these are effect maps that name no space, and so may or may not share one."""
+        return not self.has_time_series and not any(one.space for one in self.participants)
+
+    @property
+    def surface_image(self) -> Path | None:
+        """One of its images, if they are on a surface."""
+        paths = [run.images[0] for person in self.participants for run in person.runs]
+        paths += [effect.image for person in self.participants for effect in person.effect_maps]
+        return next((path for path in paths if path.name.endswith(_SURFACES)), None)
 
 
 @dataclass(frozen=True)

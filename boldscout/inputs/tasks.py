@@ -13,13 +13,14 @@ from boldscout.inputs.events import (
     warn_of_lookalikes,
     within_run,
 )
-from boldscout.inputs.findings import Findings, counted, listed
+from boldscout.inputs.findings import Findings
 from boldscout.inputs.names import label
 from boldscout.inputs.request import Request
 from boldscout.inputs.runs import FoundRun
 from boldscout.inputs.separability import inseparable_conditions
 from boldscout.inputs.study import BoldRun, Event, Participant, Task
 from boldscout.inputs.tables import Table, read_table
+from boldscout.phrases import counted, listed, quoted
 
 UNNAMED_TASK = "unnamed"
 
@@ -183,7 +184,7 @@ def _check_task(task: Task, findings: Findings) -> None:
         for person in task.participants:
             if tied := inseparable_conditions([run.events or () for run in person.runs]):
                 cause = (
-                    f"the design cannot tell apart the conditions {listed(map(repr, tied))}: "
+                    f"the design cannot tell apart the conditions {quoted(tied)}: "
                     "the events of one coincide with those of the others"
                 )
                 where = label({"sub": person.subject, "task": task.name}) + "*_events.tsv"

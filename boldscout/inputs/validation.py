@@ -13,7 +13,8 @@ from typing import Any
 from deno import find_deno_bin
 
 from boldscout.errors import Problem, warn
-from boldscout.inputs.findings import Findings, counted, listed
+from boldscout.inputs.findings import Findings
+from boldscout.phrases import counted, listed
 
 #: Errors that leave it open whose data a file holds, or whether it is a run at all.
 _NO_SAFE_READING = {

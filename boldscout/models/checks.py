@@ -9,10 +9,12 @@ from boldscout.arrays import Array, Integers
 from boldscout.errors import InputError, warn
 
 
-def check_count(name: str, value: object, most: int | None = None, of: str = "") -> None:
-    """Refuse anything but a whole number from 1 to `most`, which is a number `of` something."""
-    if not isinstance(value, Integral) or int(value) < 1:
-        raise InputError(f"{name} is {value!r}. Give a whole number of at least 1.")
+def check_count(
+    name: str, value: object, most: int | None = None, of: str = "", *, least: int = 1
+) -> None:
+    """Refuse anything but a whole number from `least` to `most`, a number `of` something."""
+    if not isinstance(value, Integral) or int(value) < least:
+        raise InputError(f"{name} is {value!r}. Give a whole number of at least {least}.")
     if most is not None and int(value) > most:
         raise InputError(f"{name} is {value}, but there are only {most} {of}. Ask for fewer.")
 

@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 
 from boldscout.arrays import Array, Booleans, Floats
+from boldscout.inputs.confounds import MOTION_COLUMNS
 
-MOTION_COLUMNS = ["trans_x", "trans_y", "trans_z", "rot_x", "rot_y", "rot_z"]
 _HEAD_RADIUS = 50.0
 OUTLIER_DISPLACEMENT = 0.5
 _OUTLIER_DVARS = 1.5

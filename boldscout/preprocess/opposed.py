@@ -11,7 +11,7 @@ import numpy as np
 from scipy import interpolate, ndimage, optimize
 
 from boldscout.arrays import Floats
-from boldscout.preprocess.volume import FWHM_PER_SIGMA
+from boldscout.geometry import FWHM_PER_SIGMA
 
 #: The knot spacing and the images' blur, in mm, of each level.
 _LEVELS = ((40.0, 16.0), (20.0, 8.0), (10.0, 4.0))

@@ -7,13 +7,12 @@ import pandas as pd
 
 from boldscout.arrays import Booleans, Floats
 from boldscout.errors import InputError, Problem
-from boldscout.geometry import Geometry
+from boldscout.geometry import FWHM_PER_SIGMA, Geometry
 from boldscout.glm.run import Run
 from boldscout.inputs.confounds import read_confounds
 from boldscout.inputs.images import read_series
 from boldscout.inputs.study import BoldRun, Event
 
-_FWHM_PER_DEVIATION = np.sqrt(8 * np.log(2))
 _KERNEL_DEVIATIONS = 4
 _SMOOTHED_VALUES = 2**18
 _FEWEST_VOLUMES = 5
@@ -68,7 +67,7 @@ def smooth(series: Floats, brain: Geometry, fwhm: float) -> None:
         return
     box = brain.mask[tuple(slice(at.min(), at.max() + 1) for at in np.nonzero(brain.mask))]
     inside = np.flatnonzero(box)
-    deviations = fwhm / _FWHM_PER_DEVIATION / np.linalg.norm(brain.affine[:3, :3], axis=0)
+    deviations = fwhm / FWHM_PER_SIGMA / np.linalg.norm(brain.affine[:3, :3], axis=0)
     kernels = [_kernel(*axis) for axis in zip(box.shape, deviations, strict=True)]
     step = max(1, _SMOOTHED_VALUES // box.size)
     grid = np.zeros((step, box.size), dtype=np.float32)

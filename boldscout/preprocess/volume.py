@@ -13,8 +13,7 @@ from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 from boldscout.arrays import Array, Floats
-
-FWHM_PER_SIGMA = float(np.sqrt(8 * np.log(2)))
+from boldscout.geometry import FWHM_PER_SIGMA
 
 
 def transform(matrix: Floats, points: Floats) -> Floats:

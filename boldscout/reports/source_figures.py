@@ -12,13 +12,13 @@ from matplotlib.patches import Circle
 from boldscout.arrays import Array, Floats
 from boldscout.derivatives.colors import color
 from boldscout.evaluation.sources import SOURCES
+from boldscout.geometry import FWHM_PER_SIGMA
 from boldscout.reports.labels import label_point
 from boldscout.reports.style import GREY, INK, name_ticks, new_figure, plain
 
 #: A title, the thresholded volume, its mask and its affine.
 ContrastMap = tuple[str, Array, Array, Floats]
 
-_HALF_MAXIMUM = np.sqrt(2 * np.log(2))
 _MOST_NUMBERED = 12
 _MOST_SLICES = 6
 _SCORE_TITLES = {
@@ -50,7 +50,7 @@ def places_figure(
         panel.plot(*outline.T, ".", color="#dde1e6", markersize=3, zorder=0, rasterized=True)
         for at in reversed(range(len(centers))):
             place, shade = tuple(centers[at, pair]), color(first + at)
-            radius = _HALF_MAXIMUM * widths[at]
+            radius = FWHM_PER_SIGMA / 2 * widths[at]
             panel.add_patch(Circle(place, radius, color=shade, alpha=0.45 * presence[at], lw=0))
         for at in np.flatnonzero(presence[:_MOST_NUMBERED] >= 0.5).tolist():
             label_point(panel, centers[at, pair[0]], centers[at, pair[1]], str(first + at))

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from scipy import ndimage
 
 from boldscout.arrays import Booleans, Floats, Integers
+from boldscout.geometry import FWHM_PER_SIGMA
 
 PAPER_CENTERS = ((7, 7), (7, 19), (15, 15))
 #: Three images have all blobs, three lack the last, and four lack the first.
@@ -78,7 +79,7 @@ def simulate_noise(
     random_state: int | np.random.Generator | None = 0,
 ) -> Floats:
     """Gaussian noise of unit variance, as smooth as a kernel of `fwhm` voxels makes it."""
-    deviation = fwhm / np.sqrt(8 * np.log(2))
+    deviation = fwhm / FWHM_PER_SIGMA
     margin = int(np.ceil(4 * deviation))
     shape = [size + 2 * margin for size in grid]
     white = np.random.default_rng(random_state).normal(size=(n_images, *shape))

@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from boldscout.arrays import Floats
-from boldscout.preprocess.confounds import MOTION_COLUMNS, confounds_table
+from boldscout.inputs.confounds import MOTION_COLUMNS
+from boldscout.preprocess.confounds import confounds_table
 from boldscout.preprocess.template import TEMPLATE_SPACE, template
 from boldscout.preprocess.volume import Volume, rigid_parameters
 from boldscout.simulate import scanner as physics

@@ -10,6 +10,7 @@ from scipy.signal import lfilter
 
 from boldscout.arrays import Floats, Integers
 from boldscout.errors import InputError
+from boldscout.geometry import FWHM_PER_SIGMA
 from boldscout.glm.hrf import double_gamma
 from boldscout.glm.run import Run
 
@@ -149,8 +150,6 @@ def _noise(
     noise[..., 0] /= np.sqrt(1 - correlation**2)
     noise = lfilter([1], [1, -correlation], noise)
     if smoothness:
-        noise = gaussian_filter(
-            noise, smoothness / np.sqrt(8 * np.log(2)), axes=(0, 1, 2), mode="wrap"
-        )
+        noise = gaussian_filter(noise, smoothness / FWHM_PER_SIGMA, axes=(0, 1, 2), mode="wrap")
     scaled: Floats = noise.reshape(-1, length)[:n_voxels] / noise.std()
     return scaled

@@ -46,3 +46,8 @@ def test_an_unusable_event_is_left_out_aloud(onset):
 def test_a_missing_confound_value_becomes_the_mean():
     confounds = pd.DataFrame({"fd": [np.nan, *range(49)]})
     assert Run(BOLD, EVENTS, 2, confounds).confounds[0, 0] == 24
+
+
+def test_a_modulation_is_not_ignored_in_silence():
+    with pytest.warns(StudyWarning, match="modulation"):
+        Run(BOLD, EVENTS.assign(modulation=[1, 2, 1]), 2)

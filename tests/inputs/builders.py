@@ -8,7 +8,7 @@ import pytest
 
 from boldscout import InputError
 from boldscout.inputs import read_study
-from boldscout.inputs.confounds import MOTION
+from boldscout.inputs.confounds import MOTION_COLUMNS
 from boldscout.inputs.study import Event
 
 SHAPE = (4, 5, 3, 20)
@@ -78,7 +78,7 @@ def new_study(root, *runs, **options):
 
 def confounds_table(n_rows=SHAPE[3]):
     rows = [[f"{value:.5f}" for value in row] for row in noise((n_rows, 6))]
-    return "".join("\t".join(row) + "\n" for row in [MOTION, *rows])
+    return "".join("\t".join(row) + "\n" for row in [MOTION_COLUMNS, *rows])
 
 
 def add_preprocessed(root, name, space="space-MNI152NLin2009cAsym", sidecar=None):

@@ -4,12 +4,12 @@ import pytest
 from nilearn.interfaces.fmriprep import load_confounds, load_confounds_strategy
 
 from boldscout import InputError
-from boldscout.inputs.confounds import MOTION, read_confounds
+from boldscout.inputs.confounds import MOTION_COLUMNS, read_confounds
 from boldscout.inputs.study import BoldRun
 from tests.inputs.builders import write, write_image
 
 N_VOLUMES = 60
-SIGNALS = (*MOTION, "csf", "white_matter", "global_signal")
+SIGNALS = (*MOTION_COLUMNS, "csf", "white_matter", "global_signal")
 MASKS = {f"a_comp_cor_0{i}": mask for i, mask in enumerate(["combined"] * 2 + ["WM", "CSF"])}
 
 
@@ -76,7 +76,7 @@ def test_strategies_agree_with_nilearn(run, ours, strategy, options):
 
 def test_expansions_are_computed_if_the_table_lacks_them(run, table):
     listed = read_confounds(run, ["motion:full"])
-    save(table[[*MOTION, "non_steady_state_outlier00"]], run)
+    save(table[[*MOTION_COLUMNS, "non_steady_state_outlier00"]], run)
     pd.testing.assert_frame_equal(read_confounds(run, ["motion:full"]), listed)
 
 

@@ -45,6 +45,15 @@ def test_condition_and_category_columns(study):
     assert "no column 'knid'" in refusal(study, condition_column="kind", category_column="knid")
 
 
+def test_a_modulation_is_not_ignored_in_silence(study):
+    table = "onset\tduration\ttrial_type\tmodulation\n1\t1\ta\t1.0\n9\t1\tb\t{}\n"
+    add_run(study, "sub-01_task-a", table.format("n/a"))
+    plain = runs_of(study)
+    add_run(study, "sub-01_task-a", table.format(-2))
+    with pytest.warns(StudyWarning, match="modulation column is not used"):
+        assert runs_of(study) == plain
+
+
 def test_excluded_conditions(study):
     assert read(study, exclude_conditions=["face"]).tasks[0].conditions == ("house",)
     assert read(study, exclude_conditions=["h*"]).tasks[0].conditions == ("face",)

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from boldscout import StudyWarning
-from boldscout.inputs.confounds import MOTION, read_confounds
+from boldscout.inputs.confounds import MOTION_COLUMNS, read_confounds
 from tests.inputs.builders import (
     AFFINE,
     PARSED,
@@ -99,7 +99,7 @@ def test_older_names(tmp_path):
     table.rename(str(table).replace("timeseries", "regressors"))
     (run,) = runs_of(study, derivatives=derived)
     assert (run.entities["run"], run.events) == ("01", PARSED)
-    assert tuple(read_confounds(run, ["motion"])) == MOTION
+    assert tuple(read_confounds(run, ["motion"])) == MOTION_COLUMNS
 
 
 def test_unusable_confounds(study, derived):

@@ -18,6 +18,8 @@ from boldscout.inputs.study import EffectMap, FieldMap, Participant
 from boldscout.preprocess.volume import Volume, rigid_matrix
 from boldscout.simulate import scanner as physics
 from boldscout.simulate.study import simulate_study
+from boldscout.workflows.preprocess import init_preprocess_wf
+from boldscout.workflows.settings import Settings
 
 
 def series_of(person):
@@ -153,6 +155,13 @@ def test_a_slab_or_a_failed_registration_stays_native(person_with, tmp_path, siz
     person, said = preprocess(raw, tmp_path / "out")
     assert person.space is None
     assert reason in said
+
+
+def test_tissue_confounds_of_a_slab_are_refused_before_any_step(person_with, tmp_path):
+    bold, anatomy = (nib.Nifti1Image(data, np.eye(4)) for data in (noise(), noise((20, 20, 20))))
+    settings = Settings(tmp_path, tmp_path / "out", confounds=("wm_csf",))
+    with pytest.raises(InputError, match="whole-brain runs"):
+        init_preprocess_wf(person_with(bold, anatomy=anatomy), settings)
 
 
 @pytest.mark.parametrize(

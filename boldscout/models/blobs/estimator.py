@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from numbers import Integral
 from typing import Any, Self
 
 import numpy as np
@@ -11,6 +10,7 @@ from sklearn.utils.validation import check_is_fitted
 from boldscout.arrays import Array, Floats, Integers
 from boldscout.blas import serial_blas
 from boldscout.errors import InputError, warn
+from boldscout.geometry import FWHM_PER_SIGMA
 from boldscout.models import parallel
 from boldscout.models.base import Model
 from boldscout.models.blobs import chains as sampling
@@ -23,10 +23,10 @@ from boldscout.models.blobs.posterior import quantiles
 from boldscout.models.blobs.prediction import log_predictive
 from boldscout.models.blobs.priors import Prior
 from boldscout.models.blobs.relabelling import match_draws
+from boldscout.models.checks import check_count
 from boldscout.models.diagnostics import effective_sample_size, r_hat
 
 _PREDICTIVE_DRAWS = 40
-_FWHM = float(np.sqrt(8 * np.log(2)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -187,8 +187,7 @@ class ActivationBlobs(Model):
 
     def _checked(self, images: Any, groups: Any) -> _Data:
         for name, least in (("n_iter", 1), ("burn_in", 0), ("n_chains", 1)):
-            if not isinstance(value := getattr(self, name), Integral) or int(value) < least:
-                raise InputError(f"{name} is {value!r}. Give a whole number of at least {least}.")
+            check_count(name, getattr(self, name), least=least)
         if self.burn_in >= self.n_iter:
             raise InputError(
                 f"n_iter ({self.n_iter}) includes burn_in ({self.burn_in}), so no sweep would be "
@@ -234,7 +233,7 @@ class ActivationBlobs(Model):
         self._draws = draws.thinned(_PREDICTIVE_DRAWS)
         self.groups_ = data.group_names
         frame = posterior.Frame(data.grid, data.spacing, self._noise.unit)
-        self.noise_fwhm_ = _FWHM * frame.to_indices @ self._noise.smoothness
+        self.noise_fwhm_ = FWHM_PER_SIGMA * frame.to_indices @ self._noise.smoothness
         self._describe_blobs(draws, frame, generator)
         self._paint_maps(draws, data, frame)
         self._diagnose(chains)

@@ -1,7 +1,6 @@
 """The public estimator."""
 
 from collections.abc import Iterator, Sequence
-from numbers import Integral
 from typing import Any, Self
 
 import numpy as np
@@ -13,6 +12,7 @@ from boldscout.arrays import Floats
 from boldscout.blas import serial_blas
 from boldscout.errors import InputError
 from boldscout.models.base import Model
+from boldscout.models.checks import check_count
 from boldscout.models.parallel import Seed, map_in_threads, progress, random_streams
 from boldscout.models.sources.decoding import find_classes
 from boldscout.models.sources.fitting import Fitting
@@ -213,12 +213,12 @@ class TopographicSources(Model):
         return list(dict.fromkeys(np.ravel(self.n_sources).tolist()))
 
     def _check_parameters(self) -> None:
-        counts = {"n_iter": [self.n_iter], "n_chains": [self.n_chains]}
-        for name, values in (counts | {"n_sources": self._candidates()}).items():
-            if not all(isinstance(value, Integral) and int(value) > 0 for value in values):
-                other = ', or "auto"' * (name == "n_sources")
-                value = getattr(self, name)
-                raise InputError(f"{name} is {value!r}. Give a whole number above 0{other}.")
+        check_count("n_iter", self.n_iter)
+        check_count("n_chains", self.n_chains)
+        if isinstance(self.n_sources, str) and self.n_sources != "auto":
+            raise InputError(f'n_sources is {self.n_sources!r}. Give a whole number, or "auto".')
+        for count in self._candidates():
+            check_count("n_sources", count)
         for name, choices in _CHOICES.items():
             if getattr(self, name) not in choices:
                 listed = " or ".join(map(repr, choices))

@@ -11,6 +11,7 @@ from boldscout.errors import InputError, warn
 from boldscout.glm.run import Run
 from boldscout.glm.statistics import SufficientStatistics, summarise
 from boldscout.models.systems.subjects import Subject
+from boldscout.phrases import listed
 
 _LARGEST_SESSION_RATIO = 2.0
 _FORMS = "Give a list of Run, or an array of shape (voxels, conditions)."
@@ -156,7 +157,7 @@ def _columns(entry: _Entry, names: Sequence[str]) -> Integers:
     if len(entry.names) - len(unknown) < min(2, len(entry.names)):
         raise InputError(
             f"{entry.where} shares fewer than two conditions with the model: it has "
-            f"{', '.join(entry.names[:5])} and the model has {', '.join(names[:5])}. "
+            f"{listed(entry.names, 5)} and the model has {listed(names, 5)}. "
             "Use the same names."
         )
     if unknown:

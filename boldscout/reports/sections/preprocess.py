@@ -13,8 +13,9 @@ from boldscout.derivatives.names import subject_file
 from boldscout.derivatives.preprocessed import ANATOMY, MOTION, Record
 from boldscout.derivatives.tables import read_table
 from boldscout.geometry import Geometry
+from boldscout.inputs.confounds import MOTION_COLUMNS
 from boldscout.inputs.study import Participant
-from boldscout.preprocess.confounds import MOTION_COLUMNS, OUTLIER_DISPLACEMENT
+from boldscout.preprocess.confounds import OUTLIER_DISPLACEMENT
 from boldscout.preprocess.template import template
 from boldscout.preprocess.volume import Volume
 from boldscout.reports.blocks import Block, Figure, Paragraph, Section, Table
