@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -113,13 +114,15 @@ def real_table() -> str:
 def null_table(n_studies: int) -> str:
     rows = []
     lags = np.abs(np.subtract.outer(range(16), range(16)))
+    mixture = partial(fit_mixture, count=5)
     cases = [
-        ("Mixture", "Mixture", 0, None),
-        ("ICA", "ICA", 0, None),
-        ("Mixture, one design", "Mixture", 0.3, 0.3**lags),
-        ("Mixture, one design, covariance withheld", "Mixture", 0.3, None),
+        ("Systems", fit_systems, 0, None),
+        ("Mixture", mixture, 0, None),
+        ("ICA", partial(fit_ica, count=5), 0, None),
+        ("Mixture, one design", mixture, 0.3, 0.3**lags),
+        ("Mixture, one design, covariance withheld", mixture, 0.3, None),
     ]
-    for title, name, correlation, covariance in cases:
+    for title, method, correlation, covariance in cases:
         one_each, every, any_passed = [], [], []
         for seed in range(n_studies):
             noise = simulate_systems(
@@ -131,7 +134,7 @@ def null_table(n_studies: int) -> str:
                 correlation=correlation,
                 random_state=seed,
             ).subjects
-            tested = consistency(METHODS[name](noise, 5), noise, 500, seed, covariance)
+            tested = consistency(method(noise), noise, 500, seed, covariance)
             one_each.append(np.random.default_rng(seed).choice(tested.p))
             every.extend(tested.p)
             any_passed.append(tested.p_corrected.min() <= 0.05)
@@ -172,7 +175,8 @@ are the tasks that have two or three conditions, so classification rests on very
 ## The permutation test on null data
 
 {n_studies} simulated studies of 5 subjects, 16 conditions and 343 voxels of noise alone, smoothed
-to a FWHM of 3 voxels, with 5 profiles fitted. The first columns give the share of uncorrected
+to a FWHM of 3 voxels, with 5 profiles fitted, or as many as the systems find.
+The first columns give the share of uncorrected
 p-values at or below each level. The Kolmogorov–Smirnov test takes one p-value from each study.
 With "one design", the noise of consecutive conditions correlates at 0.3 in every subject. The last
 row shows what happens when that is not known, as with a dataset of effect maps.

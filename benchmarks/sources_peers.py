@@ -27,15 +27,16 @@ np.savez(sys.argv[2], seconds=seconds, centers=model.get_centers(model.local_pos
 
 
 def fit_tfa(
-    python: str, images: Floats, coords: Floats, n_sources: int, limit: float
+    python: str, images: Floats, coords: Floats, n_sources: int, n_threads: int, limit: float
 ) -> tuple[float, Floats | None]:
     """The seconds that BrainIAK's TFA takes, and its centres; None if it passes the limit."""
     with tempfile.TemporaryDirectory() as folder:
         given, found = Path(folder, "given.npz"), Path(folder, "found.npz")
         np.savez(given, images=images, coords=coords, n_sources=n_sources)
-        command, one_thread = [python, "-c", _TFA, given, found], {"OPENBLAS_NUM_THREADS": "1"}
+        command = [python, "-c", _TFA, given, found]
+        threads = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"), str(n_threads))
         try:
-            subprocess.run(command, check=True, env=os.environ | one_thread, timeout=limit)
+            subprocess.run(command, check=True, env=os.environ | threads, timeout=limit)
         except subprocess.TimeoutExpired:
             return limit, None
         with np.load(found) as result:

@@ -15,6 +15,7 @@ from boldscout.simulate.sources import simulate_matern_sources, simulate_sources
 
 Shape = tuple[int, int, int]
 _TFA_LIMIT = 300
+_THREADS = 2
 
 
 def run(
@@ -69,10 +70,14 @@ variational start, divided by that number. An idle source costs less than an act
 def _against_tfa(python: str, shape: Shape, n_sources: int, n_images: int, n_iter: int) -> str:
     truth = simulate_sources(shape, n_sources, n_classes=4, n_images=n_images)
     [one] = truth.subjects
-    peer, centers = fit_tfa(python, one.images, one.coords, n_sources, _TFA_LIMIT)
+    trials = [
+        fit_tfa(python, one.images, one.coords, n_sources, n_threads, _TFA_LIMIT)
+        for n_threads in (1, _THREADS)
+    ]
+    peer, centers = min(trials, key=lambda trial: trial[0])
     fits = [("BrainIAK TFA", peer, centers)]
     for inference in ("mcmc", "variational"):
-        model = TopographicSources(n_sources, inference=inference, n_iter=n_iter, n_jobs=1)
+        model = TopographicSources(n_sources, inference=inference, n_iter=n_iter, n_jobs=_THREADS)
         seconds = timed(partial(model.fit, one.images, one.design, one.coords), repeats=3)[0]
         fits.append((f"boldscout, {inference}", seconds, model.centers_))
     rows = [
@@ -83,7 +88,8 @@ def _against_tfa(python: str, shape: Shape, n_sources: int, n_images: int, n_ite
     return f"""## A whole fit, beside topographic factor analysis
 
 {n_images} images of {np.prod(shape):,} voxels in four classes, with {n_sources} planted
-sources. Both sides are told that number and have one thread. TFA draws a quarter of the voxels and
+sources. Both sides are told that number and have {_THREADS} cores; TFA's time is the better of
+one thread and {_THREADS}. It draws a quarter of the voxels and
 of the images for each step, which is its means of being quick, and is stopped after {_TFA_LIMIT} s.
 It gives a point estimate, and takes no design, so it fits a weight for every image.
 Our sampler runs four chains of {n_iter:,} sweeps, and
