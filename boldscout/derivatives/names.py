@@ -5,12 +5,10 @@ import re
 import unicodedata
 from pathlib import Path
 
+from boldscout.inputs.spaces import INDIVIDUAL_SPACES
 from boldscout.inputs.study import Participant, Task
 
 _LONGEST_LABEL = 48
-# Spaces that BIDS names for one person's own anatomy or scanner.
-_INDIVIDUAL_SPACES = {"T1w", "T2w", "anat", "boldref", "fsnative", "func", "individual", "orig"}
-_INDIVIDUAL_SPACES |= {"run", "sbref", "scanner", "session"}
 
 
 def label(name: str) -> str:
@@ -49,4 +47,4 @@ def sidecar_of(path: Path) -> Path:
 def common_space(task: Task) -> str | None:
     """The template that all participants are in, or None. Their grids may still differ."""
     spaces = {participant.space for participant in task.participants}
-    return spaces.pop() if len(spaces) == 1 and not spaces & _INDIVIDUAL_SPACES else None
+    return spaces.pop() if len(spaces) == 1 and not spaces & INDIVIDUAL_SPACES else None

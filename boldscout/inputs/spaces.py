@@ -8,7 +8,9 @@ from boldscout.inputs.names import NIFTI, BidsFile
 from boldscout.phrases import listed
 
 _FIRST_CHOICES = ("MNI152NLin2009cAsym", "MNI152NLin6Asym")
-_INDIVIDUAL = ("T1w", "anat", "individual", "native", "fsnative")
+#: Names of one person's own anatomy or scanner, from BIDS and from common pipelines.
+INDIVIDUAL_SPACES = {"T1w", "T2w", "anat", "boldref", "fsnative", "func", "individual", "native"}
+INDIVIDUAL_SPACES |= {"orig", "run", "sbref", "scanner", "session"}
 
 
 class Space(NamedTuple):
@@ -44,7 +46,7 @@ def _preference(space: Space) -> tuple[object, ...]:
         key: re.sub(r"\D", "", value) for key, value in (d.split("-", 1) for d in space.details)
     }
     return (
-        space.name in _INDIVIDUAL,
+        space.name in INDIVIDUAL_SPACES,
         ("volume", "cifti", "gifti").index(space.form),
         (*_FIRST_CHOICES, space.name).index(space.name),
         # "fsaverage" is the densest of its family.

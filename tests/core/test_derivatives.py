@@ -82,7 +82,12 @@ def test_a_failed_write_leaves_the_old_file_and_nothing_else(tmp_path):
 
 @pytest.mark.parametrize(
     ("spaces", "expected"),
-    [(["MNI152Lin"] * 2, "MNI152Lin"), (["MNI152Lin", None], None), (["T1w"] * 2, None)],
+    [
+        (["MNI152Lin"] * 2, "MNI152Lin"),
+        (["MNI152Lin", None], None),
+        (["T1w"] * 2, None),
+        (["native"] * 2, None),
+    ],
 )
 def test_only_a_shared_template_is_a_common_space(spaces, expected):
     people = tuple(Participant(str(at), "t", space=space) for at, space in enumerate(spaces))

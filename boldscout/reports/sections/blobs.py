@@ -14,6 +14,7 @@ from boldscout.derivatives.blob_tables import LEVELS
 from boldscout.derivatives.names import find_image, group_file, sidecar_of, subject_file
 from boldscout.derivatives.saved_models import load
 from boldscout.derivatives.tables import read_json, read_table
+from boldscout.geometry import FWHM_PER_SIGMA
 from boldscout.inputs.study import Task
 from boldscout.models.blobs import ActivationBlobs
 from boldscout.models.diagnostics import R_HAT_LIMIT
@@ -47,7 +48,7 @@ def plot_model(model: ActivationBlobs) -> matplotlib.figure.Figure:
     padding = [(0, 3 - model.centers_.shape[1])]
     probability = np.atleast_3d(model.activation_probability_.mean(axis=0))
     centers = np.pad(model.centers_, [(0, 0), *padding])
-    widths = np.sqrt(8 * np.log(2) * np.diagonal(model.covariances_, axis1=1, axis2=2))
+    widths = FWHM_PER_SIGMA * np.sqrt(np.diagonal(model.covariances_, axis1=1, axis2=2))
     columns = [*"xyz", "fwhm_x", "fwhm_y", "fwhm_z", "height"]
     columns += [f"position_variance_{level}" for level in LEVELS]
     values = np.c_[centers, np.pad(widths, [(0, 0), *padding]), model.heights_]

@@ -14,9 +14,10 @@ from boldscout.derivatives.solutions import NOUNS, result_file
 from boldscout.evaluation import name_systems
 from boldscout.evaluation.consistency import LEVEL
 from boldscout.inputs.study import Task
+from boldscout.phrases import counted
 from boldscout.reports.blocks import Card, Findings, LabelMap, Paragraph, Section
 from boldscout.reports.profile_figures import Profiles, card_figure, overview_figure
-from boldscout.reports.sections.evidence_blocks import counted, evidence_blocks, p_text
+from boldscout.reports.sections.evidence_blocks import evidence_blocks, p_text
 
 _MOST_NAMED = 6
 

@@ -8,6 +8,7 @@ from boldscout.derivatives.evidence import Results
 from boldscout.derivatives.solutions import NOUNS
 from boldscout.evaluation.consistency import LEVEL
 from boldscout.evaluation.maps import CONTRAST_P
+from boldscout.phrases import counted
 from boldscout.reports.blocks import Block, Figure, Heading, Paragraph, Table
 from boldscout.reports.evidence_figures import pairs_figure, subjects_figure
 
@@ -20,10 +21,6 @@ _REFIT_TITLES = {
     "r_restarts": "other starts",
     "r_hyperparameters": "other α and γ",
 }
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 def p_text(p: float) -> str:
