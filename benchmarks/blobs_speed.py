@@ -21,6 +21,7 @@ from tests.blobs.reference_sampler import ReferenceSampler
 
 N_CHAINS = 2
 PAPER_SWEEPS = 4000
+FEW_IMAGES = 10
 
 
 def settled_sampler(n_images, tiles, seed):
@@ -87,7 +88,7 @@ def whole_run(study, flags):
 def run(
     n_images: int = 80,
     sweeps: int = 2000,
-    tilings: tuple[int, ...] = (1, 2, 3, 4),
+    tilings: tuple[int, ...] = (1, 2, 3, 4, 6),
     flags: tuple[str, ...] = (),
 ) -> str:
     _, (seconds, memory) = isolated(whole_run, real_data("wager2008"), flags)
@@ -103,15 +104,12 @@ def run(
         [name, f"{1e3 * one:.2f}", f"{PAPER_SWEEPS * one:.1f}", f"{slow / one:.0f}×"]
         for name, one in (("NumPy reference", slow), ("boldscout", fast))
     ]
-    growth = [
-        [
-            500 * tiles**2,
-            count,
-            f"{1e3 * one:.2f}",
-            f"{1e9 * one / (500 * tiles**2 * n_images):.0f}",
-        ]
-        for tiles, (one, count) in timings.items()
-    ]
+    growth = []
+    for tiles, (seconds_of_all, count) in timings.items():
+        seconds_of_few, _ = kernel_sweep(FEW_IMAGES, tiles, 1 + 2 * sweeps // tiles**2)
+        voxels = 500 * tiles**2
+        costs = seconds_of_few / FEW_IMAGES, seconds_of_all / n_images
+        growth.append([voxels, count, *(f"{1e9 * cost / voxels:.0f}" for cost in costs)])
     return f"""# Speed of blobs
 
 The load of Kim et al. (2010): {n_images} images in ten groups, here simulated with 20×25 voxels and
@@ -124,9 +122,10 @@ the kernel in threads, the reference in processes.
 ## Growth with the voxels
 
 The same image repeated along both axes, so that blobs grow in number with the voxels. In the
-smallest, the image's edge cuts every blob short.
+smallest, the image's edge cuts every blob short. The figures are nanoseconds per sweep and voxel.
+Each blob visits every image in turn, so a voxel costs more once the images outgrow the cache.
 
-{table(["Voxels per image", "Blobs", "ms per sweep", "ns per sweep and voxel"], growth)}
+{table(["Voxels per image", "Blobs", f"{FEW_IMAGES} images", f"{n_images} images"], growth)}
 
 ## Whole-brain maps
 

@@ -56,6 +56,17 @@ SIMD_INLINE int find_crossings(const Bump *bumps, int count, int plane, int row,
     return n_found;
 }
 
+/* exp(-distance / 2) to 2e-6 up to the cutoff, and less than AT_CUTOFF beyond it. The polynomial is
+   a least-squares fit to its eighth root, at half the cost of `simd_expf`. */
+SIMD_INLINE float bell(float distance) {
+    float x = distance < CUTOFF + 0.5f ? distance : CUTOFF + 0.5f;
+    float tail = -4.04744319e-5f + x * (6.01657100e-7f - x * 5.37793921e-9f);
+    float root = 1 + x * (-6.24994133e-2f + x * (1.95251137e-3f + x * tail));
+    root *= root;
+    root *= root;
+    return root * root;
+}
+
 SIMD_INLINE void gate_experts(const Crossing *crossings, int count, float overlap, int start,
                               float *restrict surface) {
     float sum[LANES] = {0}, highest[LANES] = {0}, lowest[LANES] = {0};
@@ -66,7 +77,7 @@ SIMD_INLINE void gate_experts(const Crossing *crossings, int count, float overla
 #pragma omp simd simdlen(LANES)
         for (int lane = 0; lane < LANES; lane++) {
             float along = first + lane * slope;
-            float profile = simd_expf(-0.5f * (nearest + along * along)) - AT_CUTOFF;
+            float profile = bell(nearest + along * along) - AT_CUTOFF;
             float value = height * (profile > 0 ? profile : 0);
             sum[lane] += value;
             highest[lane] = value > highest[lane] ? value : highest[lane];
@@ -82,20 +93,25 @@ SIMD_INLINE void gate_experts(const Crossing *crossings, int count, float overla
    leave r - r' in `left` and r + r' in `right`: their inner product is the fall in energy. */
 SIMD_CLONES static inline void draw_trial(const Lattice *lattice, const Image *image,
                                           const Box *box, const Bump *bumps, int count) {
+    const float *values = image->values, *weight = image->weight, *surface = image->surface;
+    float *trial = image->trial, *left = lattice->left, *right = lattice->right;
+    const float background = image->background, overlap = lattice->overlap;
     Crossing crossings[count + 1];
     for (int plane = box->low[0]; plane < box->high[0]; plane++)
         for (int row = box->low[1]; row < box->high[1]; row++) {
             ptrdiff_t origin = plane * lattice->step[0] + row * lattice->step[1];
-            lattice->left[origin + box->low[2] - 1] = 0;
+            left[origin + box->low[2] - 1] = 0;
             int n_crossings = find_crossings(bumps, count, plane, row, crossings);
             for (int start = box->low[2]; start < box->high[2]; start += LANES) {
                 ptrdiff_t at = origin + start;
-                gate_experts(crossings, n_crossings, lattice->overlap, start, image->trial + at);
-                f32x16 weight = *(const f32x16 *)(image->weight + at);
-                f32x16 above = *(const f32x16 *)(image->values + at) - image->background;
-                f32x16 old = *(f32x16 *)(image->surface + at), new = *(f32x16 *)(image->trial + at);
-                *(f32x16 *)(lattice->left + at) = weight * (new - old);
-                *(f32x16 *)(lattice->right + at) = weight * (2 * above - new - old);
+                gate_experts(crossings, n_crossings, overlap, start, trial + at);
+#pragma omp simd simdlen(LANES)
+                for (int lane = 0; lane < LANES; lane++) {
+                    float old = surface[at + lane], new = trial[at + lane];
+                    float above = values[at + lane] - background;
+                    left[at + lane] = weight[at + lane] * (new - old);
+                    right[at + lane] = weight[at + lane] * (2 * above - new - old);
+                }
             }
         }
 }
