@@ -16,29 +16,29 @@ from tests.systems import reference
 from tests.systems.conftest import family_of
 
 
-def graded_sweep(voxels, directions, offsets, blas=False):
+def graded_sweep(voxels, directions, offsets, wide=False):
     details = np.empty((2, len(voxels), len(directions)), dtype=np.float32)
-    sums = sweep_group([voxels], directions[None], offsets[None], details, blas)
+    sums = sweep_group([voxels], directions[None], offsets[None], details, wide)
     evidence, agreement, *rest = sums
     return (evidence[0], agreement.ravel()[: len(voxels)], *(own[0] for own in rest)), details
 
 
-def sweep_group(subjects, directions, offsets, details=None, blas=False):
+def sweep_group(subjects, directions, offsets, details=None, wide=False):
     tiles, _ = _graded.to_tiles([voxels.astype(np.float32) for voxels in subjects])
     tables = np.array([score_table(voxels.shape[1]) for voxels in subjects])
     sizes, offsets = [len(voxels) for voxels in subjects], offsets.astype(np.float32)
-    return _graded.sweep(tiles, sizes, directions, offsets, tables, details, 2, blas)
+    return _graded.sweep(tiles, sizes, directions, offsets, tables, details, 2, wide)
 
 
 @given(st.integers(1, 3000), st.sampled_from([2, 7, 69]), st.integers(1, 35), st.booleans())
-def test_graded_kernel_matches_numpy(n_voxels, n_dimensions, n_systems, blas):
+def test_graded_kernel_matches_numpy(n_voxels, n_dimensions, n_systems, wide):
     generator = np.random.default_rng(n_voxels)
     axes = unit_rows(generator.normal(size=(n_systems, n_dimensions)))[0]
     directions = axes * generator.uniform(0.1, 0.99, (n_systems, 1))
     noise = generator.normal(size=(n_voxels, n_dimensions))
     voxels = unit_rows(5 * axes[generator.integers(n_systems, size=n_voxels)] + noise)[0]
     offsets = generator.normal(size=n_systems)
-    sums, details = graded_sweep(voxels, directions, offsets, blas)
+    sums, details = graded_sweep(voxels, directions, offsets, wide)
     expected_sums, expected_details = reference.graded_sweep(voxels, directions, offsets)
     assert sums[0] == pytest.approx(expected_sums[0], abs=1e-3 * n_voxels)
     for got, expected in zip(
@@ -48,15 +48,15 @@ def test_graded_kernel_matches_numpy(n_voxels, n_dimensions, n_systems, blas):
     assert_allclose(details[0], expected_details[0], atol=1e-3)
 
 
-@pytest.mark.parametrize("blas", [False, True])
-def test_graded_kernel_keeps_subjects_of_other_shapes_apart(blas):
+@pytest.mark.parametrize("wide", [False, True])
+def test_graded_kernel_keeps_subjects_of_other_shapes_apart(wide):
     generator = np.random.default_rng(0)
     shapes = [(3000, 9), (1, 4), (256, 13), (130, 2)]
     subjects = [unit_rows(generator.normal(size=shape))[0] for shape in shapes]
     directions, offsets = np.zeros((4, 5, 13)), generator.normal(size=(4, 5))
     for own, (_, width) in zip(directions, shapes, strict=True):
         own[:, :width] = 0.8 * unit_rows(generator.normal(size=(5, width)))[0]
-    evidence, _, counts, agreed, pulled = sweep_group(subjects, directions, offsets, blas=blas)
+    evidence, _, counts, agreed, pulled = sweep_group(subjects, directions, offsets, wide=wide)
     for at, voxels in enumerate(subjects):
         width = voxels.shape[1]
         expected = reference.graded_sweep(voxels, directions[at, :, :width], offsets[at])[0]

@@ -154,7 +154,7 @@ static inline void keep_trial(const Lattice *lattice, const Image *image, const 
         for (int row = box->low[1]; row < box->high[1]; row++) {
             ptrdiff_t origin = plane * lattice->step[0] + row * lattice->step[1];
             for (ptrdiff_t at = origin + box->low[2]; at < origin + box->high[2]; at += LANES)
-                *(f32x16 *)(image->surface + at) = *(f32x16 *)(image->trial + at);
+                EACH_LANE(lane, LANES) image->surface[at + lane] = image->trial[at + lane];
         }
 }
 

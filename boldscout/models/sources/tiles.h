@@ -27,13 +27,6 @@ typedef struct {
     int count;
 } Footprint;
 
-SIMD_INLINE double lane_sum(const f32x16 *lanes) {
-    double sum = 0;
-#pragma omp simd reduction(+ : sum)
-    for (int i = 0; i < LANES; i++) sum += ((const float *)lanes)[i];
-    return sum;
-}
-
 SIMD_INLINE float gap(float x, float low, float high) {
     float outside = low - x > x - high ? low - x : x - high;
     return outside > 0 ? outside : 0;
@@ -87,47 +80,48 @@ KERNEL tiles_place(Footprint *source, const double *geometry, const float *point
     const int *tiles = source->tiles;
     const int count = list_tiles(source->tiles, x, y, z, reach, bounds, n_tiles, first, last);
     float *restrict values = source->values;
-    f32x16 norm = {0};
+    float norm[LANES];
+    EACH_LANE(i, LANES) norm[i] = 0;
     for (long at = 0; at < count; at++, values += LANES) {
         const float *restrict tile = points + (long)tiles[at] * 4 * LANES;
-#pragma omp simd
-        for (int i = 0; i < LANES; i++) {
+        EACH_LANE(i, LANES) {
             float dx = tile[i] - x, dy = tile[LANES + i] - y, dz = tile[2 * LANES + i] - z;
             values[i] = height(-decay * (dx * dx + dy * dy + dz * dz)) * tile[3 * LANES + i];
+            norm[i] += values[i] * values[i];
         }
-        norm += *(f32x16 *)values * *(f32x16 *)values;
     }
     source->count = count;
-    source->norm = lane_sum(&norm);
+    source->norm = simd_sum16(norm);
 }
 
-SIMD_INLINE void exchange_block(Footprint *source, f32x16 *residual, long n_channels, int first,
+SIMD_INLINE void exchange_block(Footprint *source, float *residual, long n_channels, int first,
                                 const int width, const double *weights, float sign,
                                 const int add, const int project) {
-    const f32x16 *values = (const f32x16 *)source->values;
+    const float *values = source->values;
     const int *tiles = source->tiles, count = source->count;
-    f32x16 sums[BLOCK] = {{0}};
-    float scale[BLOCK];
-    for (int c = 0; c < width; c++) scale[c] = add ? sign * weights[first + c] : 0;
-    for (int at = 0; at < count; at++) {
-        f32x16 *tile = residual + tiles[at] * n_channels + first, value = values[at];
-        for (int c = 0; c < width; c++) {
-            f32x16 left = tile[c];
-            if (add) tile[c] = left += scale[c] * value;
-            if (project) sums[c] += left * value;
+    float sums[BLOCK][LANES], scale[BLOCK];
+    UNROLLED(c, width) {
+        scale[c] = add ? sign * weights[first + c] : 0;
+        EACH_LANE(i, LANES) sums[c][i] = 0;
+    }
+    for (int at = 0; at < count; at++, values += LANES) {
+        float *tile = residual + (tiles[at] * n_channels + first) * LANES;
+        UNROLLED(c, width) EACH_LANE(i, LANES) {
+            float value = values[i], left = tile[c * LANES + i];
+            if (add) tile[c * LANES + i] = left += scale[c] * value;
+            if (project) sums[c][i] += left * value;
         }
     }
-    for (int c = 0; project && c < width; c++) source->cross[first + c] = lane_sum(&sums[c]);
+    if (project) UNROLLED(c, width) source->cross[first + c] = simd_sum16(sums[c]);
 }
 
 SIMD_INLINE void exchange(Footprint *source, float *residual, int n_channels,
                           const double *weights, float sign, const int add, const int project) {
-    f32x16 *lanes = (f32x16 *)residual;
     int c = 0;
     for (; c + BLOCK <= n_channels; c += BLOCK)
-        exchange_block(source, lanes, n_channels, c, BLOCK, weights, sign, add, project);
+        exchange_block(source, residual, n_channels, c, BLOCK, weights, sign, add, project);
     for (; c < n_channels; c++)
-        exchange_block(source, lanes, n_channels, c, 1, weights, sign, add, project);
+        exchange_block(source, residual, n_channels, c, 1, weights, sign, add, project);
 }
 
 /* Fill in `cross`. */
@@ -154,25 +148,31 @@ KERNEL tiles_slope(const Footprint *source, const double *geometry,
                    const double *pull, double stiffness, double *gradient,
                    double *curvature) {
     const float x = geometry[0], y = geometry[1], z = geometry[2], inverse = exp(-2 * geometry[3]);
-    f32x16 slopes[4] = {{0}}, squares[4] = {{0}}, shared[4] = {{0}};
-    for (int at = 0; at < source->count; at++) {
-        const f32x16 *tile = (const f32x16 *)points + (long)source->tiles[at] * 4;
-        const f32x16 *left = (const f32x16 *)residual + (long)source->tiles[at] * n_channels;
-        f32x16 value = ((const f32x16 *)source->values)[at], error = (float)-stiffness * value;
-        for (int c = 0; c < n_channels; c++) error += (float)pull[c] * left[c];
-        f32x16 dx = tile[0] - x, dy = tile[1] - y, dz = tile[2] - z;
-        f32x16 offsets[4] = {dx, dy, dz, dx * dx + dy * dy + dz * dz};
-        for (int j = 0; j < 4; j++) {
-            f32x16 change = inverse * value * offsets[j];
-            slopes[j] += error * change;
-            squares[j] += change * change;
-            shared[j] += change * value;
+    float slopes[4][LANES] = {{0}}, squares[4][LANES] = {{0}}, shared[4][LANES] = {{0}};
+    for (long at = 0; at < source->count; at++) {
+        const float *tile = points + (long)source->tiles[at] * 4 * LANES;
+        const float *left = residual + (long)source->tiles[at] * n_channels * LANES;
+        const float *value = source->values + at * LANES;
+        float error[LANES], offsets[4][LANES];
+        EACH_LANE(i, LANES) {
+            float dx = tile[i] - x, dy = tile[LANES + i] - y, dz = tile[2 * LANES + i] - z;
+            offsets[0][i] = dx, offsets[1][i] = dy, offsets[2][i] = dz;
+            offsets[3][i] = dx * dx + dy * dy + dz * dz;
+            error[i] = (float)-stiffness * value[i];
+        }
+        for (long c = 0; c < n_channels; c++)
+            EACH_LANE(i, LANES) error[i] += (float)pull[c] * left[c * LANES + i];
+        UNROLLED(j, 4) EACH_LANE(i, LANES) {
+            float change = inverse * value[i] * offsets[j][i];
+            slopes[j][i] += error[i] * change;
+            squares[j][i] += change * change;
+            shared[j][i] += change * value[i];
         }
     }
     for (int j = 0; j < 4; j++) {
-        double overlap = lane_sum(&shared[j]);
-        double own = lane_sum(&squares[j]) - overlap * overlap / (source->norm + 1e-30);
-        gradient[j] = lane_sum(&slopes[j]);
+        double overlap = simd_sum16(shared[j]);
+        double own = simd_sum16(squares[j]) - overlap * overlap / (source->norm + 1e-30);
+        gradient[j] = simd_sum16(slopes[j]);
         curvature[j] = stiffness * fmax(own, 0);
     }
 }

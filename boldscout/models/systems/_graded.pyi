@@ -12,5 +12,5 @@ def sweep(
     tables: Floats,
     details: Floats | None,
     n_threads: int,
-    blas: bool = ...,
+    wide: bool = ...,
 ) -> tuple[Floats, Floats, Floats, Floats, Floats]: ...

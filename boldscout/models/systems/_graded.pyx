@@ -3,7 +3,6 @@
 import numpy as np
 
 from cython.parallel cimport prange, threadid
-from scipy.linalg.cython_blas cimport sgemm
 
 
 cdef extern from "graded.h" nogil:
@@ -17,12 +16,13 @@ cdef extern from "graded.h" nogil:
     bint simd_is_wide()
     void graded_cosines(
         const float *voxels, const float *directions, int n_dimensions, int width, int n_systems,
-        float *cosines,
+        float *cosines, bint wide,
     )
     void graded_gather(
-        const float *voxels, const float *pulls, int width, int n_systems, float *partial
+        const float *voxels, const float *pulls, int width, int n_systems, float *partial,
+        bint wide,
     )
-    void graded_total(float *partial, int width, int n_systems, float *sums)
+    void graded_total(float *partial, int width, int n_systems, float *sums, bint wide)
     double graded_tile(
         const float *cosines, const float *offsets, const float *table, int n_systems,
         int n_voxels, float *shares, float *pulls, float *agreement, double *totals,
@@ -65,7 +65,7 @@ def sweep(
     const float[:, :, ::1] tables,  # in: (subjects, segments, 2), see graded.h
     float[:, :, ::1] details,  # out for one subject, or None: (2, voxels, systems) shares and pulls
     int n_threads,
-    bint blas=not simd_is_wide(),  # for the two products, where their blocks exceed the registers
+    bint wide=simd_is_wide(),  # the size of the blocks in the two products
 ):
     """Return each subject's log evidence, each tile's voxels' agreement, and the systems' sums.
 
@@ -94,23 +94,21 @@ def sweep(
     for strip in prange(n_strips, nogil=True, num_threads=n_threads, schedule="dynamic"):
         own, subject = threadid(), strips[strip, SUBJECT]
         for tile in range(strips[strip, FIRST_TILE], strips[strip, END_TILE]):
-            _cosines(
+            graded_cosines(
                 &tiles[tile, 0, 0], &aims[subject, 0, 0], n_dimensions, width, rows,
-                &scratch[own, 0, 0], blas,
+                &scratch[own, 0, 0], wide,
             )
             strip_evidence[strip] += graded_tile(
                 &scratch[own, 0, 0], &offsets[subject, 0], &tables[subject, 0, 0], n_systems,
                 min(TILE, strips[strip, END_VOXEL] - tile * TILE), &scratch[own, 1, 0],
                 &scratch[own, 2, 0], &agreed[tile, 0], &strip_totals[strip, 0, 0],
             )
-            _gather(
-                &tiles[tile, 0, 0], &scratch[own, 2, 0], width, rows,
-                &strip_sums[strip, 0, 0] if blas else &partial[own, 0], blas,
+            graded_gather(
+                &tiles[tile, 0, 0], &scratch[own, 2, 0], width, rows, &partial[own, 0], wide
             )
             if detailed:
                 _copy_details(&scratch[own, 1, 0], rows, details, tile * TILE)
-        if not blas:
-            graded_total(&partial[own, 0], width, rows, &strip_sums[strip, 0, 0])
+        graded_total(&partial[own, 0], width, rows, &strip_sums[strip, 0, 0], wide)
 
     totals = np.add.reduceat(totals, first_strips)
     pulled = _add_strips(sums, strips, directions.shape)
@@ -152,35 +150,6 @@ cdef void _fill_tiles(const float[:, ::1] voxels, float[:, :, ::1] tiles) noexce
             for dimension in range(voxels.shape[1]):
                 for voxel in range(min(TILE, voxels.shape[0] - tile * TILE)):
                     tiles[tile, dimension, voxel] = voxels[tile * TILE + voxel, dimension]
-
-
-cdef void _cosines(
-    const float *voxels, const float *aims, int n_dimensions, int width, int rows, float *cosines,
-    bint blas,
-) noexcept nogil:
-    cdef int tile = TILE
-    cdef float one = 1, zero = 0
-    if blas:
-        sgemm(
-            "N", "N", &tile, &rows, &n_dimensions, &one, <float *> voxels, &tile, <float *> aims,
-            &width, &zero, cosines, &tile,
-        )
-    else:
-        graded_cosines(voxels, aims, n_dimensions, width, rows, cosines)
-
-
-cdef void _gather(
-    const float *voxels, float *pulls, int width, int rows, float *sums, bint blas
-) noexcept nogil:
-    cdef int tile = TILE
-    cdef float one = 1
-    if blas:
-        sgemm(
-            "T", "N", &width, &rows, &tile, &one, <float *> voxels, &tile, pulls, &tile, &one,
-            sums, &width,
-        )
-    else:
-        graded_gather(voxels, pulls, width, rows, sums)
 
 
 cdef Py_ssize_t _blocks(Py_ssize_t count, Py_ssize_t size) noexcept:

@@ -2,14 +2,12 @@
    systems have `lanes`, both multiples of 16. */
 #include <math.h>
 
-#include "lanes.h"
+#include "simd.h"
 
 #define BINARY_TILE 32
 #define BINARY_GROUP 4
 #define LARGEST_EVIDENCE 30.0f
 #define NEGLIGIBLE_SHARE 1e-4f
-
-typedef int32_t i32x16 __attribute__((vector_size(64), aligned(4), may_alias));
 
 /* `on` is exp E log φ and `off` is exp E log(1 - φ). A voxel whose data alone give a condition
    the probability p of being active has the likelihood off + (on - off) p under a system. */
@@ -34,31 +32,27 @@ SIMD_INLINE float clipped(float evidence) {
 /* Log likelihoods of BINARY_GROUP voxels under 16 systems, as one product over the conditions.
    Its exponent is moved out every eight terms, so one logarithm serves them all. */
 SIMD_INLINE void score_group(const Systems *systems, int first, const float *alone, float *scores) {
-    f32x16 product[BINARY_GROUP];
-    i32x16 octaves[BINARY_GROUP];
-    for (int v = 0; v < BINARY_GROUP; v++) product[v] = (f32x16){0} + 1, octaves[v] = (i32x16){0};
-    for (int start = 0; start < systems->n_conditions; start += 8) {
-        int stop = start + 8 < systems->n_conditions ? start + 8 : systems->n_conditions;
-        for (int s = start; s < stop; s++) {
-            int at = s * systems->lanes + first;
-            f32x16 off = LANES(systems->off_by_condition + at);
-            f32x16 rise = LANES(systems->rise_by_condition + at);
-            for (int v = 0; v < BINARY_GROUP; v++)
-                product[v] *= off + rise * alone[v * systems->width + s];
-        }
-        for (int v = 0; v < BINARY_GROUP; v++) {
-            octaves[v] += ((i32x16)product[v] >> 23) - 127;
-            product[v] = (f32x16)(((i32x16)product[v] & 0x007fffff) | 0x3f800000);
+    const long width = systems->width, lanes = systems->lanes;
+    const float *off = systems->off_by_condition + first;
+    const float *rise = systems->rise_by_condition + first;
+    float product[BINARY_GROUP][16];
+    int32_t octaves[BINARY_GROUP][16];
+    UNROLLED(v, BINARY_GROUP) EACH_LANE(k, 16) product[v][k] = 1, octaves[v][k] = 0;
+    for (long start = 0; start < systems->n_conditions; start += 8) {
+        long stop = start + 8 < systems->n_conditions ? start + 8 : systems->n_conditions;
+        for (long s = start; s < stop; s++, off += lanes, rise += lanes)
+            UNROLLED(v, BINARY_GROUP) EACH_LANE(k, 16)
+                product[v][k] *= off[k] + rise[k] * alone[v * width + s];
+        UNROLLED(v, BINARY_GROUP) EACH_LANE(k, 16) {
+            int32_t bits = simd_bits(product[v][k]);
+            octaves[v][k] += (bits >> 23) - 127;
+            product[v][k] = simd_float((bits & 0x007fffff) | 0x3f800000);
         }
     }
-    for (int v = 0; v < BINARY_GROUP; v++) {
-        float *score = scores + v * systems->lanes + first;
-        LANES(score) = product[v];
-        #pragma omp simd
-        for (int k = 0; k < 16; k++) score[k] = simd_logf(score[k]);
-        LANES(score) += __builtin_convertvector(octaves[v], f32x16) * 0.69314718f
-                        + LANES(systems->log_weights + first);
-    }
+    const float *log_weights = systems->log_weights + first;
+    UNROLLED(v, BINARY_GROUP) EACH_LANE(k, 16)
+        scores[v * lanes + first + k] =
+            simd_logf(product[v][k]) + (octaves[v][k] * 0.69314718f + log_weights[k]);
 }
 
 /* Turn a tile's scores into probabilities in place, and return the sum of their log totals.
@@ -68,12 +62,12 @@ SIMD_INLINE double normalise(float *restrict scores, int n_voxels, int lanes) {
     double bound = 0;
     for (int v = 0; v < n_voxels; v++) {
         float *own = scores + v * lanes, best[16];
-        memcpy(best, own, sizeof best);
-        for (int first = 16; first < lanes; first += 16)
-            for (int k = 0; k < 16; k++) best[k] = larger_of(best[k], own[first + k]);
+        EACH_LANE(k, 16) best[k] = own[k];
+        for (float *at = own + 16; at < own + lanes; at += 16)
+            EACH_LANE(k, 16) best[k] = larger_of(best[k], at[k]);
         for (int half = 8; half; half /= 2)
             for (int k = 0; k < half; k++) best[k] = larger_of(best[k], best[k + half]);
-        for (int first = 0; first < lanes; first += 16) LANES(own + first) -= best[0];
+        for (float *at = own; at < own + lanes; at += 16) EACH_LANE(k, 16) at[k] -= best[0];
         bound += best[0];
     }
     #pragma omp simd
@@ -82,11 +76,11 @@ SIMD_INLINE double normalise(float *restrict scores, int n_voxels, int lanes) {
         scores[at] = share > NEGLIGIBLE_SHARE ? share : 0;
     }
     for (int v = 0; v < n_voxels; v++) {
-        f32x16 total = {0};
-        for (int first = 0; first < lanes; first += 16) total += LANES(scores + v * lanes + first);
-        totals[v] = sum_lanes(&total);
-        for (int first = 0; first < lanes; first += 16)
-            LANES(scores + v * lanes + first) *= 1 / totals[v];
+        float *own = scores + v * lanes, total[16];
+        EACH_LANE(k, 16) total[k] = 0;
+        for (float *at = own; at < own + lanes; at += 16) EACH_LANE(k, 16) total[k] += at[k];
+        float scale = 1 / (totals[v] = simd_sum16(total));
+        for (float *at = own; at < own + lanes; at += 16) EACH_LANE(k, 16) at[k] *= scale;
     }
     #pragma omp simd
     for (int v = 0; v < n_voxels; v++) totals[v] = simd_logf(totals[v]);
@@ -131,12 +125,15 @@ SIMD_CLONES static double binary_memberships(
         const float *on = systems->on + k * width, *off = systems->off + k * width;
         float share = shares[v * lanes + k];
         counts[k] += share;
-        for (int s = 0; s < width; s += 16) {
-            f32x16 p = LANES(alone + v * width + s), lit = LANES(on + s) * p;
-            f32x16 joint = share * lit / (lit + LANES(off + s) * (1 - p));
-            LANES(activations + v * width + s) += joint;
-            LANES(active + k * width + s) += joint;
-        }
+        const float *own = alone + v * width;
+        float *of_voxel = activations + v * width, *of_system = active + k * width;
+        for (long s = 0; s < width; s += 16)
+            EACH_LANE(i, 16) {
+                float p = own[s + i], lit = on[s + i] * p;
+                float joint = share * lit / (lit + off[s + i] * (1 - p));
+                of_voxel[s + i] += joint;
+                of_system[s + i] += joint;
+            }
     }
     float unscaled = 0;
     #pragma omp simd reduction(+ : unscaled)
@@ -148,6 +145,22 @@ SIMD_CLONES static double binary_memberships(
     return bound + unscaled;
 }
 
+SIMD_INLINE void overlap_blocks(
+    const float *restrict gram, long width, const float *restrict activations,
+    float *restrict overlap, const int n_voxels
+) {
+    for (long s = 0; s < width; s += 16)
+        for (long first = 0; first < BINARY_TILE; first += n_voxels) {
+            float sums[8][16];
+            UNROLLED(v, n_voxels) EACH_LANE(i, 16) sums[v][i] = 0;
+            for (long t = 0; t < width; t++)
+                UNROLLED(v, n_voxels) EACH_LANE(i, 16)
+                    sums[v][i] += gram[t * width + s + i] * activations[(first + v) * width + t];
+            UNROLLED(v, n_voxels) EACH_LANE(i, 16)
+                overlap[(first + v) * width + s + i] = sums[v][i];
+        }
+}
+
 /* overlap (BINARY_TILE, width) = activations times what couples the conditions: a square gram, or
    minus NᵀN where `coupling` is N, with fewer rows. */
 SIMD_CLONES static void binary_overlap(
@@ -155,26 +168,20 @@ SIMD_CLONES static void binary_overlap(
     float *restrict overlap
 ) {
     if (rank == width) {
-        for (int s = 0; s < width; s += 16)
-            for (int first = 0; first < BINARY_TILE; first += 8) {
-                f32x16 sums[8] = {0};
-                for (int t = 0; t < width; t++)
-                    for (int v = 0; v < 8; v++)
-                        sums[v] += LANES(coupling + t * width + s)
-                                   * activations[(first + v) * width + t];
-                for (int v = 0; v < 8; v++) LANES(overlap + (first + v) * width + s) = sums[v];
-            }
+        if (simd_is_wide()) overlap_blocks(coupling, width, activations, overlap, 8);
+        else overlap_blocks(coupling, width, activations, overlap, 4);
         return;
     }
     memset(overlap, 0, sizeof(float) * BINARY_TILE * width);
     for (const float *row = coupling; row < coupling + rank * width; row += width)
-        for (int v = 0; v < BINARY_TILE; v++) {
-            f32x16 products = {0};
-            for (int s = 0; s < width; s += 16)
-                products += LANES(row + s) * LANES(activations + v * width + s);
-            float along = sum_lanes(&products);
-            for (int s = 0; s < width; s += 16)
-                LANES(overlap + v * width + s) -= along * LANES(row + s);
+        for (long at = 0; at < BINARY_TILE * width; at += width) {
+            float products[16];
+            EACH_LANE(i, 16) products[i] = 0;
+            for (long s = 0; s < width; s += 16)
+                EACH_LANE(i, 16) products[i] += row[s + i] * activations[at + s + i];
+            float along = simd_sum16(products);
+            for (long s = 0; s < width; s += 16)
+                EACH_LANE(i, 16) overlap[at + s + i] -= along * row[s + i];
         }
 }
 
@@ -238,21 +245,23 @@ SIMD_CLONES static double binary_signal(
 ) {
     double fit[BINARY_TILE], size[BINARY_TILE];
     for (int v = 0; v < n_voxels; v++) {
-        f32x16 fits = {0}, sizes = {0};
-        for (int s = 0, at = v * width; s < width; s += 16, at += 16) {
-            LANES(overlap + at) -= LANES(diagonals + width + s) * LANES(activations + at);
-            fits += LANES(activations + at) * LANES(cross + at);
-            sizes += LANES(activations + at) * (LANES(diagonals + s) + LANES(overlap + at));
-        }
-        fit[v] = sum_lanes(&fits), size[v] = fabsf(sum_lanes(&sizes)) + 1e-12;
+        float fits[16], sizes[16];
+        EACH_LANE(i, 16) fits[i] = sizes[i] = 0;
+        for (long s = 0, at = v * width; s < width; s += 16, at += 16)
+            EACH_LANE(i, 16) {
+                overlap[at + i] -= diagonals[width + s + i] * activations[at + i];
+                fits[i] += activations[at + i] * cross[at + i];
+                sizes[i] += activations[at + i] * (diagonals[s + i] + overlap[at + i]);
+            }
+        fit[v] = simd_sum16(fits), size[v] = fabsf(simd_sum16(sizes)) + 1e-12;
     }
     double bound = amplitude_and_noise(prior, n_voxels, fit, size, energy, moments);
     for (int v = 0; v < n_voxels; v++) {
         float linear = moments[3 * v + 2] * moments[3 * v];
         float quadratic = moments[3 * v + 2] * moments[3 * v + 1];
-        for (int s = 0, at = v * width; s < width; s += 16, at += 16)
-            LANES(evidence + at) += linear * LANES(cross + at)
-                - quadratic * (0.5f * LANES(diagonals + s) + LANES(overlap + at));
+        for (long s = 0, at = v * width; s < width; s += 16, at += 16)
+            EACH_LANE(i, 16) evidence[at + i] +=
+                linear * cross[at + i] - quadratic * (0.5f * diagonals[s + i] + overlap[at + i]);
     }
     return bound;
 }

@@ -1,5 +1,5 @@
 /* The graded model's memberships for one tile of voxels. Vector lanes run over voxels. */
-#include "lanes.h"
+#include "simd.h"
 
 #define GRADED_TILE 128
 /* Products are made in blocks of this many systems and dimensions, which are padded to suit. */
@@ -13,84 +13,84 @@
 
 typedef uint64_t Entry __attribute__((aligned(4), may_alias)); /* two floats of the table */
 
-/* cosines (systems, GRADED_TILE) = directions (systems, width) times the tile's voxels
-   (dimensions, GRADED_TILE). At these sizes BLAS spends as long on copying as on multiplying. */
-SIMD_CLONES static void graded_cosines(
+SIMD_INLINE void cosine_blocks(
     const float *restrict voxels, const float *restrict directions, int n_dimensions, int width,
-    int n_systems, float *restrict cosines
+    int n_systems, float *restrict cosines, const int n_vectors
 ) {
-    for (int first = 0; first < GRADED_TILE; first += 64) {
+    for (int first = 0; first < GRADED_TILE; first += 16 * n_vectors)
         for (int k = 0; k < n_systems; k += GRADED_BLOCK) {
-            f32x16 sums[GRADED_BLOCK][4] = {0};
-            for (int d = 0; d < n_dimensions; d++)
-                for (int i = 0; i < 4; i++) {
-                    f32x16 values = LANES(voxels + d * GRADED_TILE + first + 16 * i);
-                    for (int b = 0; b < GRADED_BLOCK; b++)
-                        sums[b][i] += values * directions[(k + b) * width + d];
-                }
-            for (int b = 0; b < GRADED_BLOCK; b++)
-                for (int i = 0; i < 4; i++)
-                    LANES(cosines + (k + b) * GRADED_TILE + first + 16 * i) = sums[b][i];
+            float sums[GRADED_BLOCK][4][16];
+            UNROLLED(b, GRADED_BLOCK) UNROLLED(v, n_vectors) EACH_LANE(i, 16) sums[b][v][i] = 0;
+            const float *values = voxels + first, *aims = directions + k * width;
+            for (int d = 0; d < n_dimensions; d++, values += GRADED_TILE)
+                UNROLLED(b, GRADED_BLOCK) UNROLLED(v, n_vectors) EACH_LANE(i, 16)
+                    sums[b][v][i] += values[16 * v + i] * aims[b * width + d];
+            float *target = cosines + k * GRADED_TILE + first;
+            UNROLLED(b, GRADED_BLOCK) UNROLLED(v, n_vectors) EACH_LANE(i, 16)
+                target[b * GRADED_TILE + 16 * v + i] = sums[b][v][i];
         }
-    }
 }
 
-typedef struct {
-    f32x16 sums[GRADED_BLOCK][GRADED_BLOCK]; /* (systems, dimensions) */
-} Block;
+/* cosines (systems, GRADED_TILE) = directions (systems, width) times the tile's voxels
+   (dimensions, GRADED_TILE). At these sizes BLAS spends as long on copying as on multiplying.
+   Here and below, `wide` takes the blocks that fill the registers of AVX-512. */
+SIMD_CLONES static void graded_cosines(
+    const float *voxels, const float *directions, int n_dimensions, int width, int n_systems,
+    float *cosines, int wide
+) {
+    if (wide) cosine_blocks(voxels, directions, n_dimensions, width, n_systems, cosines, 4);
+    else cosine_blocks(voxels, directions, n_dimensions, width, n_systems, cosines, 1);
+}
 
-/* `partial`, a Block for each few dimensions and systems, gains pulls times voxels. With systems
-   innermost, all that is read twice stays in the first cache. The next tile is fetched too. */
-SIMD_CLONES static void graded_gather(
+SIMD_INLINE void gather_blocks(
     const float *restrict voxels, const float *restrict pulls, int width, int n_systems,
-    float *restrict partial
+    float *restrict partial, const int rows, const int lanes
 ) {
     const float *ahead = voxels + width * GRADED_TILE, *const end = ahead + width * GRADED_TILE;
-    Block *block = (Block *)partial;
-    for (int d = 0; d < width; d += GRADED_BLOCK) {
-        for (int k = 0; k < n_systems; k += GRADED_BLOCK, block++) {
-            for (int line = 0; line < 4 && ahead < end; line++, ahead += 16)
+    for (int d = 0; d < width; d += GRADED_BLOCK)
+        for (int k = 0; k < n_systems; k += rows, partial += rows * GRADED_BLOCK * lanes) {
+            for (int line = 0; line < rows && ahead < end; line++, ahead += 16)
                 __builtin_prefetch(ahead, 0, 2);
-            f32x16 sums[GRADED_BLOCK][GRADED_BLOCK];
-            for (int b = 0; b < GRADED_BLOCK; b++)
-                for (int c = 0; c < GRADED_BLOCK; c++) sums[b][c] = block->sums[b][c];
+            float sums[GRADED_BLOCK][GRADED_BLOCK][16];
+            UNROLLED(b, rows) UNROLLED(c, GRADED_BLOCK) EACH_LANE(i, lanes) sums[b][c][i] = 0;
+            const float *pull = pulls + k * GRADED_TILE, *values = voxels + d * GRADED_TILE;
             #pragma GCC unroll 1
-            for (int i = 0; i < GRADED_TILE; i += 16)
-                for (int b = 0; b < GRADED_BLOCK; b++) {
-                    f32x16 pull = LANES(pulls + (k + b) * GRADED_TILE + i);
-                    for (int c = 0; c < GRADED_BLOCK; c++)
-                        sums[b][c] += pull * LANES(voxels + (d + c) * GRADED_TILE + i);
-                }
-            for (int b = 0; b < GRADED_BLOCK; b++)
-                for (int c = 0; c < GRADED_BLOCK; c++) block->sums[b][c] = sums[b][c];
+            for (int first = 0; first < GRADED_TILE; first += lanes, pull += lanes, values += lanes)
+                UNROLLED(b, rows) UNROLLED(c, GRADED_BLOCK) EACH_LANE(i, lanes)
+                    sums[b][c][i] += pull[b * GRADED_TILE + i] * values[c * GRADED_TILE + i];
+            UNROLLED(b, rows) UNROLLED(c, GRADED_BLOCK) EACH_LANE(i, lanes)
+                partial[(b * GRADED_BLOCK + c) * lanes + i] += sums[b][c][i];
         }
-    }
+}
+
+/* `partial` (blocks of dimensions, systems, GRADED_BLOCK, lanes) gains pulls times voxels. With
+   systems innermost, all that is read twice stays in the first cache. The next tile is fetched. */
+SIMD_CLONES static void graded_gather(
+    const float *voxels, const float *pulls, int width, int n_systems, float *partial, int wide
+) {
+    if (wide) gather_blocks(voxels, pulls, width, n_systems, partial, GRADED_BLOCK, 16);
+    else gather_blocks(voxels, pulls, width, n_systems, partial, 2, 8);
 }
 
 /* Sum the lanes into `sums` (systems, width), and clear them for the next strip. */
 SIMD_CLONES static void graded_total(
-    float *restrict partial, int width, int n_systems, float *restrict sums
+    float *restrict partial, int width, int n_systems, float *restrict sums, int wide
 ) {
-    Block *block = (Block *)partial;
+    const float *lanes = partial;
     for (int d = 0; d < width; d += GRADED_BLOCK)
-        for (int k = 0; k < n_systems; k += GRADED_BLOCK, block++)
-            for (int b = 0; b < GRADED_BLOCK; b++)
-                for (int c = 0; c < GRADED_BLOCK; c++) {
-                    sums[(k + b) * width + d + c] = sum_lanes(&block->sums[b][c]);
-                    block->sums[b][c] = (f32x16){0};
-                }
+        for (int k = 0; k < n_systems; k++)
+            for (int c = 0; c < GRADED_BLOCK; c++, lanes += wide ? 16 : 8)
+                sums[k * width + d + c] = wide ? simd_sum16(lanes) : simd_sum8(lanes);
+    memset(partial, 0, sizeof(float) * (lanes - partial));
 }
 
 /* exp(x) for x <= 0, to a relative 5e-6, in half the instructions of a general one. It is exactly 0
    below -30, which keeps subnormal numbers, and their slowness, out of the sums. */
 SIMD_INLINE float share_of(float x) {
     const float rounder = 0x1.8p23f + 127; /* leaves the biased exponent in the lowest bits */
-    float rounded = x * 1.44269504f + rounder, scale;
+    float rounded = x * 1.44269504f + rounder;
     float r = x * 1.44269504f - (rounded - rounder);
-    uint32_t bits;
-    memcpy(&bits, &rounded, sizeof bits);
-    bits <<= 23;
-    memcpy(&scale, &bits, sizeof scale);
+    float scale = simd_float((uint32_t)simd_bits(rounded) << 23);
     float series = 0.69312419f + r * (0.24024099f + r * (0.055906437f + r * 0.0095828554f));
     return x > -30 ? scale * (1 + r * series) : 0;
 }
@@ -118,15 +118,11 @@ SIMD_CLONES static double graded_tile(
         float beyond[GRADED_TILE];
         #pragma omp simd
         for (int i = 0; i < GRADED_TILE; i++) {
-            float gap = 1 - cosine[i], start;
+            float gap = 1 - cosine[i];
             gap = gap > 0x1p-18f ? gap : 0x1p-18f;
             gap = gap < 2 ? gap : 2;
-            int32_t bits;
-            memcpy(&bits, &gap, sizeof bits);
-            segment[i] = (bits >> TABLE_SHIFT) - TABLE_FIRST;
-            bits &= -(1 << TABLE_SHIFT);
-            memcpy(&start, &bits, sizeof start);
-            beyond[i] = gap - start;
+            segment[i] = (simd_bits(gap) >> TABLE_SHIFT) - TABLE_FIRST;
+            beyond[i] = gap - simd_float(simd_bits(gap) & -(1 << TABLE_SHIFT));
         }
         /* Volatile keeps these plain loads and stores, which beat any vector form of a lookup. */
         float entries[2 * GRADED_TILE];
@@ -162,15 +158,17 @@ SIMD_CLONES static double graded_tile(
     for (int k = 0; k < n_systems; k++) {
         const float *cosine = cosines + k * GRADED_TILE;
         float *share = shares + k * GRADED_TILE, *pull = pulls + k * GRADED_TILE;
-        f32x16 count = {0}, agreed = {0};
-        for (int i = 0; i < GRADED_TILE; i += 16) {
-            count += LANES(share + i) *= LANES(scale + i);
-            LANES(pull + i) *= LANES(share + i);
-            LANES(agreement + i) += LANES(pull + i) * LANES(cosine + i);
-            agreed += LANES(pull + i) * LANES(cosine + i);
+        float count[16], agreed[16];
+        EACH_LANE(i, 16) count[i] = agreed[i] = 0;
+        UNROLLED(vector, GRADED_TILE / 16) EACH_LANE(i, 16) {
+            long at = 16 * vector + i;
+            count[i] += share[at] *= scale[at];
+            float along = (pull[at] *= share[at]) * cosine[at];
+            agreement[at] += along;
+            agreed[i] += along;
         }
-        totals[k] += sum_lanes(&count);
-        totals[n_systems + k] += sum_lanes(&agreed);
+        totals[k] += simd_sum16(count);
+        totals[n_systems + k] += simd_sum16(agreed);
     }
     return evidence;
 }
