@@ -54,7 +54,7 @@ GROUPS = {
     ),
     "Design": (
         Flag("--condition-column", "the events column that names the conditions", "COLUMN"),
-        Flag("--category-column", "the events column that groups them", "COLUMN"),
+        Flag("--category-column", "the column or sidecar field that groups them", "COLUMN"),
         Flag("--exclude-conditions", "conditions to leave out", "NAME"),
         Flag("--confounds", "nilearn's confound strategies, column names, or none", "NAME"),
         Flag("--high-pass", "remove drift below this frequency", "HZ", values.high_pass),

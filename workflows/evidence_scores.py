@@ -187,7 +187,8 @@ def _score_categories(
     if not analysed.category_of:
         evidence.notes.append(
             "The classification score and the split-category check need categories of several "
-            "conditions. Name the column of the events that holds them with --category-column."
+            "conditions. With --category-column, name the column of the events that holds them, "
+            "or the field of the effect maps' sidecars."
         )
         return
     with evidence.where_possible():

@@ -1,10 +1,11 @@
 """A derivative dataset of effect maps, as FitLins, nilearn and boldscout write them."""
 
+import unicodedata
 from dataclasses import replace
 
 from boldscout.errors import Problem, warn
 from boldscout.geometry import Geometry
-from boldscout.inputs.events import is_named
+from boldscout.inputs.events import is_named, warn_of_lookalikes
 from boldscout.inputs.findings import Findings
 from boldscout.inputs.images import count_volumes, grid_of_image, load_image
 from boldscout.inputs.layout import Layout
@@ -51,7 +52,12 @@ def gather_tasks(
                 people.append(_without_excluded(person, request))
                 if request.open_images:
                     _check_images(people[-1], findings)
-        tasks.append(Task(own[0].entities["task"], tuple(p for p in people if p.effect_maps)))
+        task = Task(own[0].entities["task"], tuple(p for p in people if p.effect_maps))
+        if request.category_column and task.participants:
+            with findings.noting():
+                categories = _categories(layout, chosen, task, request.category_column)
+                task = replace(task, categories=categories)
+        tasks.append(task)
     check_exclusions(names, request, findings)
     return _with_enough_conditions(tasks, layout, request, findings)
 
@@ -72,6 +78,30 @@ def _participant(layout: Layout, files: list[BidsFile]) -> Participant:
     return Participant(
         entities["sub"], entities["task"], effect_maps=tuple(maps), space=entities.get("space")
     )
+
+
+def _categories(layout: Layout, files: list[BidsFile], task: Task, field: str) -> dict[str, str]:
+    """Effect maps have no events, so a field of their sidecars stands in for the column."""
+    conditions = {m.image: m.condition for person in task.participants for m in person.effect_maps}
+    categories: dict[str, str] = {}
+    for file in (file for file in files if file.path in conditions):
+        name, metadata = conditions[file.path], layout.metadata(file)
+        for given in (value for key, value in metadata.items() if key.lower() == field.lower()):
+            if isinstance(given, list | dict):
+                cause = f"its sidecar's {field} is {given!r}, not a name"
+                raise Problem(file.path, cause, "Give each condition one category").error()
+            category = "" if given is None else unicodedata.normalize("NFC", str(given).strip())
+            if category in ("", "n/a"):
+                continue
+            if (first := categories.setdefault(name, category)) != category:
+                cause = f"condition {name!r} has two categories, {first!r} and {category!r}"
+                raise Problem(file.path, cause, f"Give its sidecars the same {field}").error()
+    if not categories:
+        cause = f"no sidecar of the maps of task {task.name} has a value for {field!r}"
+        remedy = "Add that field to the maps' JSON files, or leave out --category-column"
+        raise Problem(layout.root, cause, remedy).error()
+    warn_of_lookalikes(categories.values(), f"task-{task.name}")
+    return categories
 
 
 def _most_pooled(files: list[BidsFile]) -> list[BidsFile]:

@@ -53,6 +53,21 @@ def test_cifti_maps_of_sessions_named_by_their_sidecars(root):
     assert grid_of(maps[0]).is_surface
 
 
+def test_categories_come_from_a_field_of_the_sidecars(root):
+    for subject in ("sub-01", "sub-02"):
+        add_maps(root / subject, f"{subject}_task-a", ["f1", "f2", "h1", "other"])
+    assert "has a value for 'category'" in refusal(root, category_column="category")
+    for contrast, category in {"f1": "face", "f2": "face ", "h1": "house", "other": None}.items():
+        write(root / f"contrast-{contrast}_statmap.json", {"Category": category})
+    (task,) = read(root, category_column="category").tasks
+    assert task.categories == {"f1": "face", "f2": "face", "h1": "house"}
+    own = root / "sub-02/sub-02_task-a_contrast-h1_stat-effect_statmap.json"
+    write(own, {"Category": "scene"})
+    assert "two categories, 'house' and 'scene'" in refusal(root, category_column="Category")
+    write(own, {"Category": ["house", "scene"]})
+    assert "not a name" in refusal(root, category_column="Category")
+
+
 def test_what_effect_maps_cannot_do(root):
     add_maps(root / "sub-01", "sub-01_task-a", ["face"])
     assert "1 condition (face), and the analysis needs at least 2" in refusal(

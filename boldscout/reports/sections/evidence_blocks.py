@@ -66,7 +66,10 @@ def _consistency(results: Results, ranked: pd.DataFrame, noun: str) -> Iterator[
     figure = subjects_figure(ranked, results.participants, test["Threshold"] if test else None)
     how_to_read = f"A dot is a subject, and a bar the mean. Doubt a {noun} that few subjects have."
     if test:
-        how_to_read += f" The dashed line is the level of chance; * marks corrected p ≤ {LEVEL}."
+        how_to_read += (
+            f" The dashed line is the level of chance. A * marks corrected p ≤ {LEVEL}, for which "
+            "the subjects' own fits must also match each other that well."
+        )
     yield Figure("subjects", f"Each {noun} in each subject", figure, how_to_read)
 
 

@@ -129,7 +129,7 @@ class Findings {
 
   describe() {
     const name = (index) => this.cards.get(index)?.querySelector("button").textContent || String(index);
-    const present = [this.volume, this.surface].some((layers) => layers?.labels.includes(this.chosen));
+    const present = !this.chosen || [this.volume, this.surface].some((layers) => layers?.labels.includes(this.chosen));
     const parts = [`${this.map.title}: ${this.chosen ? name(this.chosen) : "all"}${present ? "" : " (not in this map)"}.`];
     if (this.volume) {
       const { X, Y, Z } = this.slicer.numSlice;
