@@ -8,6 +8,7 @@ from boldscout.inputs import read_study
 from boldscout.inputs.plan import describe
 from boldscout.inputs.study import Participant, Study, Task
 from boldscout.workflows import effects
+from boldscout.workflows.idle_flags import warn_of_idle_flags
 from boldscout.workflows.registry import ANALYSES, Analysis
 from boldscout.workflows.settings import Settings
 
@@ -58,6 +59,7 @@ def select(settings: Settings) -> tuple[Study, list[Assignment]]:
     for assignment in assignments:
         problems += _problems(assignment, settings)
     raise_together(problems)
+    warn_of_idle_flags(settings, study)
     return study, assignments
 
 
@@ -90,7 +92,9 @@ def _unserved(study: Study, chosen: Sequence[Analysis]) -> Iterator[Problem]:
     for analysis in chosen:
         lacks = [lack for task in study.tasks if (lack := _lack(task, analysis))]
         if len(lacks) == len(study.tasks):
-            remedy = "Choose another --analysis, or another --condition-column"
+            remedy = "Choose another --analysis"
+            if any(task.has_time_series for task in study.tasks):
+                remedy += ", or another --condition-column"
             yield Problem(study.root, f"the {analysis.name} analysis {lacks[0]}", remedy)
         else:
             for lack in lacks:

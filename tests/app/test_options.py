@@ -7,9 +7,11 @@ import pytest
 
 from boldscout.bids_app.flags import FLAGS
 from boldscout.bids_app.options import parse
-from boldscout.errors import InputError
+from boldscout.errors import InputError, StudyWarning
 from boldscout.workflows.plugins import choose_plugin
+from boldscout.workflows.selection import select
 from boldscout.workflows.settings import Settings
+from tests.inputs.builders import SHAPE, write, write_image
 
 
 @pytest.fixture
@@ -128,3 +130,16 @@ def test_heavy_packages_are_not_loaded_before_they_are_needed(code, heavy):
     )
     assert "boldscout" in done.stderr.split()
     assert not set(heavy.split()) & set(done.stderr.split())
+
+
+def test_flags_that_the_run_has_no_use_for_are_named(settings_of, tmp_path):
+    write(tmp_path / "in/dataset_description.json", {"Name": "Maps", "DatasetType": "derivative"})
+    for name in "abc":
+        file = f"in/sub-01/sub-01_task-a_contrast-{name}_stat-effect_statmap.nii"
+        write_image(tmp_path / file, SHAPE[:3])
+    with pytest.warns(StudyWarning) as caught:
+        select(settings_of("--smoothing-fwhm", 8, "--low-pass", 0.1, "--response", "binary"))
+    assert [str(one.message) for one in caught] == [
+        "Not used: --low-pass, which only --analysis networks takes.",
+        "Not used: --smoothing-fwhm, because effect maps are taken as they are.",
+    ]
