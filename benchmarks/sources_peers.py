@@ -18,7 +18,8 @@ from brainiak.factoranalysis.tfa import TFA
 
 given = np.load(sys.argv[1])
 images, coords = given["images"], given["coords"]
-model = TFA(K=int(given["n_sources"]), max_num_tr=len(images) // 4, max_num_voxel=len(coords) // 4)
+n_images, n_voxels = (int(given["share"] * size) for size in images.shape)
+model = TFA(K=int(given["n_sources"]), max_num_tr=n_images, max_num_voxel=n_voxels)
 start = time.perf_counter()
 model.fit(images.T.copy(), coords)
 seconds = time.perf_counter() - start
@@ -27,12 +28,21 @@ np.savez(sys.argv[2], seconds=seconds, centers=model.get_centers(model.local_pos
 
 
 def fit_tfa(
-    python: str, images: Floats, coords: Floats, n_sources: int, n_threads: int, limit: float
+    python: str,
+    images: Floats,
+    coords: Floats,
+    n_sources: int,
+    share: float,
+    n_threads: int,
+    limit: float,
 ) -> tuple[float, Floats | None]:
-    """The seconds that BrainIAK's TFA takes, and its centres; None if it passes the limit."""
+    """The seconds that BrainIAK's TFA takes, and its centres; None if it passes the limit.
+
+    Each of its steps draws `share` of the images and of the voxels.
+    """
     with tempfile.TemporaryDirectory() as folder:
         given, found = Path(folder, "given.npz"), Path(folder, "found.npz")
-        np.savez(given, images=images, coords=coords, n_sources=n_sources)
+        np.savez(given, images=images, coords=coords, n_sources=n_sources, share=share)
         command = [python, "-c", _TFA, given, found]
         threads = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"), str(n_threads))
         try:

@@ -14,7 +14,8 @@ from boldscout.evaluation.matching import match
 from boldscout.simulate.sources import simulate_matern_sources, simulate_sources
 
 Shape = tuple[int, int, int]
-_TFA_LIMIT = 300
+_TFA_LIMIT = 600
+_TFA_SHARES = (0.25, 0.5, 1.0)
 _THREADS = 2
 
 
@@ -70,31 +71,36 @@ variational start, divided by that number. An idle source costs less than an act
 def _against_tfa(python: str, shape: Shape, n_sources: int, n_images: int, n_iter: int) -> str:
     truth = simulate_sources(shape, n_sources, n_classes=4, n_images=n_images)
     [one] = truth.subjects
-    trials = [
-        fit_tfa(python, one.images, one.coords, n_sources, n_threads, _TFA_LIMIT)
-        for n_threads in (1, _THREADS)
-    ]
-    peer, centers = min(trials, key=lambda trial: trial[0])
-    fits = [("BrainIAK TFA", peer, centers)]
+    own = {}
     for inference in ("mcmc", "variational"):
         model = TopographicSources(n_sources, inference=inference, n_iter=n_iter, n_jobs=_THREADS)
         seconds = timed(partial(model.fit, one.images, one.design, one.coords), repeats=3)[0]
-        fits.append((f"boldscout, {inference}", seconds, model.centers_))
+        own[inference] = seconds, model.centers_
     rows = [
-        (name, f"{seconds:.2f}", f"{peer / seconds:.0f}×", *_misses(truth.centers, centers))
-        for name, seconds, centers in fits
+        (f"boldscout, {name}", f"{seconds:.2f}", "", "", *_misses(truth.centers, centers))
+        for name, (seconds, centers) in own.items()
     ]
-    header = ["Fit", "Seconds", "Speed-up", "Mean miss (voxels)", "Centres over a voxel off"]
+    fit_peer = partial(fit_tfa, python, one.images, one.coords, n_sources, limit=_TFA_LIMIT)
+    n_threads = min((1, _THREADS), key=lambda count: fit_peer(_TFA_SHARES[0], count)[0])
+    for share in _TFA_SHARES:
+        peer, centers = fit_peer(share, n_threads)
+        over = "over " * (centers is None)
+        ratios = [f"{over}{peer / seconds:.0f}×" for seconds, _ in own.values()]
+        misses = _misses(truth.centers, centers)
+        rows.append((f"TFA, drawing {share:.0%}", f"{over}{peer:.0f}", *ratios, *misses))
+    header = ["Fit", "Seconds", "Over mcmc", "Over variational"]
+    header += ["Mean miss (voxels)", "Centres over a voxel off"]
     return f"""## A whole fit, beside topographic factor analysis
 
-{n_images} images of {np.prod(shape):,} voxels in four classes, with {n_sources} planted
-sources. Both sides are told that number and have {_THREADS} cores; TFA's time is the better of
-one thread and {_THREADS}. It draws a quarter of the voxels and
-of the images for each step, which is its means of being quick, and is stopped after {_TFA_LIMIT} s.
-It gives a point estimate, and takes no design, so it fits a weight for every image.
-Our sampler runs four chains of {n_iter:,} sweeps, and
-its time is the best of three. To repeat this, install `brainiak` in an environment of its own (it
-needs Open MPI) and set `BOLDSCOUT_TFA_PYTHON` to that environment's Python.
+{n_images} images of {np.prod(shape):,} voxels in four classes, with {n_sources} planted sources.
+Both sides are told that number and have {_THREADS} cores. Our sampler runs four chains of
+{n_iter:,} sweeps, and its time is the best of three. BrainIAK's TFA gives a point estimate and
+takes no design, so it fits a weight for every image. Each of its steps draws a share of the voxels
+and of the images, which trades accuracy for time. It runs on the number of threads that was quicker
+for the first share ({n_threads}), and is stopped after {_TFA_LIMIT} s.
+
+To repeat this, install `brainiak` in an environment of its own (it needs Open MPI) and set
+`BOLDSCOUT_TFA_PYTHON` to that environment's Python.
 
 {table(header, rows)}"""
 

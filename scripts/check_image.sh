@@ -2,7 +2,8 @@
 # Build the Dockerfile without a Docker engine, and run a study in the image as Singularity would:
 # an unknown user, a read-only root and home, no network, and the host's Python packages in reach.
 # Usage, as root: scripts/check_image.sh [BIDS_DIR]     (default: a simulated study)
-# Needs Debian's buildah, mmdebstrap and bubblewrap.
+# Needs Debian's buildah, mmdebstrap and bubblewrap. With Apptainer on the PATH, a user without
+# privileges also builds the definition file, and must get the same results from it.
 set -euo pipefail
 study=${1:+$(realpath "$1")}
 cd "$(dirname "$0")/.."
@@ -65,3 +66,22 @@ inside boldscout /srv /mnt/results group
 grep -q boldscout.sif "$scratch/data/results/dataset_description.json"
 test -s "$scratch/data/results/group.html"
 echo "The image ran the study."
+
+if ! command -v apptainer >/dev/null; then
+    echo "Apptainer was not found, so the definition file was not tried."
+    exit
+fi
+project=$PWD
+mkdir -m 777 "$scratch/cluster" "$scratch/cluster/results"
+cd "$scratch/cluster"
+cp "$project/containers/boldscout.def" .
+buildah push --quiet boldscout docker-archive:boldscout.tar:boldscout:latest
+as_user() { setpriv --reuid nobody --regid nogroup --clear-groups env HOME="$PWD" "$@"; }
+as_user apptainer --quiet build boldscout.sif boldscout.def
+echo "SIF size: $(du -m boldscout.sif | cut -f1) MB"
+as_user PYTHONPATH="$scratch/home/on-path" \
+    apptainer run --net --network none --home "$scratch/home" \
+    --bind "$study:/study:ro" --bind results:/results boldscout.sif /study /results group
+grep -q singularity results/dataset_description.json
+"$project/scripts/same_results.sh" ../data/results results
+echo "Apptainer ran the study."

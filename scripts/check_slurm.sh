@@ -41,7 +41,7 @@ SlurmdParameters=config_overrides
 SchedulerParameters=batch_sched_delay=0
 JobCompType=jobcomp/filetxt
 JobCompLoc=$scratch/jobs.log
-NodeName=localhost CPUs=$(OMP_NUM_THREADS= nproc) RealMemory=$(awk '/MemTotal/ {print int($2 / 1200)}' /proc/meminfo)
+NodeName=localhost CPUs=$(OMP_NUM_THREADS='' nproc) RealMemory=$(awk '/MemTotal/ {print int($2 / 1200)}' /proc/meminfo)
 PartitionName=all Nodes=localhost Default=YES
 CONF
 mungekey --create --keyfile munge.key
