@@ -15,8 +15,10 @@ PAGES = FOLDER.parent / "docs" / "benchmarks"
 
 
 def hardware() -> str:
-    models = re.findall(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())
+    about = Path("/proc/cpuinfo").read_text()
+    models = re.findall(r"model name\s*: (.*)", about)
     processor = models[0] if models else platform.machine()
+    processor += " with AVX-512" if "avx512f" in about else " with AVX2" * ("avx2" in about)
     return (
         f"{len(os.sched_getaffinity(0))} cores of {processor}, Python {platform.python_version()}"
     )
