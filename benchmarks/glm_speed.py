@@ -121,5 +121,6 @@ row above it is the mean of {_TIMINGS} timings, half of them before it and half 
 {table(["Program", "Runs", "Seconds", "Peak memory (GB)"], rows)}
 
 boldscout is {peer / ours:.1f} times as fast as nilearn. Ten times the runs take
-{tenfold / ours:.1f} times as long.
+{tenfold / ours:.1f} times as long. Runs wait in scratch files, so that memory does not grow; those
+that leave the system's file cache are read from the disk again.
 """

@@ -7,6 +7,8 @@ from boldscout import ProfileMixture
 from boldscout.models.parallel import count_threads, map_in_threads, random_streams
 from tests.profiles import reference
 
+N_SEEDS = 10
+
 
 def simulate(n_voxels: int, n_conditions: int, n_systems: int, noise: float) -> np.ndarray:
     """Profiles with a level for each category of eight conditions, times an amplitude."""
@@ -17,23 +19,28 @@ def simulate(n_voxels: int, n_conditions: int, n_systems: int, noise: float) -> 
     return signal + rng.normal(0, noise, signal.shape)
 
 
-def compare(effects: np.ndarray, n_components: int, n_init: int) -> list[str]:
+def fit_both(effects: np.ndarray, n_components: int, n_init: int, seed: int) -> list[float]:
+    """Our seconds and the reference's, then the likelihood that each reached."""
     profiles = reference.unit(effects)
-    model = ProfileMixture(n_components, n_init=n_init, n_jobs=-1, verbose=False)
-    ours, _ = timed(lambda: model.fit(effects), repeats=3)
+    model = ProfileMixture(n_components, n_init=n_init, random_state=seed, n_jobs=-1, verbose=False)
+    ours, _ = timed(lambda: model.fit(effects))
     theirs, restarts = timed(
         lambda: map_in_threads(
             lambda rng: reference.restart(profiles, n_components, rng),
-            random_streams(0, n_init),
+            random_streams(seed, n_init),
             -1,
-        ),
-        repeats=2,
+        )
     )
     found = (model.weights_, model.profiles_, model.concentration_)
     likelihood = reference.e_step(profiles, *found)[1]
-    best = max(restart[1] for restart in restarts)
+    return [ours, theirs, likelihood, max(restart[1] for restart in restarts)]
+
+
+def compare(effects: np.ndarray, n_components: int, n_init: int) -> list[str]:
+    fits = np.array([fit_both(effects, n_components, n_init, seed) for seed in range(N_SEEDS)])
+    ours, theirs, likelihood, best = fits.mean(axis=0)
     times = [f"{ours:.2f}", f"{theirs:.2f}", f"{theirs / ours:.1f}"]
-    return [*times, f"{likelihood:.4f}", f"{best:.4f}"]
+    return [*times, f"{likelihood:.4f}", f"{best:.4f}", f"{np.sum(fits[:, 2] >= fits[:, 3])}"]
 
 
 def run(n_voxels: int = 6000, n_init: int = 20) -> str:
@@ -48,7 +55,8 @@ def run(n_voxels: int = 6000, n_init: int = 20) -> str:
 Simulated effects of 12 systems. Both sides keep the best of {n_init} restarts, stop at the same
 tolerance and spread their restarts over {count_threads(-1)} threads. The reference
 (`tests/profiles/reference.py`) starts from random voxels, as the paper does. The likelihood is the
-mean log likelihood of a voxel, which the reference works out in float64 for both fits.
+mean log likelihood of a voxel, which the reference works out in float64 for both fits. Figures are
+means over {N_SEEDS} seeds, since each side ends in one of many nearly equal optima.
 
-{table([*header, "Likelihood, boldscout", "Likelihood, NumPy"], rows)}
+{table([*header, "Likelihood, boldscout", "Likelihood, NumPy", "Seeds no lower"], rows)}
 """

@@ -17,29 +17,39 @@ SIMD_INLINE void multiply(const float *left, size_t left_stride, int n_rows,
                           int prefetch, const int n_vectors, float *tiles, int tile_stride) {
     const float *row[TILE];
     float sums[2][TILE][LANES];
-#pragma GCC unroll 6
-    for (int i = 0; i < TILE; i++) {
+    UNROLLED(i, TILE) {
         row[i] = left + (i < n_rows ? i : 0) * left_stride;
-#pragma omp simd
-        for (int lane = 0; lane < LANES; lane++) sums[0][i][lane] = sums[1][i][lane] = 0;
+        EACH_LANE(lane, LANES) sums[0][i][lane] = sums[1][i][lane] = 0;
     }
     for (size_t j = 0; j < depth; j++) {
         if (prefetch) __builtin_prefetch(left + TILE * (2 * left_stride + j));
-#pragma GCC unroll 6
-        for (int i = 0; i < TILE; i++)
-#pragma GCC unroll 2
-            for (int v = 0; v < n_vectors; v++)
-#pragma omp simd
-                for (int lane = 0; lane < LANES; lane++)
+        UNROLLED(i, TILE)
+            UNROLLED(v, n_vectors)
+                EACH_LANE(lane, LANES)
                     sums[v][i][lane] += row[i][j] * right[v][j * right_stride + lane];
     }
-#pragma GCC unroll 2
-    for (int v = 0; v < n_vectors; v++)
-#pragma GCC unroll 6
-        for (int i = 0; i < TILE; i++)
-#pragma omp simd
-            for (int lane = 0; lane < LANES; lane++)
+    UNROLLED(v, n_vectors)
+        UNROLLED(i, TILE)
+            EACH_LANE(lane, LANES)
                 tiles[v * tile_stride + i * LANES + lane] = sums[v][i][lane];
+}
+
+#ifdef __clang__
+#define SHUFFLE __builtin_shufflevector
+#else
+typedef int32_t i32x4 __attribute__((vector_size(16)));
+#define SHUFFLE(a, b, ...) __builtin_shuffle(a, b, (i32x4){__VA_ARGS__})
+#endif
+
+/* Four by four, from rows of LANES to rows of CHUNK. */
+SIMD_INLINE void add_transposed(const float *source, float *target) {
+    f32x4 rows[4];
+    UNROLLED(i, 4) rows[i] = *(const f32x4 *)(source + i * LANES);
+    f32x4 a = SHUFFLE(rows[0], rows[1], 0, 4, 1, 5), b = SHUFFLE(rows[2], rows[3], 0, 4, 1, 5);
+    f32x4 c = SHUFFLE(rows[0], rows[1], 2, 6, 3, 7), d = SHUFFLE(rows[2], rows[3], 2, 6, 3, 7);
+    f32x4 columns[4] = {SHUFFLE(a, b, 0, 1, 4, 5), SHUFFLE(a, b, 2, 3, 6, 7),
+                        SHUFFLE(c, d, 0, 1, 4, 5), SHUFFLE(c, d, 2, 3, 6, 7)};
+    UNROLLED(i, 4) *(f32x4 *)(target + i * CHUNK) += columns[i];
 }
 
 SIMD_INLINE void add_score_vectors(const float *rows, int size, int width, const float *slopes,
@@ -51,9 +61,9 @@ SIMD_INLINE void add_score_vectors(const float *rows, int size, int width, const
         multiply(rows + (size_t)v * width, width, size - v, right, padded, width, 1, n_vectors,
                  (float *)block + v * LANES, CHUNK * LANES);
     for (int at = 0; at < n_vectors; at++, scores += LANES * CHUNK)
-        for (int v = 0; v < CHUNK; v++)
-#pragma GCC unroll 16
-            for (int lane = 0; lane < LANES; lane++) scores[lane * CHUNK + v] += block[at][v][lane];
+        for (long v = 0; v < CHUNK; v += 4)
+            UNROLLED(quarter, LANES / 4)
+                add_transposed(block[at][v] + 4 * quarter, scores + 4 * quarter * CHUNK + v);
 }
 
 /* scores (padded, CHUNK) += the transpose of rows (size, width) @ slopes (width, padded), where
@@ -102,8 +112,7 @@ SIMD_INLINE int first_column(int wanted, int width) {
 SIMD_INLINE void add_vector(const float *vector, int wanted, int width, double *restrict sums) {
     int first = first_column(wanted, width);
     sums += first;
-#pragma omp simd
-    for (int lane = 0; lane < LANES; lane++)
+    EACH_LANE(lane, LANES)
         sums[lane] += lane >= wanted - first ? vector[lane] : 0.0f;
 }
 
@@ -142,23 +151,18 @@ SIMD_INLINE void add_sparse(const float *weights, const float *rows, int size, i
     for (int column = 0; n_members && column < width; column += TILE * LANES) {
         float tile[TILE][LANES];
         const float *start[TILE];
-#pragma GCC unroll 6
-        for (int i = 0; i < TILE; i++) {
+        UNROLLED(i, TILE) {
             start[i] = rows + first_column(column + i * LANES, width);
-#pragma omp simd
-            for (int lane = 0; lane < LANES; lane++) tile[i][lane] = 0;
+            EACH_LANE(lane, LANES) tile[i][lane] = 0;
         }
         for (int at = 0; at < n_members; at++) {
             const float weight = weights[members[at]];
             const size_t row = (size_t)members[at] * width;
-#pragma GCC unroll 6
-            for (int i = 0; i < TILE; i++)
-#pragma omp simd
-                for (int lane = 0; lane < LANES; lane++)
+            UNROLLED(i, TILE)
+                EACH_LANE(lane, LANES)
                     tile[i][lane] += weight * start[i][row + lane];
         }
-#pragma GCC unroll 6
-        for (int i = 0; i < TILE; i++)
+        UNROLLED(i, TILE)
             if (column + i * LANES < width) add_vector(tile[i], column + i * LANES, width, sums);
     }
 }
@@ -176,7 +180,8 @@ SIMD_INLINE void add_narrow(const float *weights, const float *rows, int size, i
 SIMD_CLONES static void add_moments(const float *weights, int n_components, const float *rows,
                                     int size, int width, double *restrict sums) {
     int n_used = 0;
-    for (int at = 0; at < n_components * CHUNK; at++) n_used += weights[at] > 0;
+    if (width > TILE * LANES)
+        for (int at = 0; at < n_components * CHUNK; at++) n_used += weights[at] > 0;
     if (width < LANES)
         for (int k = 0; k < n_components; k++)
             add_narrow(weights + k * CHUNK, rows, size, width, sums + k * width);
@@ -192,9 +197,12 @@ SIMD_CLONES static void fill(float *values, int count, float value) {
 }
 
 SIMD_CLONES static double add_up(const float *values, int count) {
-    double total = 0;
-#pragma omp simd reduction(+ : total)
-    for (int at = 0; at < count; at++) total += values[at];
+    float lanes[LANES];
+    long at = 0;
+    EACH_LANE(i, LANES) lanes[i] = 0;
+    for (; at + LANES <= count; at += LANES) EACH_LANE(i, LANES) lanes[i] += values[at + i];
+    double total = simd_sum16(lanes);
+    for (; at < count; at++) total += values[at];
     return total;
 }
 
