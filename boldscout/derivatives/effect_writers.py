@@ -13,7 +13,7 @@ from boldscout.derivatives import effects as files
 from boldscout.derivatives.archive import write_archive
 from boldscout.derivatives.effects import ContrastMap, SubjectEffects
 from boldscout.derivatives.images import write_map
-from boldscout.derivatives.names import label, subject_file
+from boldscout.derivatives.names import label, labels, subject_file
 from boldscout.derivatives.tables import write_table
 from boldscout.geometry import Geometry
 from boldscout.glm.contrasts import Contrast
@@ -40,8 +40,11 @@ class EffectWriter:
     def effects(
         self, effects: SubjectEffects, halves: tuple[SubjectEffects, SubjectEffects] | None = None
     ) -> None:
-        for condition, values in zip(effects.conditions, effects.values.T, strict=True):
-            ending = f"contrast-{label(condition)}_stat-effect_statmap"
+        names = labels(effects.conditions)
+        for condition, name, values in zip(
+            effects.conditions, names, effects.values.T, strict=True
+        ):
+            ending = f"contrast-{name}_stat-effect_statmap"
             about = "The response to one condition."
             self._map(ending, values, Description=about, Contrast=condition, Condition=condition)
         write_archive(self._path(files.EFFECTS), {"all": effects, "halves": halves})

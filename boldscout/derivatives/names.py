@@ -3,6 +3,8 @@
 import hashlib
 import re
 import unicodedata
+from collections import Counter
+from collections.abc import Sequence
 from pathlib import Path
 
 from boldscout.inputs.spaces import INDIVIDUAL_SPACES
@@ -14,7 +16,18 @@ _LONGEST_LABEL = 48
 def label(name: str) -> str:
     """A BIDS label for any name. One that had to change ends in a digest, to stay distinct."""
     plain = re.sub(r"[^A-Za-z0-9]", "", unicodedata.normalize("NFKD", name))[:_LONGEST_LABEL]
-    return name if plain == name else f"{plain}{hashlib.sha256(name.encode()).hexdigest()[:8]}"
+    return name if plain == name else plain + _digest(name)
+
+
+def labels(names: Sequence[str]) -> list[str]:
+    """Labels that stay distinct on a disk that ignores case, as a Mac's does under Docker too."""
+    plain = [label(name) for name in names]
+    uses = Counter(one.lower() for one in plain)
+    return [one if uses[one.lower()] == 1 or one.islower() else one + _digest(one) for one in plain]
+
+
+def _digest(name: str) -> str:
+    return hashlib.sha256(name.encode()).hexdigest()[:8]
 
 
 def subject_file(root: Path, participant: Participant, ending: str) -> Path:

@@ -14,6 +14,7 @@ from boldscout.derivatives import archive
 from boldscout.derivatives.atomic import atomic_path
 from boldscout.derivatives.images import save_image, write_labels, write_map
 from boldscout.derivatives.names import common_space, label
+from boldscout.derivatives.names import labels as labels_of
 from boldscout.derivatives.tables import read_table, write_table
 from boldscout.errors import InputError
 from boldscout.geometry import Geometry
@@ -113,3 +114,9 @@ def test_a_newer_or_foreign_file_is_refused_by_name(tmp_path, monkeypatch):
     }.items():
         with pytest.raises(InputError, match=f"{name}.npz.*{cause}"):
             boldscout.load(tmp_path / f"{name}.npz")
+
+
+def test_labels_stay_distinct_where_case_is_ignored():
+    found = labels_of(["face", "Face", "FACE", "House"])
+    assert len({one.lower() for one in found}) == 4
+    assert (found[0], found[3]) == ("face", "House")
