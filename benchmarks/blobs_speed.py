@@ -123,7 +123,7 @@ the kernel in threads, the reference in processes.
 
 The same image repeated along both axes, so that blobs grow in number with the voxels. In the
 smallest, the image's edge cuts every blob short. The figures are nanoseconds per sweep and voxel.
-Each blob visits every image in turn, so a voxel costs more once the images outgrow the cache.
+Larger images have more blobs with neighbours on every side, and outgrow the cache.
 
 {table(["Voxels per image", "Blobs", f"{FEW_IMAGES} images", f"{n_images} images"], growth)}
 

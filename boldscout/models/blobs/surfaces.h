@@ -2,11 +2,13 @@
 #ifndef BOLDSCOUT_BLOB_SURFACES_H
 #define BOLDSCOUT_BLOB_SURFACES_H
 
+#include <math.h>
 #include <stddef.h>
 
 #include "simd.h"
 
 #define LANES 16
+#define PATCH_ROWS 32
 /* A bump ends at this squared Mahalanobis distance, and is lowered to reach zero there. */
 #define CUTOFF 12.0f
 #define AT_CUTOFF 0.00247875218f
@@ -35,85 +37,98 @@ typedef struct {
     float *left, *right; /* scratch images, which `inner_product` multiplies */
 } Lattice;
 
-/* Where a bump crosses one row: its squared distance there is nearest + (offset + slope · k)². */
+/* Up to PATCH_ROWS rows of LANES voxels, with what the gate needs of the bumps that reach them. */
 typedef struct {
-    float height, nearest, offset, slope;
-    int low, high;
-} Crossing;
+    int plane, first_row, n_rows, start;
+    volatile float farthest; /* CUTOFF + 0.5; with a constant, GCC makes a slower minimum */
+    float sum[PATCH_ROWS][LANES] __attribute__((aligned(64)));
+    float largest[2][PATCH_ROWS][LANES]; /* in size, of the positive and the negative bumps */
+} Patch;
 
-SIMD_INLINE int find_crossings(const Bump *bumps, int count, int plane, int row, Crossing *found) {
-    int n_found = 0;
-    for (const Bump *bump = bumps; bump < bumps + count; bump++) {
-        float z0 = (plane - bump->centre[0]) * bump->inverse_width[0];
-        float z1 = (row - bump->centre[1]) * bump->inverse_width[1];
-        float across = z1 + bump->shear[0] * z0, nearest = z0 * z0 + across * across;
-        if (nearest >= CUTOFF) continue;
-        float slope = bump->inverse_width[2], height = bump->height * (1 / (1 - AT_CUTOFF));
-        float offset = bump->shear[1] * z0 + bump->shear[2] * z1 - bump->centre[2] * slope;
-        found[n_found++] =
-            (Crossing){height, nearest, offset, slope, bump->box.low[2], bump->box.high[2]};
-    }
-    return n_found;
-}
-
-/* exp(-distance / 2) to 2e-6 up to the cutoff, and less than AT_CUTOFF beyond it. The polynomial is
-   a least-squares fit to its eighth root, at half the cost of `simd_expf`. */
-SIMD_INLINE float bell(float distance) {
-    float x = distance < CUTOFF + 0.5f ? distance : CUTOFF + 0.5f;
-    float tail = -4.04744319e-5f + x * (6.01657100e-7f - x * 5.37793921e-9f);
-    float root = 1 + x * (-6.24994133e-2f + x * (1.95251137e-3f + x * tail));
+/* exp(-x / 2) to 2e-6, up to CUTOFF + 0.5. The polynomial is a least-squares fit to its eighth
+   root, at half the cost of `simd_expf`. */
+SIMD_INLINE float bell(float x) {
+    float square = x * x, tail = 6.01657100e-7f - x * 5.37793921e-9f;
+    float root = 1 - x * 6.24994133e-2f;
+    root += square * (1.95251137e-3f - x * 4.04744319e-5f + square * tail);
     root *= root;
     root *= root;
     return root * root;
 }
 
-SIMD_INLINE void gate_experts(const Crossing *crossings, int count, float overlap, int start,
-                              float *restrict surface) {
-    float sum[LANES] = {0}, highest[LANES] = {0}, lowest[LANES] = {0};
-    for (const Crossing *bump = crossings; bump < crossings + count; bump++) {
-        if (start >= bump->high || start + LANES <= bump->low) continue;
-        float height = bump->height, nearest = bump->nearest, slope = bump->slope;
-        float first = bump->offset + start * slope;
-#pragma omp simd simdlen(LANES)
-        for (int lane = 0; lane < LANES; lane++) {
-            float along = first + lane * slope;
-            float profile = bell(nearest + along * along) - AT_CUTOFF;
-            float value = height * (profile > 0 ? profile : 0);
-            sum[lane] += value;
-            highest[lane] = value > highest[lane] ? value : highest[lane];
-            lowest[lane] = value < lowest[lane] ? value : lowest[lane];
+/* Bump by bump and not row by row: the rows' long chains of products then overlap in time. */
+SIMD_INLINE void add_bump(Patch *restrict patch, const Bump *restrict bump) {
+    const float z0 = (patch->plane - bump->centre[0]) * bump->inverse_width[0];
+    if (z0 * z0 >= CUTOFF) return;
+    const float pitch = bump->inverse_width[1], slope = bump->inverse_width[2];
+    const float centre = bump->centre[1] - patch->first_row, lean = bump->shear[0] * z0;
+    const float reach = sqrtf(CUTOFF - z0 * z0);
+    const float low = centre - (lean + reach) / pitch, high = centre - (lean - reach) / pitch;
+    const int first = low < 0 ? 0 : low < patch->n_rows ? (int)low + 1 : patch->n_rows;
+    const int end = high < 0 ? 0 : high < patch->n_rows ? (int)high + 1 : patch->n_rows;
+    const float size = fabsf(bump->height) * (1 / (1 - AT_CUTOFF));
+    const float sign = bump->height < 0 ? -1 : 1;
+    const float z1 = (first - centre) * pitch, shift = bump->shear[2] * pitch;
+    const float offset = bump->shear[1] * z0 + bump->shear[2] * z1, farthest = patch->farthest;
+    float(*largest)[LANES] = patch->largest[bump->height < 0];
+    float offsets[LANES], across = z1 + lean, shifted = 0;
+    EACH_LANE(i, LANES) offsets[i] = offset + (patch->start + (int)i - bump->centre[2]) * slope;
+    for (int row = first; row < end; row++, across += pitch, shifted += shift) {
+        const float nearest = z0 * z0 + across * across;
+        EACH_LANE(i, LANES) {
+            float along = offsets[i] + shifted, distance = nearest + along * along;
+            float value = size * bell(distance < farthest ? distance : farthest) - size * AT_CUTOFF;
+            largest[row][i] = value > largest[row][i] ? value : largest[row][i];
+            patch->sum[row][i] += sign * (value > 0 ? value : 0);
         }
     }
-#pragma omp simd simdlen(LANES)
-    for (int lane = 0; lane < LANES; lane++)
-        surface[lane] = overlap * sum[lane] + (1 - overlap) * (highest[lane] + lowest[lane]);
+}
+
+SIMD_INLINE void draw_patch(Patch *patch, const Bump *bumps, int count) {
+    for (int row = 0; row < patch->n_rows; row++)
+        EACH_LANE(i, LANES)
+            patch->sum[row][i] = patch->largest[0][row][i] = patch->largest[1][row][i] = 0;
+    for (const Bump *bump = bumps; bump < bumps + count; bump++)
+        if (patch->start < bump->box.high[2] && patch->start + LANES > bump->box.low[2])
+            add_bump(patch, bump);
+}
+
+/* Pass the patch's bumps through the gate, and compare the result with the image's surface. */
+SIMD_INLINE void gate_patch(const Patch *patch, const Lattice *lattice, const Image *image) {
+    const float *values = image->values, *weight = image->weight, *surface = image->surface;
+    float *trial = image->trial, *left = lattice->left, *right = lattice->right;
+    const float background = image->background, overlap = lattice->overlap;
+    const ptrdiff_t *step = lattice->step;
+    ptrdiff_t at = patch->plane * step[0] + patch->first_row * step[1] + patch->start;
+    for (int row = 0; row < patch->n_rows; row++, at += step[1])
+        EACH_LANE(i, LANES) {
+            float strongest = patch->largest[0][row][i] - patch->largest[1][row][i];
+            float new = overlap * patch->sum[row][i] + (1 - overlap) * strongest;
+            float old = surface[at + i], above = values[at + i] - background, by = weight[at + i];
+            trial[at + i] = new;
+            left[at + i] = by * (new - old);
+            right[at + i] = by * (2 * above - new - old);
+        }
 }
 
 /* Draw the bumps into `trial`. With r and r' the weighted residuals of `surface` and `trial`,
    leave r - r' in `left` and r + r' in `right`: their inner product is the fall in energy. */
 SIMD_CLONES static inline void draw_trial(const Lattice *lattice, const Image *image,
                                           const Box *box, const Bump *bumps, int count) {
-    const float *values = image->values, *weight = image->weight, *surface = image->surface;
-    float *trial = image->trial, *left = lattice->left, *right = lattice->right;
-    const float background = image->background, overlap = lattice->overlap;
-    Crossing crossings[count + 1];
-    for (int plane = box->low[0]; plane < box->high[0]; plane++)
-        for (int row = box->low[1]; row < box->high[1]; row++) {
-            ptrdiff_t origin = plane * lattice->step[0] + row * lattice->step[1];
-            left[origin + box->low[2] - 1] = 0;
-            int n_crossings = find_crossings(bumps, count, plane, row, crossings);
-            for (int start = box->low[2]; start < box->high[2]; start += LANES) {
-                ptrdiff_t at = origin + start;
-                gate_experts(crossings, n_crossings, overlap, start, trial + at);
-#pragma omp simd simdlen(LANES)
-                for (int lane = 0; lane < LANES; lane++) {
-                    float old = surface[at + lane], new = trial[at + lane];
-                    float above = values[at + lane] - background;
-                    left[at + lane] = weight[at + lane] * (new - old);
-                    right[at + lane] = weight[at + lane] * (2 * above - new - old);
-                }
+    Patch patch;
+    patch.farthest = CUTOFF + 0.5f;
+    for (patch.plane = box->low[0]; patch.plane < box->high[0]; patch.plane++) {
+        float *margin = lattice->left + patch.plane * lattice->step[0] + box->low[2] - 1;
+        for (int row = box->low[1]; row < box->high[1]; row++) margin[row * lattice->step[1]] = 0;
+        for (int row = box->low[1]; row < box->high[1]; row += PATCH_ROWS) {
+            patch.first_row = row;
+            patch.n_rows = box->high[1] - row < PATCH_ROWS ? box->high[1] - row : PATCH_ROWS;
+            for (patch.start = box->low[2]; patch.start < box->high[2]; patch.start += LANES) {
+                draw_patch(&patch, bumps, count);
+                gate_patch(&patch, lattice, image);
             }
         }
+    }
 }
 
 SIMD_INLINE float edge_term(const float *left, const float *right, const float *weight,
@@ -122,30 +137,36 @@ SIMD_INLINE float edge_term(const float *left, const float *right, const float *
     return weight[at] * weight[at - back] > 0 ? coupling * product : 0;
 }
 
+SIMD_INLINE float plane_product(const Lattice *lattice, const Image *image, const Box *box,
+                                int plane, const int is_volume) {
+    const float *left = lattice->left, *right = lattice->right, *weight = image->weight;
+    const float *coupling = lattice->coupling;
+    const ptrdiff_t *step = lattice->step;
+    float sums[LANES];
+    EACH_LANE(i, LANES) sums[i] = 0;
+    for (int start = box->low[2]; start < box->high[2]; start += LANES) {
+        ptrdiff_t at = plane * step[0] + (box->low[1] + 1) * step[1] + start;
+        for (int row = box->low[1] + 1; row < box->high[1]; row++, at += step[1])
+            EACH_LANE(i, LANES) {
+                float term = left[at + i] * right[at + i] +
+                             edge_term(left, right, weight, at + i, step[1], coupling[1]) +
+                             edge_term(left, right, weight, at + i, 1, coupling[2]);
+                if (is_volume) term += edge_term(left, right, weight, at + i, step[0], coupling[0]);
+                sums[i] += term;
+            }
+    }
+    return simd_sum16(sums);
+}
+
 /* left' Q right, where Q is the precision of the noise. `left` must be zero on the faces of the
    box, but for those at the end of the image. */
 SIMD_CLONES static inline double inner_product(const Lattice *lattice, const Image *image,
                                                const Box *box) {
-    const float *left = lattice->left, *right = lattice->right, *weight = image->weight;
-    const float *coupling = lattice->coupling;
-    const ptrdiff_t *step = lattice->step;
+    if (!lattice->step[0])
+        return box->low[0] < box->high[0] ? plane_product(lattice, image, box, 0, 0) : 0;
     double total = 0;
-    for (int plane = box->low[0] + (step[0] > 0); plane < box->high[0]; plane++) {
-        float sums[LANES] = {0};
-        for (int row = box->low[1] + 1; row < box->high[1]; row++)
-            for (int start = box->low[2]; start < box->high[2]; start += LANES) {
-                ptrdiff_t origin = plane * step[0] + row * step[1] + start;
-#pragma omp simd simdlen(LANES)
-                for (int lane = 0; lane < LANES; lane++) {
-                    ptrdiff_t at = origin + lane;
-                    sums[lane] += left[at] * right[at] +
-                                  edge_term(left, right, weight, at, step[0], coupling[0]) +
-                                  edge_term(left, right, weight, at, step[1], coupling[1]) +
-                                  edge_term(left, right, weight, at, 1, coupling[2]);
-                }
-            }
-        for (int lane = 0; lane < LANES; lane++) total += sums[lane];
-    }
+    for (int plane = box->low[0] + 1; plane < box->high[0]; plane++)
+        total += plane_product(lattice, image, box, plane, 1);
     return total;
 }
 
