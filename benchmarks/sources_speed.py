@@ -1,7 +1,7 @@
 """How fast topographic sources are fitted, and in how much memory."""
 
 import os
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -80,7 +80,7 @@ def _against_tfa(python: str, shape: Shape, n_sources: int, n_images: int, n_ite
         (f"boldscout, {name}", f"{seconds:.2f}", "", "", *_misses(truth.centers, centers))
         for name, (seconds, centers) in own.items()
     ]
-    fit_peer = partial(fit_tfa, python, one.images, one.coords, n_sources, limit=_TFA_LIMIT)
+    fit_peer = cache(partial(fit_tfa, python, one.images, one.coords, n_sources, limit=_TFA_LIMIT))
     n_threads = min((1, _THREADS), key=lambda count: fit_peer(_TFA_SHARES[0], count)[0])
     for share in _TFA_SHARES:
         peer, centers = fit_peer(share, n_threads)

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from boldscout.errors import Problem, warn
 from boldscout.geometry import Geometry
-from boldscout.inputs.events import is_named, warn_of_lookalikes
+from boldscout.inputs.events import assign_category, is_named, warn_of_lookalikes
 from boldscout.inputs.findings import Findings
 from boldscout.inputs.images import count_volumes, grid_of_image, load_image
 from boldscout.inputs.layout import Layout
@@ -93,9 +93,8 @@ def _categories(layout: Layout, files: list[BidsFile], task: Task, field: str) -
             category = "" if given is None else unicodedata.normalize("NFC", str(given).strip())
             if category in ("", "n/a"):
                 continue
-            if (first := categories.setdefault(name, category)) != category:
-                cause = f"condition {name!r} has two categories, {first!r} and {category!r}"
-                raise Problem(file.path, cause, f"Give its sidecars the same {field}").error()
+            remedy = f"Give its sidecars the same {field}"
+            assign_category(categories, name, category, file.path, remedy)
     if not categories:
         cause = f"no sidecar of the maps of task {task.name} has a value for {field!r}"
         remedy = "Add that field to the maps' JSON files, or leave out --category-column"

@@ -61,6 +61,15 @@ def is_named(condition: str, pattern: str) -> bool:
     return condition == pattern or ("*" in pattern and fnmatchcase(condition, pattern))
 
 
+def assign_category(
+    categories: dict[str, str], condition: str, category: str, path: Path, remedy: str
+) -> None:
+    """Record what the file at `path` says, unless the condition already has another category."""
+    if (first := categories.setdefault(condition, category)) != category:
+        cause = f"condition {condition!r} has two categories, {first!r} and {category!r}"
+        raise Problem(path, cause, remedy).error()
+
+
 def warn_of_lookalikes(names: Iterable[str], where: str) -> None:
     """Names such as `Face` and `face.` stay apart, but are more likely a slip than meant."""
     alike = defaultdict(list)

@@ -7,6 +7,7 @@ from pathlib import Path
 from boldscout.errors import Problem, warn
 from boldscout.inputs import limits
 from boldscout.inputs.events import (
+    assign_category,
     is_named,
     parse_events,
     usable_columns,
@@ -159,10 +160,8 @@ class _Design:
             for name, category in zip(names, table.text(column), strict=True):
                 if name is None or category is None or name not in conditions:
                     continue
-                if (first := self._categories.setdefault(name, category)) != category:
-                    cause = f"condition {name!r} has two categories, {first!r} and {category!r}"
-                    remedy = "Give --category-column a column with one value for each condition"
-                    raise Problem(table.path, cause, remedy).error()
+                remedy = "Give --category-column a column with one value for each condition"
+                assign_category(self._categories, name, category, table.path, remedy)
 
     def _wrong_column(self, cause: str) -> Problem:
         tables = list(self._tables.values())

@@ -175,17 +175,20 @@ SIMD_INLINE void add_narrow(const float *weights, const float *rows, int size, i
             for (int d = 0; d < width; d++) sums[d] += (double)weights[v] * rows[v * width + d];
 }
 
+SIMD_INLINE int mostly_zero(const float *weights, int count) {
+    int n_used = 0;
+    for (int at = 0; at < count; at++) n_used += weights[at] > 0;
+    return 2 * n_used < count;
+}
+
 /* sums (n_components, width) += weights @ rows (size, width). Long rows seldom leave doubt about
    their component, and then it pays to skip the weights that are 0. */
 SIMD_CLONES static void add_moments(const float *weights, int n_components, const float *rows,
                                     int size, int width, double *restrict sums) {
-    int n_used = 0;
-    if (width > TILE * LANES)
-        for (int at = 0; at < n_components * CHUNK; at++) n_used += weights[at] > 0;
     if (width < LANES)
         for (int k = 0; k < n_components; k++)
             add_narrow(weights + k * CHUNK, rows, size, width, sums + k * width);
-    else if (width > TILE * LANES && 2 * n_used < n_components * CHUNK)
+    else if (width > TILE * LANES && mostly_zero(weights, n_components * CHUNK))
         for (int k = 0; k < n_components; k++)
             add_sparse(weights + k * CHUNK, rows, size, width, sums + (size_t)k * width);
     else
