@@ -39,7 +39,7 @@ def small_problem(grid, groups, random_effects, width=1.2, precision=0.3):
     return prior, weights, sites
 
 
-@pytest.mark.parametrize("grid", [(1, 9, 16), (1, 20, 37), (7, 6, 21)])
+@pytest.mark.parametrize("grid", [(1, 9, 16), (1, 20, 37), (7, 6, 21), (1, 70, 18), (5, 40, 9)])
 def test_surfaces_and_gains_match_the_reference(grid):
     generator = np.random.default_rng(1)
     prior, weights, _ = small_problem(grid, [0], True, width=2.0, precision=1)
