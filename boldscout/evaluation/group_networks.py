@@ -11,8 +11,10 @@ from boldscout.evaluation.matching import match
 from boldscout.evaluation.networks import kappas
 from boldscout.geometry import Geometry
 
-_MOST_STARTS = 5
-_MOST_ROUNDS = 20
+#: How many subjects take a turn as the first template, in case one is atypical.
+_N_STARTS = 5
+#: Rematching settles in a few rounds; this only bounds it.
+_MAX_ROUNDS = 20
 
 
 @dataclass(frozen=True)
@@ -44,10 +46,10 @@ def correspond(geometries: Sequence[Geometry], *, aligned: bool) -> Corresponden
             return None
         positions = np.array([_numbered(geometry) for geometry in geometries])
     else:
-        places = apply_affine(first.affine, np.argwhere(np.ones_like(first.mask)))
+        points = apply_affine(first.affine, np.argwhere(np.ones_like(first.mask)))
         positions = np.array(
             [
-                _look_up(geometry, places if aligned else _overlay(places, first, geometry))
+                _look_up(geometry, points if aligned else _overlay(points, first, geometry))
                 for geometry in geometries
             ]
         )
@@ -62,19 +64,21 @@ def _numbered(geometry: Geometry) -> Integers:
     return geometry.unmask(np.arange(geometry.n_voxels, dtype=np.int32), fill=-1)
 
 
-def _overlay(places: Floats, source: Geometry, target: Geometry) -> Floats:
-    here, there = (apply_affine(one.affine, np.argwhere(one.mask)) for one in (source, target))
+def _overlay(points: Floats, source: Geometry, target: Geometry) -> Floats:
+    here, there = (
+        apply_affine(brain.affine, np.argwhere(brain.mask)) for brain in (source, target)
+    )
     # The added millimetre keeps the thickness of a single slice from being 0.
     stretch = (there.std(axis=0) + 1) / (here.std(axis=0) + 1)
-    moved: Floats = (places - here.mean(axis=0)) * stretch + there.mean(axis=0)
+    moved: Floats = (points - here.mean(axis=0)) * stretch + there.mean(axis=0)
     return moved
 
 
-def _look_up(geometry: Geometry, places: Floats) -> Integers:
+def _look_up(geometry: Geometry, points: Floats) -> Integers:
     assert geometry.affine is not None
-    indices = np.rint(apply_affine(np.linalg.inv(geometry.affine), places)).astype(int)
+    indices = np.rint(apply_affine(np.linalg.inv(geometry.affine), points)).astype(int)
     inside = ((indices >= 0) & (indices < geometry.mask.shape)).all(axis=1)
-    positions = np.full(len(places), -1, dtype=np.int32)
+    positions = np.full(len(points), -1, dtype=np.int32)
     positions[inside] = _numbered(geometry)[tuple(indices[inside].T)]
     return positions
 
@@ -85,42 +89,42 @@ def find_consensus(labels: Integers, n_networks: int) -> Consensus:
     Each person in turn is matched to the votes of all others, which can only raise the number of
     agreeing pairs. Several people take a turn as the start. The largest network comes first.
     """
-    starts = np.unique(np.linspace(0, len(labels) - 1, _MOST_STARTS).astype(int))
+    starts = np.unique(np.linspace(0, len(labels) - 1, _N_STARTS).astype(int))
     orders, votes = max(
-        (_negotiate(labels, n_networks, start) for start in starts),
+        (_match_iteratively(labels, n_networks, start) for start in starts),
         key=lambda found: np.square(found[1]).sum(),
     )
     by_size = np.argsort(-votes.sum(axis=0), kind="stable")
     orders, votes = orders[:, by_size], votes[:, by_size]
     agreement = []
-    for own, order in zip(labels, orders, strict=True):
-        ballot = _ballot(own, n_networks)[:, order]
-        agreement.append(kappas(_majority(votes - ballot), _majority(ballot), n_networks))
+    for subject, order in zip(labels, orders, strict=True):
+        members = _one_hot(subject, n_networks)[:, order]
+        agreement.append(kappas(_majority(votes - members), _majority(members), n_networks))
     return Consensus(orders, votes / len(labels), np.array(agreement))
 
 
-def _negotiate(labels: Integers, n_networks: int, start: int) -> tuple[Integers, Floats]:
-    def pair(votes: Floats, ballot: Floats) -> Integers:
-        return match(votes.T @ ballot).partner
+def _match_iteratively(labels: Integers, n_networks: int, start: int) -> tuple[Integers, Floats]:
+    def pair(votes: Floats, members: Floats) -> Integers:
+        return match(votes.T @ members).partner
 
-    template = _ballot(labels[start], n_networks)
-    orders = np.array([pair(template, _ballot(own, n_networks)) for own in labels])
+    template = _one_hot(labels[start], n_networks)
+    orders = np.array([pair(template, _one_hot(subject, n_networks)) for subject in labels])
     votes = np.zeros_like(template)
-    for own, order in zip(labels, orders, strict=True):
-        votes += _ballot(own, n_networks)[:, order]
-    for _ in range(_MOST_ROUNDS):
+    for subject, order in zip(labels, orders, strict=True):
+        votes += _one_hot(subject, n_networks)[:, order]
+    for _ in range(_MAX_ROUNDS):
         before = orders.copy()
-        for own, order in zip(labels, orders, strict=True):
-            ballot = _ballot(own, n_networks)
-            votes -= ballot[:, order]
-            order[:] = pair(votes, ballot)
-            votes += ballot[:, order]
+        for subject, order in zip(labels, orders, strict=True):
+            members = _one_hot(subject, n_networks)
+            votes -= members[:, order]
+            order[:] = pair(votes, members)
+            votes += members[:, order]
         if np.array_equal(before, orders):
             break
     return orders, votes
 
 
-def _ballot(labels: Integers, n_networks: int) -> Floats:
+def _one_hot(labels: Integers, n_networks: int) -> Floats:
     """(voxels, networks) with a 1 for each voxel's label. The last row of `eye` serves -1."""
     return np.eye(n_networks + 1, n_networks)[labels]
 

@@ -17,9 +17,11 @@ NetworkModel: TypeAlias = TimecourseMixture | SpectralNetworks
 
 #: The correlation above which a voxel belongs to a seed's network, as in Golland et al. (2008).
 SEED_THRESHOLD = 0.4
+#: The paper gives no size for its seeds. This is the usual one.
 SEED_RADIUS_MM = 6.0
 #: How far below the best stability a number of networks may be, and still be chosen.
 STABILITY_MARGIN = 0.05
+#: A network is subdivided in two, as the paper's default system was.
 _N_PARTS = 2
 
 
@@ -43,8 +45,8 @@ def kappas(reference: Integers, other: Integers, n_networks: int) -> Floats:
         np.bincount(labels, minlength=n_networks) / max(len(other), 1)
         for labels in (reference, other, other[reference == other])
     )
-    room = first + second - 2 * first * second
-    values: Floats = 2 * (shared - first * second) / np.maximum(room, 1e-12)
+    chance_disagreement = first + second - 2 * first * second
+    values: Floats = 2 * (shared - first * second) / np.maximum(chance_disagreement, 1e-12)
     return values
 
 

@@ -4,6 +4,7 @@ from numbers import Integral
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.sparse import issparse
 
 from boldscout.arrays import Array, Integers
 from boldscout.errors import InputError, warn
@@ -19,17 +20,36 @@ def check_count(
         raise InputError(f"{name} is {value}, but there are only {most} {of}. Ask for fewer.")
 
 
+class _NotNumbersError(InputError, TypeError):
+    """An `InputError` that is also the `TypeError` that scikit-learn's conventions ask for."""
+
+
 def as_real_array(name: str, values: ArrayLike, *axes: str) -> Array:
-    """`values` as real numbers with the named axes, copied only if need be."""
-    expected = f"Give an array of real numbers, of shape ({', '.join(axes)})."
+    """`values` as real numbers with the named axes, copied only if need be.
+
+    The messages hold the phrases that scikit-learn's users and estimator checks know.
+    """
+    shape = f"of shape ({', '.join(axes)})."
+    expected = f"Give an array of real numbers, {shape}"
+    if issparse(values):
+        raise InputError(f"{name} is sparse, and sparse input is not supported. {expected}")
     try:
         array = np.asarray(values)
         if array.dtype.kind not in "fiuc":
             array = array.astype(float)
     except (TypeError, ValueError) as error:
-        raise InputError(f"{name} is not one array of numbers. {expected}") from error
-    if array.ndim != len(axes) or not array.size or array.dtype.kind == "c":
-        raise InputError(f"{name} has shape {array.shape} and type {array.dtype}. {expected}")
+        message = f"{name} is not one array of numbers ({error}). {expected}"
+        raise _NotNumbersError(message) from error
+    if array.dtype.kind == "c":
+        raise InputError(f"Complex data not supported: {name} has type {array.dtype}. {expected}")
+    if array.ndim != len(axes):
+        raise InputError(f"{name} has shape {array.shape}. Reshape your data to an array {shape}")
+    if not array.size:
+        lacking = "feature(s)" if len(array) else "sample(s)"
+        raise InputError(
+            f"{name} has 0 {lacking} (shape={array.shape}) while a minimum of 1 is required. "
+            + expected
+        )
     return array
 
 

@@ -4,7 +4,8 @@ import numpy as np
 
 from boldscout.arrays import Booleans, Floats, Integers
 
-_RIDGE = 0.01
+#: The least eigenvalue of the second moments, as a share of their mean.
+_EIGENVALUE_FLOOR = 0.01
 
 
 def observation_patterns(observed: Booleans) -> tuple[Booleans, Integers]:
@@ -25,10 +26,10 @@ def fill_by_regression(rows: Floats, observed: Booleans) -> Floats:
     seen = observed.astype(filled.dtype)
     values, vectors = np.linalg.eigh(filled.T @ filled / np.maximum(seen.T @ seen, 1))
     # Products over different sets of rows need not form a positive definite matrix.
-    precision = vectors / np.maximum(values, _RIDGE * values.mean()) @ vectors.T
+    precision = vectors / np.maximum(values, _EIGENVALUE_FLOOR * values.mean()) @ vectors.T
     patterns, groups = observation_patterns(observed)
     members = np.split(np.argsort(groups), np.bincount(groups).cumsum()[:-1])
-    for has, group in zip(patterns, members, strict=True):
-        slopes = np.linalg.solve(precision[np.ix_(~has, ~has)], -precision[~has])
-        filled[np.ix_(group, ~has)] = filled[group] @ slopes.T
+    for pattern, group in zip(patterns, members, strict=True):
+        slopes = np.linalg.solve(precision[np.ix_(~pattern, ~pattern)], -precision[~pattern])
+        filled[np.ix_(group, ~pattern)] = filled[group] @ slopes.T
     return filled

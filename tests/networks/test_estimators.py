@@ -11,7 +11,7 @@ from sklearn.mixture import GaussianMixture
 import boldscout
 from boldscout import InputError, SpectralNetworks, StudyWarning, TimecourseMixture
 from boldscout.evaluation.matching import align_labels
-from boldscout.models.mixture.em import climb
+from boldscout.models.mixture.em import run_em
 from boldscout.models.networks.gaussians import FAMILIES
 from boldscout.models.networks.series import prepare
 from boldscout.simulate.networks import simulate_networks
@@ -43,7 +43,7 @@ def test_iterations_are_those_of_scikit_learn(kind):
     prepared = prepare(simulate_networks(500, 20, 3, within=0.15)[0], True, 1)
     family, data = FAMILIES[kind](prepared), prepared.courses.astype(float)
     start = family.start(4, np.random.default_rng(0), 1)
-    ours = climb(family, start, max_iter=2, tol=0, n_threads=1)
+    ours = run_em(family, start, max_iter=2, tol=0, n_threads=1)
     initial = {"weights_init": start.weights, "precisions_init": 1 / start.spread}
     theirs = GaussianMixture(
         4, covariance_type=kind, max_iter=2, tol=0, reg_covar=0, means_init=start.means, **initial
@@ -64,7 +64,7 @@ def test_the_hard_limit_is_a_fixed_point_of_k_means():
 def test_likelihood_never_falls(seed, method, n_networks, standardize):
     rng = np.random.default_rng(seed)
     family = FAMILIES[method](prepare(rng.normal(size=(200, 6)), standardize, 1))
-    assert np.diff(climb(family, family.start(n_networks, rng, 1), 25, 0, 1).trace).min() > -1e-4
+    assert np.diff(run_em(family, family.start(n_networks, rng, 1), 25, 0, 1).trace).min() > -1e-4
 
 
 def test_unstandardised_series_keep_their_precision_and_units():

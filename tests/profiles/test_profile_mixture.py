@@ -10,7 +10,7 @@ from sklearn.metrics import adjusted_rand_score
 import boldscout
 from boldscout import InputError, ProfileMixture, StudyWarning
 from boldscout.derivatives.archive import read_archive, write_archive
-from boldscout.models.mixture.em import climb
+from boldscout.models.mixture.em import run_em
 from boldscout.models.profiles._bessel import normalise, solve_concentration
 from boldscout.models.profiles.von_mises_fisher import VonMisesFisher
 from tests.profiles import reference
@@ -52,7 +52,7 @@ def test_an_iteration_is_that_of_the_reference():
     effects = draw(concentration=8)[0]
     family, profiles = VonMisesFisher(effects), reference.unit(effects)
     start = family.start(5, np.random.default_rng(0), 1)
-    ours = climb(family, start, max_iter=2, tol=0, n_threads=1)
+    ours = run_em(family, start, max_iter=2, tol=0, n_threads=1)
     parameters = (start.weights, start.means, start.spread)
     (weights, means, concentration), likelihood, _ = reference.climb(profiles, parameters, 2, 0)
     np.testing.assert_allclose(ours.components.weights, weights, atol=1e-6)
@@ -79,7 +79,7 @@ def test_likelihood_never_falls(seed, share_missing, n_components):
     effects = rng.normal(size=(60, 9)) + rng.normal(size=9)
     effects[:, 2:][rng.random((60, 7)) < share_missing] = np.nan
     family = VonMisesFisher(effects)
-    trace = climb(family, family.start(n_components, rng, 1), 25, 0, 1).trace
+    trace = run_em(family, family.start(n_components, rng, 1), 25, 0, 1).trace
     assert np.diff(trace).min() > -1e-5
 
 

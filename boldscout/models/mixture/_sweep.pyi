@@ -9,7 +9,7 @@ def sweep(
     slopes: Floats,
     offsets: Floats,
     hard: bool,
-    evidence: Floats,
+    log_likelihoods: Floats,
     counts: Floats,
     moments: Floats,
     probabilities: Floats | None,

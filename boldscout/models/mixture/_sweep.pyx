@@ -42,7 +42,7 @@ def sweep(
     const float[:, :, ::1] slopes,
     const float[:, ::1] offsets,
     bint hard,
-    double[::1] evidence,
+    double[::1] log_likelihoods,
     double[:, :, ::1] counts,
     double[:, :, :, ::1] moments,
     float[:, ::1] probabilities,
@@ -53,16 +53,16 @@ def sweep(
 
     Each stripe of rows has sums of its own, so the number of threads changes no result.
 
-    rows           in   (voxels, width)
-    groups         in   (voxels,) which offsets a row takes; fastest if equal ones are adjacent
-    slopes         in   (one or two powers, width, padded): components rounded up to N_LANES
-    offsets        in   (groups, components)
-    hard           in   give all weight to the best component
-    evidence       out  (stripes,) zeros, to which each row's log normaliser is added
-    counts         out  (stripes, groups, components) zeros, to which the weights are added
-    moments        out  (stripes, powers, components, width) zeros, for the weighted rows
-    probabilities  out  (voxels, components), or None
-    scratch             (stripes, CHUNK_SIZE × (padded + width for the second power)) zeros
+    rows            in   (voxels, width)
+    groups          in   (voxels,) which offsets a row takes; fastest if equal ones are adjacent
+    slopes          in   (one or two powers, width, padded): components rounded up to N_LANES
+    offsets         in   (groups, components)
+    hard            in   give all weight to the best component
+    log_likelihoods out  (stripes,) zeros, to which each row's log normaliser is added
+    counts          out  (stripes, groups, components) zeros, to which the weights are added
+    moments         out  (stripes, powers, components, width) zeros, for the weighted rows
+    probabilities   out  (voxels, components), or None
+    scratch              (stripes, CHUNK_SIZE × (padded + width for the second power)) zeros
     """
     cdef Pass task = Pass(
         &rows[0, 0], &groups[0], &slopes[0, 0, 0], &offsets[0, 0], NULL,
@@ -70,11 +70,11 @@ def sweep(
     )
     if probabilities is not None:
         task.probabilities = &probabilities[0, 0]
-    cdef Py_ssize_t stripe, chunk, n_stripes = evidence.shape[0], n_rows = rows.shape[0]
+    cdef Py_ssize_t stripe, chunk, n_stripes = counts.shape[0], n_rows = rows.shape[0]
     cdef Py_ssize_t n_chunks = (n_rows + CHUNK - 1) // CHUNK
     for stripe in prange(n_stripes, nogil=True, num_threads=n_threads, schedule="dynamic"):
         for chunk in range(stripe * n_chunks // n_stripes, (stripe + 1) * n_chunks // n_stripes):
-            evidence[stripe] += sweep_chunk(
+            log_likelihoods[stripe] += sweep_chunk(
                 &task, chunk * CHUNK, min(<Py_ssize_t>CHUNK, n_rows - chunk * CHUNK),
                 &counts[stripe, 0, 0], &moments[stripe, 0, 0, 0], &scratch[stripe, 0],
             )
@@ -105,7 +105,7 @@ cdef double sweep_chunk(
         add_scores(
             powers[power], size, width, task.slopes + power * width * padded, padded, weights
         )
-    cdef double evidence = softmax(weights, size, n_components, task.hard)
+    cdef double log_likelihood = softmax(weights, size, n_components, task.hard)
 
     for run in range(n_runs):
         for k in range(n_components):
@@ -121,7 +121,7 @@ cdef double sweep_chunk(
         for voxel in range(size):
             for k in range(n_components):
                 task.probabilities[(first + voxel) * n_components + k] = weights[k * CHUNK + voxel]
-    return evidence
+    return log_likelihood
 
 
 cdef int find_runs(const int *groups, int size, int *edges) noexcept nogil:

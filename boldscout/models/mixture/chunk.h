@@ -94,13 +94,13 @@ SIMD_CLONES static double softmax(float *restrict scores, int size, int n_compon
                 total[v] += of[v] = gap < NEGLIGIBLE ? 0.0f : simd_expf(gap);
             }
     }
-    double evidence = 0;
-#pragma omp simd reduction(+ : evidence)
-    for (int v = 0; v < size; v++) evidence += (double)best[v] + simd_logf(total[v]);
+    double log_likelihood = 0;
+#pragma omp simd reduction(+ : log_likelihood)
+    for (int v = 0; v < size; v++) log_likelihood += (double)best[v] + simd_logf(total[v]);
     for (int v = 0; v < CHUNK; v++) total[v] = 1.0f / total[v];
     for (float *of = scores; of < end; of += CHUNK)
         for (int v = 0; v < CHUNK; v++) of[v] *= total[v];
-    return evidence;
+    return log_likelihood;
 }
 
 /* Where the vector for the columns from `wanted` on starts. The last overlaps the one before it,

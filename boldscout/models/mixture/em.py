@@ -16,8 +16,10 @@ from boldscout.models.mixture.expectation import Scores, Sums, expect
 
 #: The count of an empty component. It keeps logarithms and means finite.
 EMPTY = 1e-30
-_LONGEST_LEAP = 8.0
-_FINALISTS = 4
+#: The longest SQUAREM step, in EM steps. Longer ones are mostly rejected, at the cost of a pass.
+_MAX_STEP_LENGTH = 8.0
+#: How many of the screened restarts are run to full convergence.
+_N_REFINED = 4
 
 
 @dataclass(frozen=True)
@@ -50,10 +52,10 @@ class Family(Protocol):
     def maximise(self, sums: Sums, previous: Components) -> Components: ...
 
 
-def climb(family: Family, start: Components, max_iter: int, tol: float, n_threads: int) -> Restart:
+def run_em(family: Family, start: Components, max_iter: int, tol: float, n_threads: int) -> Restart:
     """Run EM until a step changes the mean log likelihood by less than `tol`.
 
-    An iteration is one pass over the data. Every third tries a leap along the path of the two
+    An iteration is one pass over the data. Every third tries a SQUAREM extrapolation of the two
     before it, which is kept only if it raises the likelihood.
     """
 
@@ -80,8 +82,10 @@ def climb(family: Family, start: Components, max_iter: int, tol: float, n_thread
 
 def _extrapolate(first: Sums, second: Sums, third: Sums) -> Sums:
     """SQUAREM (Varadhan and Roland 2008) on the sums, so that the M step keeps all valid."""
-    step, bend = second.moments - first.moments, third.moments - 2 * second.moments + first.moments
-    length = min(np.sqrt(np.vdot(step, step) / (np.vdot(bend, bend) + EMPTY)), _LONGEST_LEAP)
+    step = second.moments - first.moments
+    curvature = third.moments - 2 * second.moments + first.moments
+    ratio = np.vdot(step, step) / (np.vdot(curvature, curvature) + EMPTY)
+    length = min(np.sqrt(ratio), _MAX_STEP_LENGTH)
     while length > 1:
         a, b, c = (1 - length) ** 2, 2 * length * (1 - length), length**2
         counts = a * first.counts + b * second.counts + c * third.counts
@@ -118,7 +122,7 @@ class Mixture(Model):
 
         def run(index: int) -> Restart:
             start = family.start(self.n_components, streams[index], n_threads)
-            restart = climb(family, start, self.max_iter, self.tol * self._screening, n_threads)
+            restart = run_em(family, start, self.max_iter, self.tol * self._screening, n_threads)
             advance()
             return restart
 
@@ -132,7 +136,7 @@ class Mixture(Model):
         if any(len(restart.components.means) != self.n_components for restart in restarts):
             raise InputError("The restarts have another n_components. Run them with this model.")
         if self._screening > 1:
-            restarts = self._with_best_finished(family, restarts)
+            restarts = self._refine_best(family, restarts)
         self.restart_log_likelihoods_ = np.array([restart.trace[-1] for restart in restarts])
         best = restarts[int(self.restart_log_likelihoods_.argmax())]
         found = best.components
@@ -147,19 +151,20 @@ class Mixture(Model):
         spread = found.spread[order] if found.spread.ndim else found.spread
         return Components(found.weights[order], found.means[order], spread)
 
-    def _with_best_finished(self, family: Family, restarts: Sequence[Restart]) -> list[Restart]:
-        def finish(at: int) -> Restart:
-            begun = restarts[at]
-            if not begun.converged:
-                return begun
-            steps = self.max_iter + 1 - len(begun.trace)
-            rest = climb(family, begun.components, steps, self.tol / self._screening, 1)
-            trace = np.r_[begun.trace, rest.trace[1:]]
+    def _refine_best(self, family: Family, restarts: Sequence[Restart]) -> list[Restart]:
+        def refine(index: int) -> Restart:
+            screened = restarts[index]
+            if not screened.converged:
+                return screened
+            steps = self.max_iter + 1 - len(screened.trace)
+            rest = run_em(family, screened.components, steps, self.tol / self._screening, 1)
+            trace = np.r_[screened.trace, rest.trace[1:]]
             return Restart(rest.components, trace, abs(trace[-1] - trace[-2]) < self.tol)
 
-        best = np.argsort([-one.trace[-1] for one in restarts], kind="stable")[:_FINALISTS].tolist()
-        finished = dict(zip(best, parallel.map_in_threads(finish, best, self.n_jobs), strict=True))
-        return [finished.get(at, restart) for at, restart in enumerate(restarts)]
+        ranking = np.argsort([-restart.trace[-1] for restart in restarts], kind="stable")
+        best = ranking[:_N_REFINED].tolist()
+        refined = dict(zip(best, parallel.map_in_threads(refine, best, self.n_jobs), strict=True))
+        return [refined.get(index, restart) for index, restart in enumerate(restarts)]
 
     def _posterior(self, family: Family, components: Components) -> tuple[Floats, float]:
         """(voxels, components) probabilities, 0 for unusable voxels, and the log likelihood."""

@@ -7,8 +7,10 @@ import numpy as np
 from boldscout.arrays import Floats, Integers
 from boldscout.models.mixture._sweep import CHUNK_SIZE, N_LANES, sweep
 
+#: A stripe is one thread's unit of work. Stripes depend only on the number of rows, so that sums
+#: are the same on any number of threads.
 _ROWS_PER_STRIPE = 8192
-_MOST_STRIPES = 32
+_MAX_STRIPES = 32
 
 
 class Scores(NamedTuple):
@@ -20,7 +22,7 @@ class Scores(NamedTuple):
 
 
 class Sums(NamedTuple):
-    """All that an M step needs of the data."""
+    """The sufficient statistics of the M step."""
 
     log_likelihood: float  #: mean over rows
     counts: Floats  #: (groups, components)
@@ -36,27 +38,27 @@ def expect(
 ) -> Sums:
     """Pass once over float32 `rows`, and fill `probabilities` (rows, components) if given."""
     n_powers, width, n_components = scores.slopes.shape
-    n_stripes = min(_MOST_STRIPES, 1 + len(rows) // _ROWS_PER_STRIPE)
-    evidence = np.zeros(n_stripes)
+    n_stripes = min(_MAX_STRIPES, 1 + len(rows) // _ROWS_PER_STRIPE)
+    log_likelihoods = np.zeros(n_stripes)
     counts = np.zeros((n_stripes, *scores.offsets.shape))
     moments = np.zeros((n_stripes, n_powers, n_components, width))
     slopes = np.zeros((n_powers, width, n_components + -n_components % N_LANES), dtype=np.float32)
     slopes[:, :, :n_components] = scores.slopes
-    room = CHUNK_SIZE * (slopes.shape[2] + width * (n_powers - 1))
+    scratch_size = CHUNK_SIZE * (slopes.shape[2] + width * (n_powers - 1))
     sweep(
         rows,
         groups,
         slopes,
         np.ascontiguousarray(scores.offsets, dtype=np.float32),
         scores.hard,
-        evidence,
+        log_likelihoods,
         counts,
         moments,
         probabilities,
-        np.zeros((n_stripes, room), dtype=np.float32),
+        np.zeros((n_stripes, scratch_size), dtype=np.float32),
         min(n_threads, n_stripes),
     )
-    return Sums(float(evidence.sum()) / len(rows), counts.sum(axis=0), moments.sum(axis=0))
+    return Sums(float(log_likelihoods.sum()) / len(rows), counts.sum(axis=0), moments.sum(axis=0))
 
 
 def nearest(centres: Floats) -> Scores:

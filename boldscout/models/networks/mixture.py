@@ -9,7 +9,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from boldscout.arrays import Floats, Integers
 from boldscout.errors import InputError
-from boldscout.models.checks import warn_of_empty_clusters
+from boldscout.models.checks import as_real_array, warn_of_empty_clusters
 from boldscout.models.mixture.em import Components, Mixture, Restart, most_probable
 from boldscout.models.networks.gaussians import FAMILIES, Spherical
 from boldscout.models.networks.series import Series, prepare
@@ -21,23 +21,60 @@ class TimecourseMixture(Mixture):
 
     Parameters
     ----------
-    n_components : The number of networks, K.
-    covariance_type : "spherical" (a variance for each network), "diagonal" or "diag" (one for each
-        network and time), or "kmeans" (one in all, with equal weights and hard assignments).
-    n_init : Restarts. The one with the highest likelihood is kept.
-    max_iter, tol : EM stops when the mean log likelihood of a voxel changes by less than `tol`.
-    standardize : First give each voxel mean 0 and variance 1, so that networks follow correlation.
-        All results are then about the standardised series.
+    n_components : int
+        The number of networks, K.
+    covariance_type : {"spherical", "diagonal", "diag", "kmeans"}, default="spherical"
+        A variance for each network; one for each network and time; or one in all, with equal
+        weights and hard assignments.
+    n_init : int, default=10
+        Restarts. The one with the highest likelihood is kept.
+    max_iter : int, default=100
+        The most iterations of EM in a restart.
+    tol : float, default=1e-3
+        EM stops when the mean log likelihood of a voxel changes by less.
+    standardize : bool, default=True
+        First give each voxel mean 0 and variance 1, so that networks follow correlation. All
+        results are then about the standardised series.
+    random_state : int, Generator, RandomState or None, default=0
+        The seed. A whole number gives the same result on any number of threads.
+    n_jobs : int or None, default=None
+        Threads. None takes every granted CPU.
+    verbose : bool or None, default=None
+        Whether to show progress. None shows it on a terminal.
 
     Attributes
     ----------
-    labels_ : (voxels,) from 0, the largest network first; -1 for a constant voxel.
-    probabilities_ : (voxels, networks); all 0 where the label is -1.
-    means_ : (networks, time) time courses m.
-    covariances_ : (networks,) variances, or (networks, time) if diagonal.
-    weights_ : (networks,) mixing weights λ.
-    log_likelihood_, trace_ : The mean for a voxel, at the end and at each iteration.
-    restart_log_likelihoods_, n_iter_, converged_ : How the search went.
+    labels_ : ndarray of shape (voxels,)
+        From 0, the largest network first; -1 for a constant voxel.
+    probabilities_ : ndarray of shape (voxels, networks)
+        All 0 where the label is -1.
+    means_ : ndarray of shape (networks, time)
+        The time courses m.
+    covariances_ : ndarray of shape (networks,), or (networks, time) if diagonal
+        The variances.
+    weights_ : ndarray of shape (networks,)
+        The mixing weights λ.
+    log_likelihood_ : float
+        The mean for a voxel.
+    trace_, restart_log_likelihoods_ : ndarray
+        The same at each iteration of the best restart, and at the end of each restart.
+    n_iter_ : int
+        The iterations of the best restart.
+    converged_ : bool
+        Whether it met `tol`.
+
+    References
+    ----------
+    Golland, Lashkari and Venkataraman (2008). Spatial patterns and functional profiles for
+    discovering structure in fMRI data.
+
+    Examples
+    --------
+    >>> from boldscout import TimecourseMixture
+    >>> from boldscout.simulate.networks import simulate_networks
+    >>> series, _ = simulate_networks(300, 100, 3)
+    >>> TimecourseMixture(3).fit(series).means_.shape
+    (3, 100)
     """
 
     analysis = "networks"
@@ -78,6 +115,11 @@ class TimecourseMixture(Mixture):
         warn_of_empty_clusters(self.labels_, self.n_components)
         return self.renumber(np.argsort(-self.probabilities_.sum(axis=0), kind="stable"))
 
+    @property
+    def n_features_in_(self) -> int:
+        """The number of time points that were fitted."""
+        return int(self.means_.shape[1])
+
     def fit_predict(self, series: ArrayLike, y: None = None) -> Integers:
         """Fit, and return `labels_`."""
         return self.fit(series).labels_
@@ -115,11 +157,13 @@ class TimecourseMixture(Mixture):
 
     def _evaluate(self, series: ArrayLike) -> tuple[Floats, float]:
         check_is_fitted(self)
-        family, prepared = self._family(series)
-        if len(prepared.origin) != self.means_.shape[1]:
+        series = as_real_array("series", series, "voxels", "time")
+        if series.shape[1] != self.n_features_in_:
             raise InputError(
-                f"series has {len(prepared.origin)} time points and the model has "
-                f"{self.means_.shape[1]}. Give voxels of the recording that was fitted."
+                f"X has {series.shape[1]} features, but {type(self).__name__} is expecting "
+                f"{self.n_features_in_} features as input, one for each time point. Give voxels "
+                "of the recording that was fitted."
             )
+        family, prepared = self._family(series)
         means = self.means_ - prepared.origin
         return self._posterior(family, Components(self.weights_, means, self.covariances_))

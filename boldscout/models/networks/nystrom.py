@@ -6,7 +6,9 @@ from sklearn.utils.extmath import randomized_svd
 from boldscout.arrays import Floats
 from boldscout.models import parallel
 
+#: Voxels whose affinities are held at once: 4 MB for 2,000 samples, which stays in the cache.
 _BLOCK = 512
+#: The samples' affinities are kept to twice the wanted rank and this many more.
 _SPARE_VECTORS = 16
 #: Eigenvalues below this, where the largest is 1, are float32's rounding error.
 _NULL = 1e-6
@@ -47,12 +49,12 @@ def embed(
     W is taken to be F Fᵀ, where F holds each voxel's affinities to the samples, projected on the
     samples' own leading eigenvectors. So one pass is enough, and only a block of it is in memory.
     """
-    among = affinities(samples, samples, width)
-    scales = 1 / np.sqrt(among.sum(axis=1, keepdims=True))
-    among *= scales
-    among *= scales.T
+    sampled = affinities(samples, samples, width)
+    scales = 1 / np.sqrt(sampled.sum(axis=1, keepdims=True))
+    sampled *= scales
+    sampled *= scales.T
     rank = min(len(samples), 2 * n_vectors + _SPARE_VECTORS)
-    vectors, values, _ = randomized_svd(among, rank, n_oversamples=0, n_iter=4, random_state=seed)
+    vectors, values, _ = randomized_svd(sampled, rank, n_oversamples=0, n_iter=4, random_state=seed)
     kept = values > _NULL
     projection = scales * vectors[:, kept] / np.sqrt(values[kept])
 

@@ -11,6 +11,7 @@ from boldscout.models import parallel
 from boldscout.models.checks import as_real_array
 from boldscout.models.networks._rows import copy_rows
 
+#: The origin need only be near the mean, so this many voxels give it.
 _SAMPLED_VOXELS = 500
 
 
@@ -35,6 +36,8 @@ def prepare(series: ArrayLike, standardize: bool, n_jobs: int | None) -> Series:
     if data.dtype not in (np.float32, np.float64):
         data = data.astype(np.result_type(data.dtype, np.float32))
     n_voxels, n_times = data.shape
+    if standardize and n_times == 1:
+        raise InputError("series has one time point (n_features=1). Give it as (voxels, time).")
     sample = np.nan_to_num(data[:: 1 + n_voxels // _SAMPLED_VOXELS].astype(float, order="C"))
     origin = np.zeros(n_times) if standardize else sample.mean(axis=0)
     rows = np.empty((n_voxels, n_times + 1), dtype=np.float32)

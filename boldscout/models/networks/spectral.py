@@ -15,6 +15,10 @@ from boldscout.models.networks.mixture import TimecourseMixture
 from boldscout.models.networks.nystrom import choose_width, embed
 from boldscout.models.networks.series import prepare
 
+#: k-means on a few eigenvectors is cheap, so it runs until next to no label changes.
+_KMEANS_MAX_ITER = 500
+_KMEANS_TOL = 1e-5
+
 
 class SpectralNetworks(Model):
     """Segment (voxels, time) series by cutting the graph of their similarities.
@@ -23,19 +27,48 @@ class SpectralNetworks(Model):
 
     Parameters
     ----------
-    n_clusters : The number of networks, K.
-    n_samples : The number of voxels, M, that stand for all. With no more voxels, the cut is exact.
-    kernel_width : σ of the affinity exp(-d² / 2σ²). None chooses it from the samples.
-    n_init : Restarts of k-means on the eigenvectors.
+    n_clusters : int
+        The number of networks, K.
+    n_samples : int, default=2000
+        The number of voxels, M, that stand for all. With no more voxels, the cut is exact.
+    kernel_width : float or None, default=None
+        σ of the affinity exp(-d² / 2σ²). None chooses it from the samples.
+    n_init : int, default=10
+        Restarts of k-means on the eigenvectors.
+    random_state : int, Generator, RandomState or None, default=0
+        The seed. A whole number gives the same result on any number of threads.
+    n_jobs : int or None, default=None
+        Threads. None takes every granted CPU.
+    verbose : bool or None, default=None
+        Whether to show progress. None shows it on a terminal.
 
     Attributes
     ----------
-    labels_ : (voxels,) from 0, the largest network first; -1 for a constant voxel.
-    probabilities_ : (voxels, networks), 1 for a voxel's network and 0 for the others.
-    means_ : (networks, time) the mean standardised time course of each network.
-    kernel_width_ : The σ used.
-    eigenvalues_ : The largest of the normalised affinity matrix, from 1 down.
-    converged_ : Whether k-means settled.
+    labels_ : ndarray of shape (voxels,)
+        From 0, the largest network first; -1 for a constant voxel.
+    probabilities_ : ndarray of shape (voxels, networks)
+        1 for a voxel's network and 0 for the others.
+    means_ : ndarray of shape (networks, time)
+        The mean standardised time course of each network.
+    kernel_width_ : float
+        The σ used.
+    eigenvalues_ : ndarray
+        The largest of the normalised affinity matrix, from 1 down.
+    converged_ : bool
+        Whether k-means settled.
+
+    References
+    ----------
+    Golland, Lashkari and Venkataraman (2008). Spatial patterns and functional profiles for
+    discovering structure in fMRI data.
+
+    Examples
+    --------
+    >>> from boldscout import SpectralNetworks
+    >>> from boldscout.simulate.networks import simulate_networks
+    >>> series, _ = simulate_networks(300, 100, 3)
+    >>> SpectralNetworks(3).fit(series).probabilities_.shape
+    (300, 3)
     """
 
     analysis = "networks"
@@ -74,8 +107,8 @@ class SpectralNetworks(Model):
                 self.n_clusters,
                 "kmeans",
                 n_init=self.n_init,
-                max_iter=500,
-                tol=1e-5,
+                max_iter=_KMEANS_MAX_ITER,
+                tol=_KMEANS_TOL,
                 standardize=False,
                 random_state=rng,
                 n_jobs=self.n_jobs,
@@ -92,6 +125,11 @@ class SpectralNetworks(Model):
     def probabilities_(self) -> Floats:
         members: Floats = (self.labels_[:, None] == np.arange(self.n_clusters)).astype(np.float32)
         return members
+
+    @property
+    def n_features_in_(self) -> int:
+        """The number of time points that were fitted."""
+        return int(self.means_.shape[1])
 
     def fit_predict(self, series: ArrayLike, y: None = None) -> Integers:
         """Fit, and return `labels_`."""
