@@ -9,6 +9,7 @@ from scipy.linalg import get_blas_funcs
 
 from boldscout.arrays import Floats
 
+# Keeps a process stationary, and its Fisher z finite, in a voxel that is nearly all drift.
 _LARGEST_CORRELATION = 0.99
 
 

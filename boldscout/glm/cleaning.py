@@ -9,6 +9,7 @@ from boldscout.errors import Problem
 from boldscout.glm.design import nuisance_basis, project_out
 from boldscout.glm.run import Run
 
+#: Degrees of freedom below which a correlation between time courses is ±1 or undefined.
 _FEWEST_FREE = 3
 #: A residual this small beside the signal's own size is float32's rounding error.
 _ROUNDING = 1e-6

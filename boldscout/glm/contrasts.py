@@ -16,7 +16,7 @@ _OPERATORS = {"+": "Plus", "-": "Minus", "*": "Times", "/": "Over", "(": "(", ")
 _BOUNDARY = re.compile(r"[\s+\-−*/()]|$")
 _NUMBER = re.compile(r"(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 _QUOTED = re.compile(r"\"([^\"]*)\"|'([^']*)'|`([^`]*)`")
-_DEEPEST = 20
+_DEEPEST = 20  # brackets within brackets; far below the limit of recursion
 
 
 class ContrastError(InputError):
@@ -179,10 +179,10 @@ class _Parser:
         factors = [("*", self._operand(depth))]
         while operator := self._take("*", "/"):
             factors.append((operator, self._operand(depth)))
-        named = [at for at, (how, factor) in enumerate(factors) if how == "*" and factor.weights]
+        named = [i for i, (how, factor) in enumerate(factors) if how == "*" and factor.weights]
         if not named:
             self.fail("has a term without a condition")
-        chosen = max(named, key=lambda at: (factors[at][1].number is None, at))
+        chosen = max(named, key=lambda i: (factors[i][1].number is None, i))
         weights, scale = factors.pop(chosen)[1].weights or {}, 1.0
         for how, factor in factors:
             if factor.number is None or (how == "/" and factor.number == 0):

@@ -13,13 +13,17 @@ from boldscout.errors import Problem
 from boldscout.glm.hrf import HrfBasis
 from boldscout.glm.run import Run
 
-DEFAULT_HIGH_PASS = 1 / 128
+DEFAULT_HIGH_PASS = 1 / 128  #: Hz, as in SPM
 
 # An event this close to the last volume, or this long before the first, leaves no usable trace.
 _RISE_TIME = 2.0
 _DECAY_TIME = 10.0
+# Eigenvalues of the regressors' correlation matrix below this count as zero.
 _SMALLEST_EIGENVALUE = 1e-9
-_CACHED_VOXELS = 240  # no power of two, whose strides would collide in the cache
+# Singular values of the nuisance below this share of the largest mark redundant confounds.
+_RANK_TOLERANCE = 1e-7
+# Voxels cleaned at once: no power of two, whose strides would collide in the cache.
+_CACHED_VOXELS = 240
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +43,7 @@ class RunDesign:
 
     def columns(self, conditions: Sequence[str]) -> Integers:
         """Where this run's conditions stand among `conditions`."""
-        position = {name: at for at, name in enumerate(conditions)}
+        position = {name: index for index, name in enumerate(conditions)}
         return np.array([position[name] for name in self.conditions], dtype=np.intp)
 
     def task(self, hrf_weights: Floats) -> Floats:
@@ -80,11 +84,11 @@ def event_regressors(events: pd.DataFrame, times: Floats, basis: HrfBasis) -> Fl
     lags = times[:, None] - events["onset"].to_numpy(dtype=float)
     responses = np.empty((*lags.shape, basis.n_functions))
     impulse = durations == 0
-    for at, function in enumerate(basis.functions.T):
+    for index, function in enumerate(basis.functions.T):
         area = cumulative_trapezoid(function, basis.times, initial=0)
-        responses[..., at] = np.interp(lags, basis.times, area)
-        responses[..., at] -= np.interp(lags - durations, basis.times, area)
-        responses[:, impulse, at] = np.interp(lags[:, impulse], basis.times, function, 0, 0)
+        responses[..., index] = np.interp(lags, basis.times, area)
+        responses[..., index] -= np.interp(lags - durations, basis.times, area)
+        responses[:, impulse, index] = np.interp(lags[:, impulse], basis.times, function, 0, 0)
     return responses
 
 
@@ -95,8 +99,8 @@ def condition_regressors(
     groups = dict(list(observed_events(events, times).groupby("trial_type")))
     conditions = tuple(sorted(groups))
     regressors = np.empty((len(times), len(conditions), basis.n_functions))
-    for at, name in enumerate(conditions):
-        regressors[:, at] = event_regressors(groups[name], times, basis).sum(axis=1)
+    for index, name in enumerate(conditions):
+        regressors[:, index] = event_regressors(groups[name], times, basis).sum(axis=1)
     return conditions, regressors
 
 
@@ -120,7 +124,7 @@ def nuisance_basis(
         varying = confounds[:, np.ptp(confounds, axis=0) > 0]
         columns = np.hstack([columns, varying - varying.mean(axis=0)])
     vectors, values, _ = np.linalg.svd(columns / np.linalg.norm(columns, axis=0), False)
-    spanning: Floats = vectors[:, values > 1e-7 * values[0]]
+    spanning: Floats = vectors[:, values > _RANK_TOLERANCE * values[0]]
     return spanning
 
 

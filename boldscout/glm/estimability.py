@@ -23,8 +23,13 @@ MOST_CONDITIONS = 2000
 
 # A combination of regressors with less than this share of their variance counts as absent.
 _SMALLEST_SHARE = 1e-6
+# Two conditions are confounded if the projector on the design's null space couples them this much.
+_SMALLEST_COUPLING = 1e-4
+# Residual degrees of freedom that the noise model needs.
 _FEWEST_DOF = 10
+# Volumes that a run is taken to go on after its last event, while its image is unopened.
 _ASSUMED_TAIL = 30
+# A longer run most likely has its onsets in milliseconds, which the image will show.
 _MOST_PLANNED_VOLUMES = 5000
 
 
@@ -102,9 +107,9 @@ def _confounded_groups(designs: Sequence[RunDesign], conditions: Sequence[str]) 
         sizes[columns] += np.sum(canonical**2, axis=0)
     values, vectors = np.linalg.eigh(gram / np.sqrt(np.outer(sizes, sizes)))
     null = vectors[:, values < _SMALLEST_SHARE]
-    linked = np.abs(null @ null.T) > 1e-4
+    linked = np.abs(null @ null.T) > _SMALLEST_COUPLING
     groups: dict[int, list[str]] = {}
-    for at, label in enumerate(connected_components(linked, directed=False)[1]):
-        if linked[at, at]:
-            groups.setdefault(label, []).append(conditions[at])
+    for index, label in enumerate(connected_components(linked, directed=False)[1]):
+        if linked[index, index]:
+            groups.setdefault(label, []).append(conditions[index])
     return list(groups.values())

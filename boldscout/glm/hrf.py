@@ -13,12 +13,15 @@ from boldscout.errors import InputError
 
 HRF_MODELS = ("learned", "canonical")
 
-_STEP = 0.05
+_STEP = 0.05  # seconds between the lags at which the curves are tabulated
 # Lags below zero let the response come before its event, as it does when onsets are logged late.
 _TIMES = _STEP * np.arange(-160, 641, dtype=np.float64)
+# The canonical HRF and the first six principal components of the departures from it.
 _N_FUNCTIONS = 7
+# The onset shifts of the plausible HRFs, in seconds, and the SD of their Gaussian prior.
 _SHIFTS = np.arange(-6.0, 4.1, 0.5)
 _SHIFT_DEVIATION = 3.0
+# The alternating fit finds a local optimum, so it starts from the best of these shifts.
 _STARTING_SHIFTS = (0.0, -2.5, -5.0, 2.5)
 
 

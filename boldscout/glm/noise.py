@@ -16,14 +16,18 @@ from boldscout.glm.autoregression import autocovariances, colour, partial_autoco
 from boldscout.glm.design import RunDesign, all_conditions, invert_gram, project_out
 
 _MEMORY = 12.0  #: seconds of the past that the autoregression sees
-_ORDERS = (3, 10)
+_ORDERS = (3, 10)  #: the least and greatest order of the autoregression
+# Moment matching stops after this many steps, or when no Fisher z moves by the tolerance.
 _MATCHING_STEPS = 25
 _MATCHING_TOLERANCE = 0.002
+# The simulated population holds about this many voxels × volumes, within these numbers of voxels.
 _SIMULATED_VALUES = 1_500_000
 _SIMULATED_VOXELS = (300, 2000)
+# Classes are split until the RMS distance of a voxel from its class is this, in Fisher z.
 _CLASS_TOLERANCE = 0.01
-_BENDS = (0.0, 1.5)
-_CHUNK = 2048
+# Knots of the linear spline in the lag-1 autocorrelation, in SDs above the population's mean.
+_KNOTS = (0.0, 1.5)
+_CHUNK = 2048  #: voxels whose residuals are held at once
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,7 +78,7 @@ def estimate_noise(
     unexplained = offsets - features @ slopes
     expected = _features(real.voxels, simulated) @ slopes
     classes = _split_into_classes(expected, n_classes)
-    class_offsets = np.array([expected[classes == at].mean(0) for at in range(classes.max() + 1)])
+    class_offsets = np.array([expected[classes == k].mean(0) for k in range(classes.max() + 1)])
     uncertainty = (
         _second_moment(unexplained)
         + _second_moment(expected - class_offsets[classes])
@@ -170,10 +174,10 @@ def _match_population(
 
 
 def _features(voxels: Floats, population: _Description) -> Floats:
-    """Predictors of a voxel's process. Bends at lag 1 let a tail be shrunk less than the bulk."""
+    """Predictors of a voxel's process. Knots at lag 1 let a tail be shrunk less than the bulk."""
     centred = voxels - population.voxels.mean(axis=0)
-    bends = np.sqrt(population.spread[0, 0]) * np.array(_BENDS)
-    return np.column_stack([np.ones(len(voxels)), centred, np.maximum(centred[:, :1] - bends, 0)])
+    knots = np.sqrt(population.spread[0, 0]) * np.array(_KNOTS)
+    return np.column_stack([np.ones(len(voxels)), centred, np.maximum(centred[:, :1] - knots, 0)])
 
 
 def _split_into_classes(points: Floats, n_classes: int) -> Integers:

@@ -10,7 +10,7 @@ import pandas as pd
 from boldscout.arrays import Floats
 from boldscout.errors import InputError, warn
 
-_LONGEST_T_R = 100.0
+_LONGEST_T_R = 100.0  # s; a larger number was meant as milliseconds
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +32,24 @@ class Run:
         Amplitude and noise may differ between sessions.
     start_time : float
         When the first volume was sampled, in seconds on the events' clock.
+
+    Attributes
+    ----------
+    times : array of shape (time,)
+        When each volume was sampled. The parameters are attributes too, checked, with the events
+        in order of onset.
+
+    Raises
+    ------
+    InputError
+        If the shapes disagree, a value is not finite, or most onsets lie past the run's end.
+
+    Examples
+    --------
+    >>> import numpy as np, pandas as pd
+    >>> events = pd.DataFrame({"onset": [4, 20], "duration": 2, "trial_type": ["face", "house"]})
+    >>> Run(np.random.default_rng(0).normal(size=(30, 100)), events, t_r=2.0)
+    Run(30 volumes, 100 voxels, 2 events, t_r=2)
     """
 
     bold: Floats

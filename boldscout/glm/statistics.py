@@ -28,7 +28,9 @@ from boldscout.glm.hrf import HrfBasis, hrf_basis
 from boldscout.glm.noise import NoiseModel, estimate_noise, typical_noise
 from boldscout.glm.run import Run
 
+# The HRF is fitted to the voxels that the design explains best; more of them add little.
 _HRF_VOXELS = 1000
+# The alternating fit stops after this many steps, or when the unit weights move this little.
 _HRF_STEPS = 100
 _HRF_TOLERANCE = 5e-4
 
@@ -148,6 +150,33 @@ def summarise(
     """Reduce one subject's runs to their statistics, and estimate the subject's HRF.
 
     All voxels are whitened alike within a run, so give the voxels of interest only.
+
+    Parameters
+    ----------
+    runs : list of Run
+        The same voxels in each.
+    hrf_model : {"learned", "canonical"}
+        Whether to estimate the response shape, or take SPM's double gamma.
+    high_pass : float
+        Drift below this frequency, in Hz, is projected out.
+
+    Returns
+    -------
+    SufficientStatistics
+        Its `effects()` are the generalised least-squares estimates.
+
+    References
+    ----------
+    Lashkari D, et al. (2012). Search for patterns of functional specificity in the brain: a
+    nonparametric hierarchical Bayesian model for group fMRI data. NeuroImage 59, 1348-1368.
+
+    Examples
+    --------
+    >>> import numpy as np, pandas as pd
+    >>> events = pd.DataFrame({"onset": [10, 50], "duration": 10, "trial_type": ["a", "b"]})
+    >>> run = Run(np.random.default_rng(0).normal(size=(50, 20)), events, t_r=2.0)
+    >>> summarise([run], hrf_model="canonical").effects().values.shape
+    (20, 2)
     """
     if isinstance(runs, Run) or not len(runs) or not all(isinstance(run, Run) for run in runs):
         raise InputError("A subject's runs must be a list of one or more Run.")
@@ -250,8 +279,8 @@ def learn_hrf(statistics: SufficientStatistics) -> Floats:
         second_moment = weighted.T @ effects.values
         quadratic, linear = basis.prior_precision, basis.prior_precision @ basis.prior_mean
         for part in statistics.parts:
-            own = part.columns
-            terms = part.hrf_equations(weighted[:, own], second_moment[np.ix_(own, own)])
+            shown = part.columns
+            terms = part.hrf_equations(weighted[:, shown], second_moment[np.ix_(shown, shown)])
             quadratic, linear = quadratic + terms[0], linear + terms[1]
         previous, weights = weights, basis.normalise(np.linalg.solve(quadratic, linear))
         if np.linalg.norm(weights - previous) < _HRF_TOLERANCE:

@@ -20,9 +20,12 @@ from boldscout.glm.voxelwise import ContrastEstimate, VoxelFit, fit_voxels
 
 # The more volumes there are, the more voxels respond clearly, and the fewer need be screened.
 _SCREENED_VALUES, _SCREENED_VOXELS = 25_000_000, (2000, 10_000)
+# Screening only ranks voxels, so a coarse noise model serves.
 _SCREENING_CLASSES = 8
 _SCREENING_FDR = 0.05
+# The fewest voxels that an HRF is learned from, and the most that are worth their time.
 _HRF_VOXELS = (5, 1000)
+# Each noise class has its own Gram matrix, so their number falls to keep this many values.
 _NOISE_CLASSES = (4, 32)
 _GRAM_VALUES = 32_000_000
 

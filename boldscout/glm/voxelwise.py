@@ -11,8 +11,8 @@ from boldscout.glm.contrasts import Contrast
 from boldscout.glm.design import RunDesign, all_conditions, invert_gram
 from boldscout.glm.noise import NoiseModel
 
-_CHUNK = 512
-_STEP = 0.01
+_CHUNK = 512  # voxels whitened at once, which then stay in the cache
+_STEP = 0.01  # of the finite difference in the noise process, in Fisher z
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +49,7 @@ def fit_voxels(
     runs = range(len(designs)) if runs is None else runs
     conditions = all_conditions([designs[run] for run in runs])
     models = [_RunModel.of(designs[run], run, conditions, hrf_weights) for run in runs]
-    members = [np.flatnonzero(noise.classes == at) for at in range(len(noise.offsets))]
+    members = [np.flatnonzero(noise.classes == k) for k in range(len(noise.offsets))]
     grams, effects, energy = _products(series, models, noise, members, len(conditions))
 
     weights = _estimable(contrasts, conditions, grams[0])

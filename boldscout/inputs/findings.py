@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from boldscout.errors import InputError, Problem, StudyWarning, raise_together, warn
 from boldscout.phrases import listed
 
-_MOST_NAMED = 3
+_MOST_NAMED = 3  # files that a message about many lists by name
 
 
 class Findings:
@@ -36,7 +36,7 @@ def gathering() -> Iterator[Findings]:
     with warnings.catch_warnings(record=True) as caught, findings.noting():
         warnings.simplefilter("always", StudyWarning)
         yield findings
-    ours = [str(one.message) for one in caught if issubclass(one.category, StudyWarning)]
+    ours = [str(found.message) for found in caught if issubclass(found.category, StudyWarning)]
     for message in _merged(ours):
         warn(message)
     raise_together(map(InputError, _merged(findings.problems)))

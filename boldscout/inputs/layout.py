@@ -103,11 +103,11 @@ class Layout:
 
     def _inherited(self, file: BidsFile, suffix: str, extension: str) -> list[list[Path]]:
         """The files that apply by BIDS's inheritance principle, in ranks, the nearest last."""
-        own = set(key_of(file.entities))
+        entities = set(key_of(file.entities))
         ranks = defaultdict(list)
         for depth in range(len(file.folder) + 1):
             for other in self._in_folder[file.folder[:depth], suffix, extension]:
-                if own.issuperset(key_of(other.entities)):
+                if entities.issuperset(key_of(other.entities)):
                     ranks[depth, len(other.entities)].append(other.path)
         return [ranks[rank] for rank in sorted(ranks)]
 

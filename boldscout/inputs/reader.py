@@ -110,7 +110,9 @@ class _Reader:
             self._sources.add(root / "participants.tsv")
             tasks = [_with_attributes(task, rows) for task in tasks]
         sources = self._sources | self._layout.opened
-        sources.update(path for task in tasks for one in task.participants for path in _files(one))
+        sources.update(
+            path for task in tasks for person in task.participants for path in _files(person)
+        )
         name, doi = (
             " ".join(str(description.get(key) or "").split()) for key in ("Name", "DatasetDOI")
         )
@@ -122,7 +124,7 @@ class _Reader:
         anatomy = raw.find_anatomy(self._layout, self._request)
         subjects = dict.fromkeys(run.entities["sub"] for run in runs)
         with self._findings.noting():
-            check_for_raw_runs(self._request.confounds, all(anatomy[one] for one in subjects))
+            check_for_raw_runs(self._request.confounds, all(anatomy[label] for label in subjects))
         if self._request.open_images:
             for path in (path for subject in subjects for path in anatomy[subject]):
                 with self._findings.noting():
@@ -176,7 +178,7 @@ def _folder(path: Path | str, name: str) -> Path:
 
 def _present(root: Path, subjects: tuple[str, ...]) -> tuple[str, ...]:
     """The subjects to index: all, if one has no folder, so that the error can list the others."""
-    return subjects if all((root / f"sub-{one}").is_dir() for one in subjects) else ()
+    return subjects if all((root / f"sub-{label}").is_dir() for label in subjects) else ()
 
 
 def _nothing_to_read(root: Path, subjects: tuple[str, ...]) -> Problem:
@@ -193,7 +195,9 @@ def _with_people(task: Task, people: list[Participant]) -> Task:
 
 
 def _with_attributes(task: Task, rows: dict[str, dict[str, str]]) -> Task:
-    people = [replace(one, attributes=rows.get(one.subject, {})) for one in task.participants]
+    people = [
+        replace(person, attributes=rows.get(person.subject, {})) for person in task.participants
+    ]
     return _with_people(task, people)
 
 

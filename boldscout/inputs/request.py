@@ -83,13 +83,13 @@ class Request:
             findings.add(Problem("--bids-filter-file", cause, remedy))
         lost = set(self.subjects) - {file.entities["sub"] for file in passed}
         if lost and not findings.problems:
-            warn(f"{listed(f'sub-{one}' for one in sorted(lost))}: no {noun} is selected.")
+            warn(f"{listed(f'sub-{name}' for name in sorted(lost))}: no {noun} is selected.")
         return passed
 
 
 def bare(labels: Iterable[str], entity: str) -> tuple[str, ...]:
     """Labels without their prefix, each once."""
-    return tuple(dict.fromkeys(one.strip(" /").removeprefix(f"{entity}-") for one in labels))
+    return tuple(dict.fromkeys(name.strip(" /").removeprefix(f"{entity}-") for name in labels))
 
 
 def read_filters(path: Path) -> Filters:

@@ -95,7 +95,7 @@ class Task:
     @property
     def has_unplaced_maps(self) -> bool:
         """Whether these are effect maps that name no space, and so may or may not share one."""
-        return not self.has_time_series and not any(one.space for one in self.participants)
+        return not self.has_time_series and not any(p.space for p in self.participants)
 
     @property
     def surface_image(self) -> Path | None:
