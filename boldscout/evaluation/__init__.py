@@ -6,17 +6,13 @@ from boldscout.evaluation.categories import (
     preferred_categories,
     split_category_scores,
 )
-from boldscout.evaluation.consistency import (
-    agreement_test,
-    consistency_test,
-    evenness_rank,
-    size_variation,
-)
+from boldscout.evaluation.consistency import agreement_test, consistency_test
 from boldscout.evaluation.individuals import individual_profiles
 from boldscout.evaluation.maps import contrast_overlap, find_peaks, group_probability
 from boldscout.evaluation.matching import align_labels, match_labels, match_profiles
 from boldscout.evaluation.prediction import prediction_score
 from boldscout.evaluation.requirements import TooFewError
+from boldscout.evaluation.sizes import evenness_rank, size_variation
 
 __all__ = [
     "TooFewError",

@@ -56,19 +56,19 @@ cdef void assign(
 
 
 def sum_matched(
-    const float[:, :, ::1] own,
+    const float[:, :, ::1] profiles,
     const int[:, :, ::1] orders,
     bint keep_sign,
     float[:, :, ::1] sums,
 ):
     """Match each subject's profiles to the sums of those before, and add them.
 
-    own:    in,  (subjects, systems, conditions), rows of unit length or zero
-    orders: in,  (permutations, subjects, conditions), how to reorder each subject's conditions
+    profiles: in,  (subjects, systems, conditions), rows of unit length or zero
+    orders:   in,  (permutations, subjects, conditions), how to reorder each subject's conditions
     keep_sign: if false, a profile may be negated to match
-    sums:   out, (permutations, systems, conditions)
+    sums:     out, (permutations, systems, conditions)
     """
-    cdef int n_systems = own.shape[1], n_conditions = own.shape[2], step = 1
+    cdef int n_systems = profiles.shape[1], n_conditions = profiles.shape[2], step = 1
     cdef float[:, ::1] shuffled = np.empty((n_systems, n_conditions), np.float32)
     cdef float[:, ::1] product = np.empty((n_systems, n_systems), np.float32)
     cdef float[:, ::1] cost = np.empty((n_systems, n_systems), np.float32)
@@ -82,11 +82,11 @@ def sum_matched(
         for draw in range(orders.shape[0]):
             for row in range(n_systems):
                 for condition in range(n_conditions):
-                    sums[draw, row, condition] = own[0, row, orders[draw, 0, condition]]
-            for subject in range(1, own.shape[0]):
+                    sums[draw, row, condition] = profiles[0, row, orders[draw, 0, condition]]
+            for subject in range(1, profiles.shape[0]):
                 for row in range(n_systems):
                     for condition in range(n_conditions):
-                        shuffled[row, condition] = own[
+                        shuffled[row, condition] = profiles[
                             subject, row, orders[draw, subject, condition]
                         ]
                 sgemm(

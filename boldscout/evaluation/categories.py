@@ -13,9 +13,15 @@ from boldscout.errors import InputError
 from boldscout.evaluation.matching import standardise
 from boldscout.evaluation.requirements import require
 
+#: A preferred category's response is this many times every other's (Golland et al., 2008).
 SELECTIVITY_RATIO = 1.5
+#: A name lists at most this many categories, to stay readable.
 _MOST_PREFERRED = 3
-_SMALLEST_GAP = 0.2  # of the largest response; a ratio alone means little near or below zero
+#: The least difference that counts, as a share of the largest response. A ratio alone means little
+#: near or below zero.
+_SMALLEST_GAP = 0.2
+#: A difference must also exceed this many standard errors.
+_GAP_STANDARD_ERRORS = 2
 
 
 @dataclass(frozen=True)
@@ -40,9 +46,31 @@ def classification_score(
 ) -> Classification:
     """Cross-validate a linear SVM for each pair of categories, with conditions as the samples.
 
-    `profiles` is (systems, conditions) and `categories` has an entry for each condition. Profiles
-    are z-scored, so that methods in different units are compared fairly. A category of one
-    condition is left out, and both categories of a pair weigh the same, whatever their sizes.
+    Profiles are z-scored, so that methods in different units are compared fairly. A category of
+    one condition is left out, and both categories of a pair weigh the same, whatever their sizes.
+
+    Parameters
+    ----------
+    profiles : array of shape (systems, conditions)
+    categories : sequence of str
+        The category of each condition.
+    n_folds : int
+        At most; a category of fewer conditions gives fewer.
+
+    Returns
+    -------
+    Classification
+        The balanced accuracy of each pair, and their mean as `score`. Chance is 0.5.
+
+    References
+    ----------
+    Lashkari et al. (2012). Search for patterns of functional specificity in the brain. NeuroImage
+    59, 1348–1368.
+
+    Examples
+    --------
+    >>> classification_score([[1, 0.9, 0, 0.1]], ["face", "face", "house", "house"]).score
+    1.0
     """
     values, members = _by_category(profiles, categories, fewest=2)
     require("The classification score", len(members), 2, "categories of two or more conditions")
@@ -71,12 +99,34 @@ def classification_score(
 def preferred_categories(
     profiles: ArrayLike, categories: Sequence[str], ratio: float = SELECTIVITY_RATIO
 ) -> list[tuple[str, ...]]:
-    """The categories each system prefers, in alphabetical order; none if it prefers nothing.
+    """The categories that each system prefers.
 
     They are the fewest categories (at most three, and at most half of them) whose mean responses
     are positive and `ratio` times that of every other. A system is selective if it prefers one.
     The gap to the rest must also exceed a fifth of the largest response, and twice its standard
     error as judged from the scatter within categories.
+
+    Parameters
+    ----------
+    profiles : array of shape (systems, conditions)
+    categories : sequence of str
+        The category of each condition.
+    ratio : float
+
+    Returns
+    -------
+    list of tuple of str
+        For each system, in alphabetical order; empty if it prefers nothing.
+
+    References
+    ----------
+    Golland, Lashkari and Venkataraman (2008). Spatial patterns and functional profiles for
+    discovering structure in fMRI data. Asilomar Conference on Signals, Systems and Computers.
+
+    Examples
+    --------
+    >>> preferred_categories([[2, 1, 1], [1, 1, 1]], ["face", "house", "tool"])
+    [('face',), ()]
     """
     values, members = _by_category(profiles, categories)
     names, counts = list(members), np.array([len(found) for found in members.values()])
@@ -87,14 +137,14 @@ def preferred_categories(
         variances = scatter / max(counts.sum() - len(counts), 1) / counts
         order = np.argsort(-means, kind="stable")
         count = _count_preferred(means[order], variances[order], ratio)
-        preferences.append(tuple(names[at] for at in sorted(order[:count])))
+        preferences.append(tuple(names[index] for index in sorted(order[:count])))
     return preferences
 
 
 def _count_preferred(descending: Floats, variances: Floats, ratio: float) -> int:
     for count in range(1, min(_MOST_PREFERRED, len(descending) // 2) + 1):
         lowest, rest = descending[count - 1], descending[count]
-        noise = 2 * np.sqrt(variances[count - 1] + variances[count])
+        noise = _GAP_STANDARD_ERRORS * np.sqrt(variances[count - 1] + variances[count])
         smallest_gap = max(noise, _SMALLEST_GAP * np.abs(descending).max())
         if lowest >= ratio * rest and lowest - max(rest, 0) > smallest_gap:
             return count
@@ -104,16 +154,54 @@ def _count_preferred(descending: Floats, variances: Floats, ratio: float) -> int
 def name_systems(
     profiles: ArrayLike, categories: Sequence[str], unnamed: str = "system"
 ) -> list[str]:
-    """Names such as "faces" or "houses, scenes", and "system 3" for one that prefers nothing."""
+    """Name each system after its `preferred_categories`, and number one that prefers nothing.
+
+    Parameters
+    ----------
+    profiles : array of shape (systems, conditions)
+    categories : sequence of str
+        The category of each condition.
+    unnamed : str
+        The word before the number.
+
+    Returns
+    -------
+    list of str
+
+    Examples
+    --------
+    >>> name_systems([[2, 1, 1], [0, 0, 0]], ["face", "house", "tool"])
+    ['face', 'system 2']
+    """
     preferences = preferred_categories(profiles, categories)
-    return [", ".join(found) or f"{unnamed} {at}" for at, found in enumerate(preferences, 1)]
+    return [", ".join(found) or f"{unnamed} {index}" for index, found in enumerate(preferences, 1)]
 
 
 def split_category_scores(profiles: ArrayLike, categories: Sequence[str]) -> Floats:
-    """For each system, how alike it responds to two halves of every category.
+    """How alike each system responds to two halves of every category.
 
-    The conditions of a category are dealt alternately into two halves. The score is the
-    correlation, over categories, between the mean responses to the first and the second halves.
+    The conditions of a category are dealt alternately into two halves.
+
+    Parameters
+    ----------
+    profiles : array of shape (systems, conditions)
+    categories : sequence of str
+        The category of each condition.
+
+    Returns
+    -------
+    ndarray of shape (systems,)
+        The correlation, over categories, between the mean responses to the two halves.
+
+    References
+    ----------
+    Golland, Lashkari and Venkataraman (2008). Spatial patterns and functional profiles for
+    discovering structure in fMRI data. Asilomar Conference on Signals, Systems and Computers.
+
+    Examples
+    --------
+    >>> split_category_scores([[3, 3, 1, 1, 0, 0]], list("aabbcc")).round(2)
+    array([1.])
     """
     values, members = _by_category(profiles, categories, fewest=2)
     require("The split-category check", len(members), 3, "categories of two or more conditions")

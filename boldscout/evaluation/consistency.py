@@ -16,7 +16,7 @@ from boldscout.models.parallel import Seed, checkpoint, map_in_threads, random_s
 
 LEVEL = 0.05  #: a system is called consistent at or below this corrected p-value
 _FEWEST_CONDITIONS = 3  # over two conditions, every correlation is 1 or -1
-_BATCH = 100
+_BATCH = 100  # permutations for each random stream, so that threads change no result
 _ROUNDING = 1e-5  # scores this close are ties, which count against significance
 
 
@@ -46,18 +46,46 @@ def consistency_test(
     random_state: Seed = 0,
     n_jobs: int | None = None,
 ) -> Consistency:
-    """Score the group's (systems, conditions) `profiles` against each subject's own, and test them.
-
-    `subject_profiles` come from fits to each subject alone, with at most as many rows; a
-    condition that a subject lacks is NaN. With `signed=False` a profile matches its negative.
-    `covariances` are those of each subject's noise over conditions. Without them, the test
-    assumes that no pattern of noise is common to the subjects, as one design for all would make it.
+    """Score the group's profiles against those of each subject alone, and test the scores.
 
     A group fit resembles the subjects it saw even when they share nothing, so it cannot be held
     fixed while they are permuted. Instead, each permutation reorders the conditions of every
     subject independently and builds the group's profiles anew, as a consensus of the subjects'
     own. The unpermuted data get the same treatment, and each system takes the p-value of the
     consensus profile that it matches.
+
+    Parameters
+    ----------
+    profiles : array of shape (systems, conditions)
+    subject_profiles : sequence of arrays of shape (at most systems, conditions)
+        From fits that each saw one subject and nothing of the others, such as
+        `individual_profiles`. A condition that a subject lacks is NaN.
+    n_permutations : int
+    covariances : iterable of arrays of shape (conditions, conditions) or None, optional
+        Of each subject's noise. Without them, the test assumes that no pattern of noise is common
+        to the subjects, as one design for all would make it.
+    signed : bool
+        If false, a profile matches its negative.
+    random_state : int or Generator
+    n_jobs : int, optional
+
+    Returns
+    -------
+    Consistency
+        Each system's `scores`, `p` and family-wise `p_corrected`.
+
+    References
+    ----------
+    Lashkari et al. (2012). Search for patterns of functional specificity in the brain. NeuroImage
+    59, 1348–1368.
+
+    Examples
+    --------
+    >>> rng = np.random.default_rng(0)
+    >>> shared = rng.normal(size=(2, 30))
+    >>> subjects = shared + rng.normal(0, 0.3, (5, 2, 30))
+    >>> consistency_test(shared, subjects, 99).p_corrected
+    array([0.01, 0.01])
     """
     group = np.asarray(profiles, dtype=np.float64)
     require("The consistency score", len(subject_profiles), 2, "subjects")
@@ -65,21 +93,27 @@ def consistency_test(
     require("The permutation test", n_permutations, 1, "permutation")
     unknown = [None] * len(subject_profiles)
     given, measured = _stack(subject_profiles, unknown, group.shape)
-    correlations = np.array([match_profiles(group, one, signed=signed).similarity for one in given])
-    own = given if covariances is None else _stack(subject_profiles, covariances, group.shape)[0]
+    correlations = np.array(
+        [match_profiles(group, subject, signed=signed).similarity for subject in given]
+    )
+    equalised = given
+    if covariances is not None:
+        equalised = _stack(subject_profiles, covariances, group.shape)[0]
 
-    unpermuted = np.tile(np.arange(group.shape[1], dtype=np.intc), (1, len(own), 1))
-    consensus = _consensus(own, unpermuted, signed)[0]
+    unpermuted = np.tile(np.arange(group.shape[1], dtype=np.intc), (1, len(given), 1))
+    consensus = _consensus(equalised, unpermuted, signed)[0]
     partner = match_profiles(group, consensus, signed=signed).partner
     tested = np.linalg.norm(consensus, axis=1)[partner]
-    null = _null_scores(own, measured, n_permutations, signed, random_state, n_jobs)
+    null = _null_scores(equalised, measured, n_permutations, signed, random_state, n_jobs)
     best = null.max(axis=1)
     # A system of one subject alone can be left to pair with a consensus that is real, when the
     # other subjects' fits split a real system to fill its place. It must not borrow that score.
-    earned = np.minimum(tested, correlations.mean(axis=0))
-    pooled = p_values(np.where(p_values(tested, best) <= LEVEL, earned, tested), null.ravel())
+    supported = np.minimum(tested, correlations.mean(axis=0))
+    pooled = p_values(np.where(p_values(tested, best) <= LEVEL, supported, tested), null.ravel())
     p = np.maximum(pooled, 1 / (n_permutations + 1))
-    return Consistency(correlations, p, p_values(earned, best), float(np.quantile(best, 1 - LEVEL)))
+    return Consistency(
+        correlations, p, p_values(supported, best), float(np.quantile(best, 1 - LEVEL))
+    )
 
 
 def agreement_test(
@@ -90,36 +124,44 @@ def agreement_test(
     signed: bool = True,
     random_state: Seed = 0,
 ) -> tuple[float, float]:
-    """The mean correlation of matched profiles from two fits to separate data, and its p-value.
+    """Test whether two fits to separate data found the same profiles.
 
-    A profile without a partner counts as 0. Each permutation reorders the conditions of all the
-    second fit's profiles in the same way, and matches again.
+    Each permutation reorders the conditions of all of one fit's profiles in the same way, and
+    matches them again.
+
+    Parameters
+    ----------
+    first, second : arrays of shape (systems, conditions)
+        Their numbers of systems may differ.
+    n_permutations : int
+    signed : bool
+        If false, a profile matches its negative.
+    random_state : int or Generator
+
+    Returns
+    -------
+    score : float
+        The mean correlation of matched profiles. One without a partner counts as 0.
+    p : float
+
+    References
+    ----------
+    Lashkari et al. (2012). Search for patterns of functional specificity in the brain. NeuroImage
+    59, 1348–1368.
+
+    Examples
+    --------
+    >>> profiles = np.random.default_rng(0).normal(size=(4, 12))
+    >>> np.round(agreement_test(profiles[:3], profiles, 99), 2)
+    array([0.75, 0.01])
     """
-    one, other = sorted([standardise(first), standardise(second)], key=len, reverse=True)
-    require("Comparing two fits", one.shape[-1], _FEWEST_CONDITIONS, "conditions")
-    score = match_profiles(one, other, signed=signed).score
+    larger, smaller = sorted([standardise(first), standardise(second)], key=len, reverse=True)
+    require("Comparing two fits", larger.shape[-1], _FEWEST_CONDITIONS, "conditions")
+    score = match_profiles(larger, smaller, signed=signed).score
     stream = random_streams(random_state, 1)[0]
-    products = (one @ stream.permutation(other.T) for _ in range(n_permutations))
+    products = (larger @ stream.permutation(smaller.T) for _ in range(n_permutations))
     null = np.array([match(each if signed else np.abs(each)).score for each in products])
     return score, float(p_values(score, null))
-
-
-def size_variation(sizes: ArrayLike) -> Floats:
-    """For (subjects, systems) sizes, each system's standard deviation over its mean magnitude.
-
-    0 is a system equally large in everyone; one that a single subject has scores √subjects.
-    """
-    values = np.asarray(sizes, dtype=np.float64)
-    require("Ranking by evenness", len(values), 2, "subjects")
-    mean = np.abs(values).mean(axis=0)
-    absent = np.full_like(mean, np.sqrt(len(values)))
-    variation: Floats = np.divide(values.std(axis=0, ddof=1), mean, out=absent, where=mean > 0)
-    return variation
-
-
-def evenness_rank(sizes: ArrayLike) -> Integers:
-    """For (subjects, systems) sizes, 1 for the system that occurs most evenly, then 2, 3..."""
-    return np.argsort(np.argsort(size_variation(sizes), kind="stable")) + 1
 
 
 def p_values(observed: ArrayLike, null: Floats) -> Floats:
@@ -135,7 +177,7 @@ def _stack(
     shape: tuple[int, ...],
 ) -> tuple[Floats, list[Integers]]:
     """Standardised profiles, zero where a row or condition is lacking; each one's conditions."""
-    own = np.zeros((len(subject_profiles), *shape), dtype=np.float32)
+    stacked = np.zeros((len(subject_profiles), *shape), dtype=np.float32)
     measured: list[Integers] = []
     subjects = zip(map(np.asarray, subject_profiles), covariances, strict=True)
     for subject, (profiles, covariance) in enumerate(subjects):
@@ -148,23 +190,23 @@ def _stack(
         measured.append(np.flatnonzero(shown))
         if profiles[:, shown].size:
             equalised = profiles[:, shown] @ equaliser(covariance, shown)
-            own[subject][: len(profiles), shown] = standardise(equalised)
-    return own, measured
+            stacked[subject][: len(profiles), shown] = standardise(equalised)
+    return stacked, measured
 
 
-def _consensus(own: Floats, orders: Integers, signed: bool) -> Floats:
+def _consensus(stacked: Floats, orders: Integers, signed: bool) -> Floats:
     """(permutations, systems, conditions) means of matched profiles.
 
     The length of a mean is its consistency score: its mean correlation with its members.
     """
-    sums = np.empty((len(orders), *own.shape[1:]), dtype=np.float32)
-    sum_matched(own, orders, signed, sums)
-    sums /= len(own)
+    sums = np.empty((len(orders), *stacked.shape[1:]), dtype=np.float32)
+    sum_matched(stacked, orders, signed, sums)
+    sums /= len(stacked)
     return sums
 
 
 def _null_scores(
-    own: Floats,
+    stacked: Floats,
     measured: list[Integers],
     n_permutations: int,
     signed: bool,
@@ -177,11 +219,13 @@ def _null_scores(
 
     def score_batch(batch: int) -> Floats:
         checkpoint()
-        orders = np.tile(np.arange(own.shape[2], dtype=np.intc), (sizes[batch], len(own), 1))
+        orders = np.tile(
+            np.arange(stacked.shape[2], dtype=np.intc), (sizes[batch], len(stacked), 1)
+        )
         for subject, conditions in enumerate(measured):
             repeated = np.tile(conditions, (sizes[batch], 1))
             orders[:, subject, conditions] = streams[batch].permuted(repeated, axis=1)
-        scores: Floats = np.linalg.norm(_consensus(own, orders, signed), axis=2)
+        scores: Floats = np.linalg.norm(_consensus(stacked, orders, signed), axis=2)
         return scores
 
     return np.concatenate(map_in_threads(score_batch, range(len(sizes)), n_jobs))

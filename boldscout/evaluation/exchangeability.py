@@ -7,6 +7,9 @@ from scipy import linalg
 from boldscout.arrays import Booleans, Floats
 from boldscout.errors import InputError
 
+#: As a share of the largest. A difference with less noise than this has only rounding error.
+_SMALLEST_VARIANCE = 1e-10
+
 
 def equaliser(covariance: ArrayLike | None, shown: Booleans) -> Floats:
     """A matrix E such that the noise of `effects[:, shown] @ E` treats all conditions alike.
@@ -27,7 +30,7 @@ def equaliser(covariance: ArrayLike | None, shown: Booleans) -> Floats:
         )
     differences = linalg.helmert(count).T
     variances, axes = np.linalg.eigh(differences.T @ noise @ differences)
-    variances, axes = np.maximum(variances, 1e-10 * variances[-1]), differences @ axes
+    variances, axes = np.maximum(variances, _SMALLEST_VARIANCE * variances[-1]), differences @ axes
     whitening = axes * np.sqrt(np.median(variances) / variances) @ axes.T
     mean = np.full(count, 1 / count)
     mean -= axes @ (axes.T @ noise @ mean / variances)

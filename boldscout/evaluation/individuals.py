@@ -12,6 +12,7 @@ from boldscout.models.ica import TensorICA
 from boldscout.models.parallel import Seed
 from boldscout.models.profiles import ProfileMixture
 
+#: Restarts of each subject's fit. It is only a yardstick, and every subject needs one.
 _N_INIT = 5
 
 
@@ -24,11 +25,35 @@ def individual_profiles(
     random_state: Seed = 0,
     n_jobs: int | None = None,
 ) -> Floats:
-    """`count` profiles of one subject's (voxels, conditions) effects; fewer if the data are few.
+    """Profiles fitted to one subject alone, for `consistency_test`.
 
-    They are those of the profile mixture or, with `independent`, of ICA. A condition that the
-    subject lacks is NaN in the effects, and in the profiles. Give the (conditions, conditions)
-    `covariance` of the effects' noise, if it is known, both here and to `consistency_test`.
+    Parameters
+    ----------
+    effects : array of shape (voxels, conditions)
+        NaN for a condition that the subject lacks.
+    count : int
+        How many profiles to fit. There are fewer if the data are too few.
+    covariance : array of shape (conditions, conditions), optional
+        Of the effects' noise. If it is known, give it both here and to `consistency_test`.
+    independent : bool
+        Fit by ICA instead of the profile mixture.
+    random_state : int or Generator
+    n_jobs : int, optional
+
+    Returns
+    -------
+    ndarray of shape (at most count, conditions)
+        Of unit length, and NaN for a condition that the subject lacks.
+
+    References
+    ----------
+    Golland, Lashkari and Venkataraman (2008). Spatial patterns and functional profiles for
+    discovering structure in fMRI data. Asilomar Conference on Signals, Systems and Computers.
+
+    Examples
+    --------
+    >>> individual_profiles(np.random.default_rng(0).normal(size=(40, 6)), 2).shape
+    (2, 6)
     """
     values = np.asarray(effects)
     shown = np.isfinite(values).any(axis=0)

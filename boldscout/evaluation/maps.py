@@ -11,7 +11,12 @@ from scipy.sparse.csgraph import connected_components
 from boldscout.arrays import Booleans, Floats, Integers
 from boldscout.errors import InputError
 
+#: The one-sided, uncorrected level at which both papers threshold a contrast.
 CONTRAST_P = 1e-4
+#: The share of subjects that a system needs at a voxel, to label it in the group's map.
+GROUP_LEVEL = 0.25
+#: A system's table of peaks stops at this many clusters.
+_PEAKS_EACH = 5
 
 
 @dataclass(frozen=True)
@@ -38,7 +43,29 @@ class Peak:
 def contrast_overlap(
     labels: ArrayLike, t: ArrayLike, dof: float, n_systems: int, p: float = CONTRAST_P
 ) -> Overlap:
-    """Compare (voxels,) labels, -1 outside every system, with a t map at one-sided `p`."""
+    """Compare each system of one subject with the voxels where a contrast is significant.
+
+    Parameters
+    ----------
+    labels : array of shape (voxels,)
+        From 0, and -1 outside every system.
+    t : array of shape (voxels,)
+    dof : float
+        The degrees of freedom of `t`.
+    n_systems : int
+    p : float
+        The one-sided level.
+
+    Returns
+    -------
+    Overlap
+        Counts of voxels, `dice` and `mean_t` for each system.
+
+    Examples
+    --------
+    >>> contrast_overlap([0, 0, 1, -1], [9, 8, 0, 1], dof=100, n_systems=2).dice
+    array([1., 0.])
+    """
     system, statistic = np.ravel(labels), np.nan_to_num(np.ravel(t))
     if system.shape != statistic.shape:
         raise InputError(
@@ -55,8 +82,29 @@ def contrast_overlap(
 def group_probability(subjects: Iterable[tuple[Booleans, Floats]]) -> tuple[Booleans, Floats]:
     """The expected share of subjects in whom each voxel belongs to each system.
 
-    Each subject is a mask on the common grid and the (voxels, systems) probabilities inside it.
-    Returns the union of the masks and the mean probabilities there; outside a mask they count as 0.
+    Parameters
+    ----------
+    subjects : iterable of (mask, probabilities)
+        A mask on the common grid, and the (voxels, systems) probabilities inside it.
+
+    Returns
+    -------
+    union : ndarray of bool
+        Of the masks.
+    probability : ndarray of shape (voxels of the union, systems)
+        The mean over subjects. Outside a subject's mask, that subject counts as 0.
+
+    References
+    ----------
+    Lashkari et al. (2012). Search for patterns of functional specificity in the brain. NeuroImage
+    59, 1348–1368.
+
+    Examples
+    --------
+    >>> first = np.array([True, True]), np.eye(2)
+    >>> second = np.array([True, False]), np.eye(1, 2)
+    >>> group_probability([first, second])[1].tolist()
+    [[1.0, 0.0], [0.0, 0.5]]
     """
     masks, probabilities = zip(*subjects, strict=True)
     if len({mask.shape for mask in masks}) > 1:
@@ -69,10 +117,26 @@ def group_probability(subjects: Iterable[tuple[Booleans, Floats]]) -> tuple[Bool
 
 
 def find_peaks(values: ArrayLike, neighbours: Integers, threshold: float) -> list[Peak]:
-    """The top of each connected cluster at or above `threshold`, the highest first.
+    """The top of each connected cluster at or above a threshold.
 
-    `neighbours` lists the (pairs, 2) voxels that touch. On a plateau, the peak is the voxel with
-    the highest neighbours.
+    On a plateau, the peak is the voxel with the highest neighbours.
+
+    Parameters
+    ----------
+    values : array of shape (voxels,)
+    neighbours : ndarray of shape (pairs, 2)
+        The voxels that touch.
+    threshold : float
+
+    Returns
+    -------
+    list of Peak
+        The highest first.
+
+    Examples
+    --------
+    >>> find_peaks([1, 3, 0, 2], np.array([[0, 1], [1, 2], [2, 3]]), threshold=1)
+    [Peak(voxel=1, value=3.0, n_voxels=2), Peak(voxel=3, value=2.0, n_voxels=1)]
     """
     heights = np.ravel(values).astype(np.float64)
     above = heights >= threshold
@@ -84,3 +148,16 @@ def find_peaks(values: ArrayLike, neighbours: Integers, threshold: float) -> lis
     _, tops, sizes = np.unique(clusters[order], return_index=True, return_counts=True)
     peaks = map(Peak, order[tops].tolist(), heights[order[tops]].tolist(), sizes.tolist())
     return sorted(peaks, key=lambda peak: (-peak.value, -peak.n_voxels, peak.voxel))
+
+
+def group_labels(probability: Floats) -> Integers:
+    """The commonest system at each voxel of a `group_probability`, or -1 below `GROUP_LEVEL`."""
+    return np.where(probability.max(axis=1) >= GROUP_LEVEL, probability.argmax(axis=1), -1)
+
+
+def system_peaks(probability: Floats, neighbours: Integers) -> list[list[Peak]]:
+    """Each system's highest clusters in a `group_probability`, cut at half of its maximum."""
+    return [
+        find_peaks(values, neighbours, values.max() / 2)[:_PEAKS_EACH] if values.any() else []
+        for values in probability.T
+    ]

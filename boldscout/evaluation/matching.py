@@ -46,9 +46,28 @@ def match(similarity: ArrayLike) -> Matching:
 
 
 def match_profiles(reference: ArrayLike, other: ArrayLike, *, signed: bool = True) -> Matching:
-    """Match the rows of two (components, features) arrays, profiles or maps, by correlation.
+    """Match the rows of two arrays, of profiles or maps, for the greatest total correlation.
 
-    With `signed=False` a row also matches its negative, as independent components do.
+    Parameters
+    ----------
+    reference, other : arrays of shape (components, features)
+    signed : bool
+        If false, a row also matches its negative, as independent components do.
+
+    Returns
+    -------
+    Matching
+        For each row of `reference`, its `partner` in `other` and their correlation.
+
+    References
+    ----------
+    Kuhn (1955). The Hungarian method for the assignment problem. Naval Research Logistics
+    Quarterly 2, 83–97.
+
+    Examples
+    --------
+    >>> match_profiles([[1, 0, 0], [0, 1, 0]], [[0, 5, 0], [2, 0, 0]]).partner
+    array([1, 0])
     """
     first, second = np.asarray(reference), np.asarray(other)
     if first.ndim != 2 or second.ndim != 2 or first.shape[1] != second.shape[1]:
@@ -65,8 +84,25 @@ def match_profiles(reference: ArrayLike, other: ArrayLike, *, signed: bool = Tru
 def match_labels(reference: ArrayLike, other: ArrayLike) -> Matching:
     """Match two labelings of the same voxels so that the most voxels agree.
 
-    Labels count from 0; a voxel with a negative label in either is left out. The similarity of a
-    pair is its Dice coefficient.
+    Parameters
+    ----------
+    reference, other : arrays of shape (voxels,)
+        Labels from 0. A voxel with a negative label in either is left out of the matching.
+
+    Returns
+    -------
+    Matching
+        For each label of `reference`, its `partner` in `other` and their Dice coefficient.
+
+    References
+    ----------
+    Kuhn (1955). The Hungarian method for the assignment problem. Naval Research Logistics
+    Quarterly 2, 83–97.
+
+    Examples
+    --------
+    >>> match_labels([0, 0, 1, 1], [1, 1, 0, 0]).partner
+    array([1, 0])
     """
     first, second = np.ravel(reference).astype(np.intp), np.ravel(other).astype(np.intp)
     if first.shape != second.shape:
@@ -83,7 +119,23 @@ def match_labels(reference: ArrayLike, other: ArrayLike) -> Matching:
 
 
 def align_labels(reference: ArrayLike, other: ArrayLike) -> Integers:
-    """`other`, renumbered to agree with `reference`. Labels without a partner get new numbers."""
+    """Renumber one labeling to agree with another.
+
+    Parameters
+    ----------
+    reference, other : arrays of shape (voxels,)
+        Labels from 0. A voxel with a negative label in either is left out of the matching.
+
+    Returns
+    -------
+    ndarray of shape (voxels,)
+        `other`, renumbered. Labels without a partner get new numbers.
+
+    Examples
+    --------
+    >>> align_labels([0, 0, 1, 1, 1], [2, 2, 0, 0, 1])
+    array([0, 0, 1, 1, 2])
+    """
     labels = np.asarray(other, dtype=np.intp)
     partner = match_labels(reference, labels).partner
     renumbered = np.full(labels.max(initial=0) + 1, -1)

@@ -4,7 +4,16 @@ from boldscout.errors import InputError
 
 
 class TooFewError(InputError):
-    """The study has too few subjects, conditions or categories for a score."""
+    """The study has too few subjects, conditions or categories for a score.
+
+    Examples
+    --------
+    >>> try:
+    ...     require("The score", 1, 2, "subjects")
+    ... except TooFewError as error:
+    ...     print(error)
+    The score needs at least 2 subjects, and this study has 1.
+    """
 
 
 def require(score: str, count: int, fewest: int, things: str) -> None:

@@ -7,7 +7,7 @@ from scipy.special import softmax
 
 from boldscout.arrays import Floats
 
-_TINY = 1e-12
+_TINY = 1e-12  # keeps a division by zero finite
 
 
 def direction_errors(
@@ -54,3 +54,20 @@ def membership(maps: Floats) -> Floats:
     slope = (highest.mean() - others.mean()) / max(others.var(), _TINY)
     probabilities[inside] = softmax(slope * z, axis=1)
     return probabilities
+
+
+def mixture_errors(
+    profiles: Floats, probabilities: Sequence[Floats], effects: Sequence[Floats]
+) -> Floats:
+    """`direction_errors` of a profile mixture, which sums voxels scaled to unit length."""
+    directions = [
+        values / np.maximum(np.sqrt(np.nansum(np.square(values), axis=1, keepdims=True)), 1e-30)
+        for values in effects
+    ]
+    return direction_errors(profiles, probabilities, directions)
+
+
+def component_errors(profiles: Floats, maps: Floats, loadings: Floats, effects: Floats) -> Floats:
+    """`direction_errors` of independent components, which regress the effects on the maps."""
+    weights = [np.linalg.pinv(maps) * subject for subject in loadings]
+    return direction_errors(profiles, weights, list(effects))

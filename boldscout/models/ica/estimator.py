@@ -17,6 +17,10 @@ from boldscout.models.ica.reduction import Reduction, reduce
 from boldscout.models.ica.unmixing import Unmixing, outer_rows, rank_one, unmix
 from boldscout.models.missing import observation_patterns
 
+#: In a subject's maps, the noise variance is floored at this share of the mean component's. With
+#: as many components as conditions there is no residual to estimate it from.
+_NOISE_FLOOR = 1e-3
+
 
 class TensorICA(Model):
     """Factor (subjects, voxels, conditions) effects into loadings × independent maps × profiles.
@@ -25,19 +29,47 @@ class TensorICA(Model):
 
     Parameters
     ----------
-    n_components : The number of components. None estimates it by Minka's evidence.
-    n_init : Restarts. The one whose maps are least Gaussian is kept.
-    max_iter, tol : A restart stops when no component turns by more than `tol`, as 1 - cosine.
+    n_components : int, optional
+        By default it is estimated by Minka's evidence.
+    n_init : int
+        Restarts. The one whose maps are least Gaussian is kept.
+    max_iter : int
+    tol : float
+        A restart stops when no component turns by more than this, as 1 - cosine.
+    random_state : int or Generator
+    n_jobs : int, optional
+        Threads. They change no result.
+    verbose : bool, optional
+        Show a progress bar. By default it shows on a terminal.
 
     Attributes
     ----------
-    n_components_ : The number used.
-    profiles_ : (components, conditions) of unit length, the strongest component first.
-    maps_ : (components, voxels) of mean 0 and variance 1, with the longer tail positive.
-    loadings_ : (subjects, components), in the units of the effects.
-    explained_variance_ratio_ : (components,) each one's share of the variance.
-    labels_ : (voxels,) the map that is highest there; -1 where no subject has an effect.
-    n_iter_, converged_ : How the search went.
+    n_components_ : int
+    profiles_ : ndarray of shape (components, conditions)
+        Of unit length, the strongest component first.
+    maps_ : ndarray of shape (components, voxels)
+        Of mean 0 and variance 1, with the longer tail positive.
+    loadings_ : ndarray of shape (subjects, components)
+        In the units of the effects.
+    explained_variance_ratio_ : ndarray of shape (components,)
+    labels_ : ndarray of shape (voxels,)
+        The map that is highest there; -1 where no subject has an effect.
+    n_iter_ : int
+    converged_ : bool
+
+    References
+    ----------
+    Beckmann and Smith (2005). Tensorial extensions of independent component analysis for
+    multisubject FMRI analysis. NeuroImage 25, 294–311.
+
+    Minka (2001). Automatic choice of dimensionality for PCA. NIPS, 598–604.
+
+    Examples
+    --------
+    >>> rng = np.random.default_rng(0)
+    >>> shared = rng.laplace(size=(300, 2)) @ rng.normal(size=(2, 8))
+    >>> TensorICA().fit(shared + rng.normal(size=(3, 300, 8))).maps_.shape
+    (2, 300)
     """
 
     analysis = "ica"
@@ -96,14 +128,14 @@ class TensorICA(Model):
                 "Give the columns that were fitted, with NaN for those missing."
             )
         observed = ~np.isnan(data)
-        centred = data - np.nansum(data, axis=0) / np.maximum(observed.sum(axis=0), 1)
+        centred = data - _condition_means(data)
         patterns, groups = observation_patterns(observed)
         maps = np.zeros((self.n_components_, len(data)))
-        strengths = np.square(self.loadings_).mean(axis=0)
+        variances = np.square(self.loadings_).mean(axis=0)
         with serial_blas():
             for group, has in enumerate(patterns):
                 known = centred[np.ix_(groups == group, has)]
-                maps[:, groups == group] = _regress(known, self.profiles_[:, has], strengths)
+                maps[:, groups == group] = _regress(known, self.profiles_[:, has], variances)
         return maps
 
     def predict(self, effects: ArrayLike) -> Integers:
@@ -111,12 +143,20 @@ class TensorICA(Model):
         maps = self.transform(effects)
         return _highest(maps / np.maximum(maps.std(axis=1, keepdims=True), 1e-300))
 
+    def project(self, effects: ArrayLike) -> Floats:
+        """One subject's (voxels, conditions) effects, as far as the components can express them."""
+        maps = self.transform(effects)
+        projected: Floats = maps.T @ self.profiles_ + _condition_means(np.asarray(effects))
+        return projected
+
     def _run(self, reduced: Reduction, indices: Sequence[int]) -> list[Unmixing]:
         check_count("max_iter", self.max_iter)
         streams = parallel.random_streams(self.random_state, max(indices) + 1)
 
         def run(index: int) -> Unmixing:
-            found = unmix(reduced.white, reduced.colouring, streams[index], self.max_iter, self.tol)
+            found = unmix(
+                reduced.whitened, reduced.dewhitening, streams[index], self.max_iter, self.tol
+            )
             advance()
             return found
 
@@ -127,31 +167,36 @@ class TensorICA(Model):
         """Fix each component's signs, scale and place."""
         self.n_components_ = len(rotation)
         n_subjects = len(reduced.scores) // self.n_components_
-        loadings, profiles = rank_one(rotation @ reduced.colouring, n_subjects)
+        loadings, profiles = rank_one(rotation @ reduced.dewhitening, n_subjects)
         maps = np.linalg.pinv(outer_rows(loadings, profiles).T) @ reduced.scores
         scales = np.copysign(maps.std(axis=1), (maps**3).sum(axis=1))[:, None]
         maps, loadings = maps / scales, loadings * scales
         signs = np.copysign(1, loadings.sum(axis=1, keepdims=True))
-        strengths = np.square(loadings).sum(axis=1)
-        order = np.argsort(-strengths, kind="stable")
+        variances = np.square(loadings).sum(axis=1)
+        order = np.argsort(-variances, kind="stable")
         self.profiles_ = (signs * profiles)[order] @ reduced.axes.T
         self.loadings_ = (signs * loadings)[order].T
-        self.explained_variance_ratio_ = strengths[order] / reduced.variance
+        self.explained_variance_ratio_ = variances[order] / reduced.variance
         self.maps_ = np.zeros((self.n_components_, len(reduced.usable)))
         self.maps_[:, reduced.usable] = maps[order]
         self.labels_ = _highest(self.maps_)
 
 
-def _regress(effects: Floats, profiles: Floats, strengths: Floats) -> Floats:
-    """Posterior means of maps whose variances are `strengths`. What is left over counts as noise.
+def _condition_means(effects: Floats) -> Floats:
+    means: Floats = np.nansum(effects, axis=0) / np.maximum(np.isfinite(effects).sum(axis=0), 1)
+    return means
+
+
+def _regress(effects: Floats, profiles: Floats, variances: Floats) -> Floats:
+    """Posterior means of maps with these prior variances. The residual counts as noise.
 
     Least squares would give every map the same large noise when profiles are nearly collinear.
     """
     residual = effects - effects @ np.linalg.pinv(profiles) @ profiles
-    spare = max(effects.shape[1] - len(profiles), 1) * len(effects)
-    noise = max(np.square(residual).sum() / spare, 1e-3 * strengths.mean())
+    residual_dof = max(effects.shape[1] - len(profiles), 1) * len(effects)
+    noise = max(np.square(residual).sum() / residual_dof, _NOISE_FLOOR * variances.mean())
     maps: Floats = np.linalg.solve(
-        profiles @ profiles.T + np.diag(noise / strengths), profiles @ effects.T
+        profiles @ profiles.T + np.diag(noise / variances), profiles @ effects.T
     )
     return maps
 

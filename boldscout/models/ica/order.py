@@ -5,7 +5,7 @@ from scipy.special import gammaln
 
 from boldscout.arrays import Floats
 
-_TINY = 1e-300
+_TINY = 1e-300  # keeps the logarithm of equal eigenvalues' difference finite
 
 
 def log_evidence(spectrum: Floats, n_samples: int) -> Floats:

@@ -1,5 +1,6 @@
 """From effects to the whitened maps that ICA rotates."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -20,8 +21,8 @@ class Reduction:
     usable: Booleans  #: (voxels,) those that any subject has
     axes: Floats  #: (conditions, components) principal axes that all subjects share
     scores: Floats  #: (subjects × components, usable voxels) the centred effects on those axes
-    white: Floats  #: (components, usable voxels)
-    colouring: Floats  #: (components, subjects × components)
+    whitened: Floats  #: (components, usable voxels)
+    dewhitening: Floats  #: (components, subjects × components)
     variance: float  #: of a voxel's centred effects, summed over subjects and conditions
 
 
@@ -44,9 +45,9 @@ def reduce(effects: ArrayLike, n_components: int | None) -> Reduction:
     variances, directions = _principal_axes(scores @ scores.T / n_voxels)
     check_count("n_components", n_components, len(variances), "independent maps in the effects")
     deviations, directions = np.sqrt(variances[:n_components]), directions[:, :n_components]
-    white = ((directions / deviations).T @ scores).astype(np.float32)
+    whitened = ((directions / deviations).T @ scores).astype(np.float32)
     total = float(spectrum.sum()) * len(data)
-    return Reduction(usable, axes, scores, white, (directions * deviations).T, total)
+    return Reduction(usable, axes, scores, whitened, (directions * deviations).T, total)
 
 
 def _principal_axes(covariance: Floats) -> tuple[Floats, Floats]:
@@ -72,3 +73,12 @@ def _complete(effects: Floats) -> tuple[Floats, Booleans]:
     data = fill_by_regression(data.reshape(flat), observed.reshape(flat)).reshape(data.shape)
     present = observed.any(axis=2, keepdims=True)
     return np.where(present, data, data.sum(axis=0) / present.sum(axis=0)), usable
+
+
+def stack_subjects(union: Booleans, subjects: Sequence[tuple[Booleans, Floats]]) -> Floats:
+    """(subjects, voxels of `union`, conditions) from each one's mask and effects; NaN outside."""
+    shape = (len(subjects), np.count_nonzero(union), subjects[0][1].shape[1])
+    effects = np.full(shape, np.nan, np.float32)
+    for stacked, (mask, values) in zip(effects, subjects, strict=True):
+        stacked[mask[union]] = values[union[mask]]
+    return effects

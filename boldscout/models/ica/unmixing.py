@@ -37,36 +37,36 @@ def outer_rows(loadings: Floats, profiles: Floats) -> Floats:
 
 
 def unmix(
-    white: Floats, colouring: Floats, rng: np.random.Generator, max_iter: int, tol: float
+    whitened: Floats, dewhitening: Floats, rng: np.random.Generator, max_iter: int, tol: float
 ) -> Unmixing:
-    """Rotate `white` (components, voxels), where the data are about colouring.T @ white."""
-    n_components = len(white)
-    n_subjects, whitening = colouring.shape[1] // n_components, np.linalg.pinv(colouring)
-    best = _fast_ica(white, rng.standard_normal((n_components, n_components)), max_iter, tol)
+    """Rotate (components, voxels) maps. The data are about `dewhitening.T @ whitened`."""
+    n_components = len(whitened)
+    n_subjects, whitening = dewhitening.shape[1] // n_components, np.linalg.pinv(dewhitening)
+    best = _fast_ica(whitened, rng.standard_normal((n_components, n_components)), max_iter, tol)
     # Projecting after every step instead has no objective, and on real data it wanders for ever.
     while True:
-        factored = outer_rows(*rank_one(best.rotation @ colouring, n_subjects))
-        again = _fast_ica(white, factored @ whitening, max_iter, tol)
+        factored = outer_rows(*rank_one(best.rotation @ dewhitening, n_subjects))
+        again = _fast_ica(whitened, factored @ whitening, max_iter, tol)
         if (again.converged, again.negentropy) <= (best.converged, _GAIN * best.negentropy):
             return best
         best = again
 
 
-def _fast_ica(white: Floats, start: Floats, max_iter: int, tol: float) -> Unmixing:
+def _fast_ica(whitened: Floats, start: Floats, max_iter: int, tol: float) -> Unmixing:
     """Symmetric fixed-point steps on the log cosh contrast."""
-    rotation, n_voxels = _orthogonal(start), white.shape[1]
+    rotation, n_voxels = _orthogonal(start), whitened.shape[1]
     n_iter, change = 0, np.inf
     while n_iter < max_iter and change >= tol:
         checkpoint()
-        squashed = np.tanh(rotation.astype(white.dtype) @ white)
-        slopes = 1 - np.einsum("kv,kv->k", squashed, squashed) / n_voxels
-        updated = _orthogonal(squashed @ white.T / n_voxels - slopes[:, None] * rotation)
+        scores = np.tanh(rotation.astype(whitened.dtype) @ whitened)
+        slopes = 1 - np.einsum("kv,kv->k", scores, scores) / n_voxels
+        updated = _orthogonal(scores @ whitened.T / n_voxels - slopes[:, None] * rotation)
         cosines = np.einsum("ij,ij->i", updated, rotation)
         n_iter, change = n_iter + 1, 1 - np.abs(cosines).min()
         # Half steps damp the cycles that nearly Gaussian components fall into.
         is_late = n_iter > max_iter // 2
         rotation = _orthogonal(updated + is_late * np.sign(cosines)[:, None] * rotation)
-    maps = rotation @ white
+    maps = rotation @ whitened
     contrast = np.logaddexp(maps, -maps).mean(axis=1) - np.log(2) - _GAUSSIAN_CONTRAST
     return Unmixing(rotation, float(contrast @ contrast), n_iter, bool(change < tol))
 

@@ -16,6 +16,11 @@ from boldscout.models.profiles.von_mises_fisher import VonMisesFisher
 
 Effects = ArrayLike | Sequence[ArrayLike]
 
+#: The number of profiles that Lashkari et al. (2012) chose for 69 conditions.
+_MOST_BY_DEFAULT = 15
+#: By default, a small study gets no more profiles than leave each this many voxels.
+_VOXELS_PER_PROFILE = 40
+
 
 class ProfileMixture(Mixture):
     """Cluster voxels by the direction of their response profile, whatever its length.
@@ -25,20 +30,49 @@ class ProfileMixture(Mixture):
 
     Parameters
     ----------
-    n_components : The number of profiles, K.
-    n_init : Restarts. The one with the highest likelihood is kept.
-    max_iter, tol : The fit has converged when the mean log likelihood of a voxel changes by less
-        than `tol`. Losing restarts stop at ten times that, and the best go on to a tenth of it.
+    n_components : int
+        The number of profiles, K.
+    n_init : int
+        Restarts. The one with the highest likelihood is kept.
+    max_iter : int
+    tol : float
+        The fit has converged when the mean log likelihood of a voxel changes by less. Losing
+        restarts stop at ten times this, and the best go on to a tenth of it.
+    random_state : int or Generator
+    n_jobs : int, optional
+        Threads. They change no result.
+    verbose : bool, optional
+        Show a progress bar. By default it shows on a terminal.
 
     Attributes
     ----------
-    profiles_ : (components, conditions) mean directions m, the largest component first.
-    weights_ : (components,) mixing weights λ.
-    concentration_ : κ, which all components share.
-    labels_ : (voxels,) from 0; -1 for a voxel with only zeros or with under two conditions.
-    probabilities_ : (voxels, components); all 0 where the label is -1.
-    log_likelihood_, trace_ : The mean for a voxel, at the end and at each iteration.
-    restart_log_likelihoods_, n_iter_, converged_ : How the search went.
+    profiles_ : ndarray of shape (components, conditions)
+        The mean directions m, the largest component first.
+    weights_ : ndarray of shape (components,)
+        The mixing weights λ.
+    concentration_ : float
+        κ, which all components share.
+    labels_ : ndarray of shape (voxels,)
+        From 0; -1 for a voxel with only zeros or with under two conditions.
+    probabilities_ : ndarray of shape (voxels, components)
+        All 0 where the label is -1.
+    log_likelihood_ : float
+        The mean for a voxel.
+    trace_, restart_log_likelihoods_ : ndarray
+        The same at each iteration of the best restart, and at the end of each restart.
+    n_iter_ : int
+    converged_ : bool
+
+    References
+    ----------
+    Golland, Lashkari and Venkataraman (2008). Spatial patterns and functional profiles for
+    discovering structure in fMRI data. Asilomar Conference on Signals, Systems and Computers.
+
+    Examples
+    --------
+    >>> effects = np.array([[3, 0, 0.1], [1, 0.1, 0], [5, 0, 0], [0, 2, 0.1], [0.1, 9, 0]])
+    >>> ProfileMixture(2, n_init=2).fit(effects).labels_
+    array([0, 0, 0, 1, 1])
     """
 
     analysis = "profiles"
@@ -131,3 +165,8 @@ def _pool(effects: Any) -> tuple[Floats, list[int] | None]:
 
 def _split(values: Array, sizes: list[int] | None) -> Any:
     return values if sizes is None else np.split(values, np.cumsum(sizes)[:-1])
+
+
+def default_count(n_conditions: int, n_voxels: int) -> int:
+    """A number of profiles near the published ones: 10 for 8 conditions, and 15 for 69."""
+    return max(1, min(_MOST_BY_DEFAULT, n_conditions + 2, n_voxels // _VOXELS_PER_PROFILE))

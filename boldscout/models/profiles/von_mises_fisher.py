@@ -66,14 +66,14 @@ class VonMisesFisher:
         return Scores(slopes[None], log_normalisers + np.log(components.weights))
 
     def maximise(self, sums: Sums, previous: Components) -> Components:
-        pull = sums.moments[0] + EMPTY * previous.means
+        weighted_sums = sums.moments[0] + EMPTY * previous.means
         if not self._is_complete:
             # Where voxels lack a condition, the previous mean stands in for them. This maximises
             # a bound that touches the objective, so the likelihood still cannot fall.
             support = (sums.counts * self._normalise(previous)[1]).T @ self._coverage
             lacking = support.max(axis=1, keepdims=True) - support
-            pull += previous.spread * lacking * previous.means
-        means = unit_length(pull)
+            weighted_sums += previous.spread * lacking * previous.means
+        means = unit_length(weighted_sums)
         counts = sums.counts.sum(keepdims=True) if self._is_complete else sums.counts
         resultant = float(np.vdot(sums.moments[0], means))
         concentration = solve_concentration(
