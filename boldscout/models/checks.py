@@ -53,6 +53,13 @@ def as_real_array(name: str, values: ArrayLike, *axes: str) -> Array:
     return array
 
 
+def has_subject_axis(effects: object) -> bool:
+    """Whether these are several subjects' (voxels, conditions) effects, in a list or stacked."""
+    if isinstance(effects, list | tuple):
+        return len(effects) > 0 and np.ndim(effects[0]) > 1
+    return getattr(effects, "ndim", 0) == 3
+
+
 def warn_of_empty_clusters(labels: Integers, n_clusters: int) -> None:
     n_used = np.count_nonzero(np.bincount(labels[labels >= 0]))
     if n_used < n_clusters:

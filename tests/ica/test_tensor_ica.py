@@ -94,7 +94,7 @@ def test_same_bytes_from_threads_and_separate_restarts(tmp_path):
     ("n_components", "effects", "message"),
     [
         (21, draw()[0], "only 20 independent directions"),
-        (None, np.eye(4), "subjects, voxels, conditions"),
+        (None, np.ones(4), "voxels, conditions"),
         (None, [np.eye(4), np.eye(5, 4)], "not one array"),
         (None, np.ones((2, 9, 3)), "same in every voxel"),
         (None, np.zeros((2, 9, 3)), "Under two voxels"),

@@ -1,10 +1,11 @@
 """The tensorial group ICA of Beckmann and Smith (2005), on effects."""
 
 from collections.abc import Sequence
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
+from sklearn.utils import TransformerTags
 from sklearn.utils.validation import check_is_fitted
 
 from boldscout.arrays import Floats, Integers
@@ -25,7 +26,8 @@ _NOISE_FLOOR = 1e-3
 class TensorICA(Model):
     """Factor (subjects, voxels, conditions) effects into loadings × independent maps × profiles.
 
-    The voxels must correspond across subjects. NaN marks a missing effect.
+    The voxels must correspond across subjects. NaN marks a missing effect. One subject may be
+    given as (voxels, conditions).
 
     Parameters
     ----------
@@ -110,6 +112,18 @@ class TensorICA(Model):
             )
         return self
 
+    @property
+    def n_features_in_(self) -> int:
+        """The number of conditions that were fitted."""
+        return int(self.profiles_.shape[1])
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        tags.input_tags.three_d_array = True
+        tags.transformer_tags = TransformerTags()
+        return tags
+
     def run_restart(self, effects: ArrayLike, index: int) -> Unmixing:
         """Run restart `index` of `fit` by itself."""
         with serial_blas():
@@ -122,11 +136,14 @@ class TensorICA(Model):
         """
         check_is_fitted(self)
         data = as_real_array("effects", effects, "voxels", "conditions")
-        if data.shape[1] != self.profiles_.shape[1] or np.isinf(data).any():
+        if data.shape[1] != self.n_features_in_:
             raise InputError(
-                f"The effects are not finite values of {self.profiles_.shape[1]} conditions. "
-                "Give the columns that were fitted, with NaN for those missing."
+                f"X has {data.shape[1]} features, but TensorICA is expecting "
+                f"{self.n_features_in_} features as input, one for each condition. Give the "
+                "columns that were fitted, with NaN for those missing."
             )
+        if np.isinf(data).any():
+            raise InputError("The effects hold infinite values. Mark missing effects with NaN.")
         observed = ~np.isnan(data)
         centred = data - _condition_means(data)
         patterns, groups = observation_patterns(observed)
@@ -142,6 +159,10 @@ class TensorICA(Model):
         """The highest of one subject's standardised maps at each voxel; -1 without effects."""
         maps = self.transform(effects)
         return _highest(maps / np.maximum(maps.std(axis=1, keepdims=True), 1e-300))
+
+    def fit_transform(self, effects: ArrayLike, y: None = None) -> Floats:
+        """Fit one subject's (voxels, conditions) effects, and `transform` them."""
+        return self.fit(effects).transform(effects)
 
     def project(self, effects: ArrayLike) -> Floats:
         """One subject's (voxels, conditions) effects, as far as the components can express them."""

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from boldscout.arrays import Booleans, Floats
 from boldscout.errors import InputError
-from boldscout.models.checks import as_real_array, check_count
+from boldscout.models.checks import as_real_array, check_count, has_subject_axis
 from boldscout.models.ica.order import log_evidence
 from boldscout.models.missing import fill_by_regression
 
@@ -28,7 +28,7 @@ class Reduction:
 
 def reduce(effects: ArrayLike, n_components: int | None) -> Reduction:
     """Project onto common axes, then whiten the subjects side by side."""
-    data, usable = _complete(as_real_array("effects", effects, "subjects", "voxels", "conditions"))
+    data, usable = _complete(_as_tensor(effects))
     data -= data.mean(axis=1, keepdims=True)
     n_voxels = data.shape[1]
     pooled = data.reshape(-1, data.shape[2])
@@ -50,6 +50,13 @@ def reduce(effects: ArrayLike, n_components: int | None) -> Reduction:
     return Reduction(usable, axes, scores, whitened, (directions * deviations).T, total)
 
 
+def _as_tensor(effects: ArrayLike) -> Floats:
+    """(subjects, voxels, conditions), of which a single subject may lack the first axis."""
+    if has_subject_axis(effects):
+        return as_real_array("effects", effects, "subjects", "voxels", "conditions")
+    return as_real_array("effects", effects, "voxels", "conditions")[None]
+
+
 def _principal_axes(covariance: Floats) -> tuple[Floats, Floats]:
     values, vectors = np.linalg.eigh(covariance)
     kept = np.flatnonzero(values > _NULL * values[-1])[::-1]
@@ -65,7 +72,10 @@ def _complete(effects: Floats) -> tuple[Floats, Booleans]:
         raise InputError(f"No voxel has an effect in columns {unseen.tolist()}. Remove them.")
     usable = (observed & (effects != 0)).any(axis=(0, 2))
     if np.count_nonzero(usable) < 2:
-        raise InputError("Under two voxels have an effect other than 0. Give whole maps.")
+        raise InputError(
+            f"Under two voxels have an effect other than 0 (n_samples = {usable.sum()}). "
+            "Give whole maps."
+        )
     data, observed = effects[:, usable].astype(float, order="C"), observed[:, usable]
     if observed.all():
         return data, usable

@@ -9,7 +9,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from boldscout.arrays import Array, Floats
 from boldscout.errors import InputError, warn
-from boldscout.models.checks import as_real_array, warn_of_empty_clusters
+from boldscout.models.checks import as_real_array, has_subject_axis, warn_of_empty_clusters
 from boldscout.models.mixture.em import Components, Mixture, Restart, most_probable
 from boldscout.models.parallel import Seed
 from boldscout.models.profiles.von_mises_fisher import VonMisesFisher
@@ -115,6 +115,16 @@ class ProfileMixture(Mixture):
         self.probabilities_, self.labels_ = _split(probabilities, sizes), _split(labels, sizes)
         return self
 
+    @property
+    def n_features_in_(self) -> int:
+        """The number of conditions that were fitted."""
+        return int(self.profiles_.shape[1])
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        return tags
+
     def run_restart(self, effects: Effects, index: int) -> Restart:
         """Run restart `index` of `fit` by itself."""
         return self._run(VonMisesFisher(_pool(effects)[0]), [index])[0]
@@ -135,10 +145,11 @@ class ProfileMixture(Mixture):
 
     def _evaluate(self, pooled: Floats) -> tuple[Floats, float]:
         check_is_fitted(self)
-        if pooled.shape[1] != self.profiles_.shape[1]:
+        if pooled.shape[1] != self.n_features_in_:
             raise InputError(
-                f"The effects have {pooled.shape[1]} conditions and the model has "
-                f"{self.profiles_.shape[1]}. Give the same columns, with NaN for those missing."
+                f"X has {pooled.shape[1]} features, but ProfileMixture is expecting "
+                f"{self.n_features_in_} features as input, one for each condition. Give the "
+                "columns that were fitted, with NaN for those missing."
             )
         components = Components(self.weights_, self.profiles_, np.array(self.concentration_))
         return self._posterior(VonMisesFisher(pooled), components)
@@ -146,8 +157,7 @@ class ProfileMixture(Mixture):
 
 def _pool(effects: Any) -> tuple[Floats, list[int] | None]:
     """All voxels in one array, and how many each subject has if there is a list of them."""
-    is_listed = isinstance(effects, list | tuple) and len(effects) and np.ndim(effects[0]) > 1
-    several = is_listed or getattr(effects, "ndim", 0) == 3
+    several = has_subject_axis(effects)
     subjects = [
         as_real_array("effects", subject, "voxels", "conditions")
         for subject in (effects if several else [effects])

@@ -32,7 +32,8 @@ class VonMisesFisher:
         self.usable = known.any(axis=1) & (observed.sum(axis=1) > 1)
         if not self.usable.any():
             raise InputError(
-                "No voxel has a profile. Give effects, not all zero, of at least two conditions."
+                f"No voxel has a profile (n_features = {effects.shape[1]}). Give effects, not all "
+                "zero, of at least two conditions."
             )
         if not self.usable.all():
             known, observed = known[self.usable], observed[self.usable]
