@@ -14,7 +14,7 @@ from boldscout.arrays import Floats, Integers
 
 VOXEL_MEANS = "voxels, naive Bayes"
 _MOST_COMPONENTS = 60  # as in Gershman et al. (2011)
-_ICA_ITERATIONS = 100
+_ICA_ITERATIONS = 100  # on so few images FastICA often never converges
 
 
 @dataclass(frozen=True, eq=False)

@@ -19,6 +19,7 @@ from boldscout.models.sources.selection import Choice
 from boldscout.models.sources.subjects import Subject, read_subjects
 
 SOURCES = "sources"
+#: Each fold is a fit of its own, so more runs than this are dealt into this many.
 MOST_FOLDS = 12
 SCORES = {
     "accuracy": "The share of held-out images whose most probable class is the true one.",
@@ -45,12 +46,38 @@ def score_held_out_runs(
     runs: Any,
     choices: Sequence[Choice] | None = None,
 ) -> pd.DataFrame:
-    """Refit `model` without each run in turn. Returns `SCORES` for each subject and method.
+    """Refit `model` without each run in turn. Score it, and the baselines, on the run left out.
 
-    The arguments are those of `fit`, with a one-hot design. Each fold lacks one run of every
-    subject; more than `MOST_FOLDS` runs are dealt into that many. An image is scored only if its
-    class occurs in the subject's other folds. Baselines get as many components as there are
-    sources, whose number is chosen anew within each fold unless `choices` fixes it.
+    Each fold lacks one run of every subject; more than `MOST_FOLDS` runs are dealt into that many.
+    An image is scored only if its class occurs in the subject's other folds. Baselines get as many
+    components as there are sources.
+
+    Parameters
+    ----------
+    model : TopographicSources
+        Need not be fitted.
+    images, design, coords, runs : array-like, or lists of them
+        As for `TopographicSources.fit`, with a one-hot design.
+    choices : list, optional
+        What `choose_n_sources` returned. Without it, each fold chooses its number anew.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each subject and method, and a column for each of `SCORES`.
+
+    References
+    ----------
+    Gershman, Blei, Pereira and Norman (2011). NeuroImage 57, 89-100.
+
+    Examples
+    --------
+    >>> from boldscout.simulate.sources import simulate_sources
+    >>> (subject,) = simulate_sources((12, 12), 2).subjects
+    >>> model = TopographicSources(2, inference="variational")
+    >>> arrays = subject.images, subject.design, subject.coords, subject.runs
+    >>> score_held_out_runs(model, *arrays).set_index("method").accuracy["sources"] > 0.9
+    np.True_
     """
     subjects = read_subjects(images, design, coords, runs)
     if not all(np.isin(s.design, (0, 1)).all() and (s.design.sum(1) == 1).all() for s in subjects):
@@ -99,20 +126,20 @@ def _fold_outcomes(
     training = [subject.take(~out) for subject, out in zip(subjects, held, strict=True)]
     arrays = zip(*((s.images, s.design, s.coords, s.runs) for s in training), strict=True)
     model.fit(*arrays, choices=choices)
-    for at, (subject, train) in enumerate(zip(subjects, training, strict=True)):
+    for index, (subject, train) in enumerate(zip(subjects, training, strict=True)):
         known = train.design.sum(axis=0) > 0
-        test = subject.take(held[at] & subject.design[:, known].any(axis=1))
+        test = subject.take(held[index] & subject.design[:, known].any(axis=1))
         if not len(test.images):
             continue
-        probabilities = model.predict_proba(test.images, at)[:, known] + 1e-300
-        own = Prediction(
+        probabilities = model.predict_proba(test.images, index)[:, known] + 1e-300
+        fitted = Prediction(
             probabilities / probabilities.sum(axis=1, keepdims=True),
-            model.predict(np.eye(len(known))[known], at),
-            basis := model.basis_images(at),
+            model.predict(np.eye(len(known))[known], index),
+            basis := model.basis_images(index),
         )
         others = baselines(train.images, train.design[:, known].argmax(1), test.images, len(basis))
-        for method, prediction in ((SOURCES, own), *others):
-            yield at, method, _Outcome(prediction, test, known)
+        for method, prediction in ((SOURCES, fitted), *others):
+            yield index, method, _Outcome(prediction, test, known)
 
 
 def _scores(folds: Sequence[_Outcome]) -> tuple[float, ...]:

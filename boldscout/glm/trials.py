@@ -22,6 +22,7 @@ from boldscout.glm.run import Run
 _BLOCK_GAP = 2.0
 # Above this variance inflation, trials overlap too much to be estimated together.
 _LARGEST_INFLATION = 5.0
+# The noise's autocorrelation is pooled over this many voxels, evenly spread.
 _NOISE_VOXELS = 2000
 
 
@@ -40,6 +41,23 @@ def trial_images(run: Run, hrf: Hrf, high_pass: float = DEFAULT_HIGH_PASS) -> Tr
     Trials are fitted together where the design allows. In a rapid design each is fitted beside
     one regressor for all the others ("least squares separate", Mumford et al. 2012). Neither
     uses the conditions of other trials, so decoding the images is not circular.
+
+    Parameters
+    ----------
+    run : Run
+        The time series, with its events and confounds.
+    hrf : Hrf
+        The shape of the response.
+    high_pass : float
+        The cut-off of the drift model, as for the effects.
+
+    Returns
+    -------
+    Trials
+
+    References
+    ----------
+    Mumford, Turner, Ashby and Poldrack (2012). NeuroImage 59, 2636-2643.
     """
     events = observed_events(run.events, run.times)
     if events.empty:
@@ -57,7 +75,7 @@ def trial_images(run: Run, hrf: Hrf, high_pass: float = DEFAULT_HIGH_PASS) -> Tr
     noise = estimate_noise([sample], [pooled], np.ones(1))
     white_trials = noise.whiten_design(trials, nuisance, 0)[0]
     together = _are_separable(project_out(nuisance, trials))
-    estimators = np.linalg.pinv(white_trials) if together else _one_at_a_time(white_trials)
+    estimators = np.linalg.pinv(white_trials) if together else _least_squares_separate(white_trials)
     images = estimators.astype(np.float32) @ noise.whiten(series, 0).T
     return Trials(images, tuple(names[firsts]), onsets[firsts])
 
@@ -69,7 +87,7 @@ def _are_separable(trials: Floats) -> bool:
     return rank == len(gram) and inflation <= _LARGEST_INFLATION
 
 
-def _one_at_a_time(trials: Floats) -> Floats:
+def _least_squares_separate(trials: Floats) -> Floats:
     """(trials, time): the weighted sum over time that gives each trial's response."""
     total = trials.sum(axis=1)
-    return np.array([np.linalg.pinv(np.c_[own, total - own])[0] for own in trials.T])
+    return np.array([np.linalg.pinv(np.c_[trial, total - trial])[0] for trial in trials.T])

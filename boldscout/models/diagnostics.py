@@ -17,11 +17,30 @@ from boldscout.arrays import Floats
 
 #: Above this R-hat, the chains are taken to disagree.
 R_HAT_LIMIT = 1.1
-_FEWEST_DRAWS = 4
+_FEWEST_DRAWS = 4  # each half of a chain needs two for a variance
 
 
 def r_hat(draws: ArrayLike) -> Floats:
-    """Near 1 when all halves of all chains agree in both location and spread."""
+    """Near 1 when all halves of all chains agree in both location and spread.
+
+    Parameters
+    ----------
+    draws : array-like of shape (chains, draws, ...)
+
+    Returns
+    -------
+    ndarray of shape (...)
+
+    References
+    ----------
+    Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021). Bayesian Analysis 16, 667-718.
+
+    Examples
+    --------
+    >>> draws = np.random.default_rng(0).normal(size=(4, 500))
+    >>> bool(r_hat(draws) < 1.01), bool(r_hat(draws + np.arange(4)[:, None]) > 1.1)
+    (True, True)
+    """
 
     def worse_of_two(halves: Floats) -> Floats:
         folded = np.abs(halves - np.median(halves, axis=(0, 1)))
@@ -31,7 +50,26 @@ def r_hat(draws: ArrayLike) -> Floats:
 
 
 def effective_sample_size(draws: ArrayLike) -> Floats:
-    """How many independent draws would locate the bulk of the distribution as well."""
+    """How many independent draws would locate the bulk of the distribution as well.
+
+    Parameters
+    ----------
+    draws : array-like of shape (chains, draws, ...)
+
+    Returns
+    -------
+    ndarray of shape (...)
+
+    References
+    ----------
+    Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021). Bayesian Analysis 16, 667-718.
+
+    Examples
+    --------
+    >>> draws = np.random.default_rng(0).normal(size=(4, 500))
+    >>> bool(effective_sample_size(draws) > 1500)
+    True
+    """
     return _of_halves(lambda halves: _effective_size(_normal_scores(halves)), draws)
 
 

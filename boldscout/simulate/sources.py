@@ -8,7 +8,7 @@ from scipy.spatial.distance import cdist
 from boldscout.arrays import Floats, Integers
 from boldscout.errors import InputError
 
-_MOST_ATTEMPTS = 10_000
+_MOST_ATTEMPTS = 10_000  # random centres tried before the grid counts as full
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +60,30 @@ def simulate_sources(
 
     Each source's weights have a random direction and a root mean square from 0.7 to 1.3. With
     several subjects, their centres and weights scatter about the group's by the two spreads.
+
+    Parameters
+    ----------
+    shape : tuple of int
+        The grid, of one to three dimensions.
+    n_sources, n_classes, n_images, n_runs, n_subjects : int
+        Images are counted for each subject, and take the classes in turn.
+    voxel_size : float or tuple of float
+        The unit of the coordinates, widths and `center_spread`.
+    widths : tuple of float
+        The range of the sources' standard deviations.
+    noise, center_spread, weight_spread : float
+        Standard deviations.
+    random_state : int
+
+    Returns
+    -------
+    SimulatedSources
+
+    Examples
+    --------
+    >>> truth = simulate_sources((16, 16), 3)
+    >>> truth.centers.shape, truth.subjects[0].images.shape
+    ((3, 2), (40, 256))
     """
     rng = np.random.default_rng(random_state)
     coords = grid_coordinates(shape) * voxel_size
@@ -68,13 +92,15 @@ def simulate_sources(
     weights = rng.normal(size=(n_classes, n_sources))
     weights *= rng.uniform(0.7, 1.3, n_sources) / np.sqrt(np.mean(weights**2, axis=0))
     varies = n_subjects > 1
-    places = centers + varies * center_spread * rng.normal(size=(n_subjects, *centers.shape))
+    subject_centers = centers + varies * center_spread * rng.normal(
+        size=(n_subjects, *centers.shape)
+    )
     subjects = []
-    for place in places:
-        basis = np.exp(-cdist(place, coords, "sqeuclidean") / (2 * sizes[:, None] ** 2))
-        own = weights + varies * weight_spread * rng.normal(size=weights.shape)
-        subjects.append(_observe(rng, own @ basis, coords, n_images, n_runs, noise))
-    return SimulatedSources(subjects, centers, sizes, weights, places)
+    for shifted in subject_centers:
+        basis = np.exp(-cdist(shifted, coords, "sqeuclidean") / (2 * sizes[:, None] ** 2))
+        subject_weights = weights + varies * weight_spread * rng.normal(size=weights.shape)
+        subjects.append(_observe(rng, subject_weights @ basis, coords, n_images, n_runs, noise))
+    return SimulatedSources(subjects, centers, sizes, weights, subject_centers)
 
 
 def simulate_matern_sources(
@@ -89,7 +115,32 @@ def simulate_matern_sources(
     weight_deviation: float = 0.1,
     random_state: int = 0,
 ) -> SimulatedImages:
-    """Sources that are not radial: draws of a Gaussian process with Matérn 5/2 covariance."""
+    """Sources that are not radial: draws of a Gaussian process with Matérn 5/2 covariance.
+
+    Parameters
+    ----------
+    shape : tuple of int
+        The grid.
+    n_sources, n_classes, n_images, n_runs : int
+    length_scale : float
+        Of the process, in voxels.
+    noise, weight_deviation : float
+        Standard deviations.
+    random_state : int
+
+    Returns
+    -------
+    SimulatedImages
+
+    References
+    ----------
+    Gershman, Blei, Pereira and Norman (2011), "Analyses of synthetic data". NeuroImage 57, 89-100.
+
+    Examples
+    --------
+    >>> simulate_matern_sources((8, 8)).maps.shape
+    (2, 64)
+    """
     rng = np.random.default_rng(random_state)
     coords = grid_coordinates(shape)
     scaled = np.sqrt(5) * cdist(coords, coords) / length_scale

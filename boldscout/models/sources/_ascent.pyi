@@ -8,6 +8,6 @@ def ascend(
     dispersion: Floats,
     norm: Floats,
     curvature: Floats,
-    evidence: Floats,
+    log_bayes_factor: Floats,
     n_sweeps: int,
 ) -> None: ...

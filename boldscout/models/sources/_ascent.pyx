@@ -4,7 +4,7 @@ import numpy as np
 
 from libc.math cimport exp
 
-from boldscout.models.sources._field cimport LOG_WIDTH, N_GEOMETRY, Field, tiles_slope
+from boldscout.models.sources._field cimport LOG_WIDTH, N_GEOMETRY, Field, tiles_gradient
 
 
 def ascend(
@@ -14,57 +14,62 @@ def ascend(
     const double[::1] dispersion,  # (sources,)
     double[:, ::1] norm,  # out: each basis image's weighted sum of squares, (sources, subjects)
     double[:, :, ::1] curvature,  # out: of the likelihood over geometry, (sources, subjects, 4)
-    double[::1] evidence,  # out: each source's log Bayes factor given the others, (sources,)
+    double[::1] log_bayes_factor,  # out: of each source given the others, (sources,)
     int n_sweeps,
 ):
     """Give each source a Newton step, kept only if the bound rises, and then its best weights."""
     cdef double[:, ::1] proposal = np.empty((geometry.shape[1], N_GEOMETRY))
     cdef double[:, ::1] gradient = np.empty((field.n_subjects, N_GEOMETRY))
-    cdef double[::1] pull = np.empty(field.n_channels)
+    cdef double[::1] weighted_means = np.empty(field.n_channels)
     cdef double[::1] damping = np.ones(geometry.shape[0])  # the share of a Newton step to try
-    cdef double *place
+    cdef double *source
     cdef double *mean
-    cdef double offered, gain
+    cdef double candidate, gain
     cdef int _, k, s
     with nogil:
         for _ in range(n_sweeps):
             for k in range(geometry.shape[0]):
-                place, mean = &geometry[k, 0, 0], &weights[k, 0, 0]
+                source, mean = &geometry[k, 0, 0], &weights[k, 0, 0]
                 field.dispersion = dispersion[k]
-                field.lift(place, mean)
-                field.weigh(mean, NULL)
+                field.add_back(source, mean)
+                field.update_weights(mean, NULL)
                 for s in range(field.n_subjects):
-                    _slope(field, s, place, mean, &pull[0], &gradient[s, 0], &curvature[k, s, 0])
+                    _gradient(
+                        field, s, source, mean, &weighted_means[0], &gradient[s, 0],
+                        &curvature[k, s, 0],
+                    )
                 _newton_step(
-                    field, place, &gradient[0, 0], &curvature[k, 0, 0], damping[k], &proposal[0, 0]
+                    field, source, &gradient[0, 0], &curvature[k, 0, 0], damping[k], &proposal[0, 0]
                 )
                 field.propose_all(&proposal[0, 0])
-                evidence[k], offered = field.evidence(field.held), field.evidence(field.proposed)
-                gain = _log_prior(field, &proposal[0, 0]) - _log_prior(field, place)
-                if offered + gain > evidence[k]:
-                    field.accept_all(place, &proposal[0, 0])
-                    field.weigh(mean, NULL)
-                    evidence[k], damping[k] = offered, min(2 * damping[k], 1.0)
+                log_bayes_factor[k] = field.log_bayes_factor(field.current)
+                candidate = field.log_bayes_factor(field.proposed)
+                gain = _log_prior(field, &proposal[0, 0]) - _log_prior(field, source)
+                if candidate + gain > log_bayes_factor[k]:
+                    field.accept_all(source, &proposal[0, 0])
+                    field.update_weights(mean, NULL)
+                    log_bayes_factor[k], damping[k] = candidate, min(2 * damping[k], 1.0)
                 else:
                     damping[k] = max(0.4 * damping[k], 0.05)
-                field.lower(mean)
+                field.take_out(mean)
                 for s in range(field.n_subjects):
-                    norm[k, s] = field.held[s].norm
+                    norm[k, s] = field.current[s].norm
 
 
-cdef void _slope(
-    Field field, int s, const double *geometry, const double *weights, double *pull,
+cdef void _gradient(
+    Field field, int s, const double *geometry, const double *weights, double *weighted_means,
     double *gradient, double *curvature,
 ) noexcept nogil:
-    cdef const double *own = weights + (1 + s) * field.n_channels
-    cdef double stiffness = 0
+    cdef const double *subject = weights + (1 + s) * field.n_channels
+    cdef double second_moment = 0
     cdef int c
     for c in range(field.n_channels):
-        pull[c] = field.precision[s, c] * own[c]
-        stiffness += field.precision[s, c] * (own[c] * own[c] + field.variance[s, c])
-    tiles_slope(
-        &field.held[s], geometry + (1 + s) * N_GEOMETRY, &field.points[0, 0, 0],
-        &field.residual[0, 0, 0], field.n_channels, pull, stiffness, gradient, curvature,
+        weighted_means[c] = field.precision[s, c] * subject[c]
+        second_moment += field.precision[s, c] * (subject[c] * subject[c] + field.variance[s, c])
+    tiles_gradient(
+        &field.current[s], geometry + (1 + s) * N_GEOMETRY, &field.points[0, 0, 0],
+        &field.residual[0, 0, 0], field.n_channels, weighted_means, second_moment, gradient,
+        curvature,
     )
 
 
@@ -73,30 +78,31 @@ cdef void _newton_step(
     double damping, double *proposal,
 ) noexcept nogil:
     """For each coordinate, solve for the group and all subjects together."""
-    cdef double floor, spread, pooled, pooled_linear, precision, linear, group, own, aim, limit
-    cdef int j, s, at
+    cdef double floor, spread, group_precision, group_linear, precision, linear
+    cdef double group, subject, optimum, limit
+    cdef int j, s, index
     for j in range(N_GEOMETRY):
         # No step is longer than a width, or changes the width by more than a factor √e.
         limit = 0.5 if j == LOG_WIDTH else exp(geometry[LOG_WIDTH])
         floor, spread = 0.1 / (limit * limit), field.geometry_spread[j]
-        pooled = 1 / field.log_width_variance if j == LOG_WIDTH else 0
-        pooled_linear = pooled * field.log_width
+        group_precision = 1 / field.log_width_variance if j == LOG_WIDTH else 0
+        group_linear = group_precision * field.log_width
         for s in range(field.n_subjects):
             precision = curvature[s * N_GEOMETRY + j] + floor
             linear = precision * geometry[(1 + s) * N_GEOMETRY + j] + gradient[s * N_GEOMETRY + j]
-            pooled += precision / (1 + spread * precision)
-            pooled_linear += linear / (1 + spread * precision)
-        group = _clip(pooled_linear / pooled, geometry[j] - limit, geometry[j] + limit)
+            group_precision += precision / (1 + spread * precision)
+            group_linear += linear / (1 + spread * precision)
+        group = _clip(group_linear / group_precision, geometry[j] - limit, geometry[j] + limit)
         proposal[j] = geometry[j] + damping * (group - geometry[j])
         if j != LOG_WIDTH:
             proposal[j] = _clip(proposal[j], field.low[j], field.high[j])
         for s in range(field.n_subjects):
-            at = (1 + s) * N_GEOMETRY + j
-            own, precision = geometry[at], curvature[s * N_GEOMETRY + j] + floor
-            linear = precision * own + gradient[s * N_GEOMETRY + j]
-            aim = (group + spread * linear) / (1 + spread * precision)
-            own += damping * _clip(aim - own, -limit, limit)
-            proposal[at] = own if spread > 0 else proposal[j]
+            index = (1 + s) * N_GEOMETRY + j
+            subject, precision = geometry[index], curvature[s * N_GEOMETRY + j] + floor
+            linear = precision * subject + gradient[s * N_GEOMETRY + j]
+            optimum = (group + spread * linear) / (1 + spread * precision)
+            subject += damping * _clip(optimum - subject, -limit, limit)
+            proposal[index] = subject if spread > 0 else proposal[j]
 
 
 cdef double _log_prior(Field field, const double *geometry) noexcept nogil:

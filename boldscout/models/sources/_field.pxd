@@ -10,7 +10,7 @@ cdef extern from "tiles.h" nogil:
     void tiles_project(Footprint *, float *, int)
     void tiles_restore(Footprint *, float *, int, const double *)
     void tiles_subtract(Footprint *, float *, int, const double *)
-    void tiles_slope(
+    void tiles_gradient(
         const Footprint *, const double *, const float *, const float *, int,
         const double *, double, double *, double *,
     )
@@ -32,7 +32,7 @@ cdef class Field:
     cdef double dispersion  # of the source in hand
     cdef int n_subjects, n_channels
     cdef bint hierarchical
-    cdef Footprint *held
+    cdef Footprint *current
     cdef Footprint *proposed
     cdef double[:, ::1] variance
     cdef object buffers
@@ -42,9 +42,9 @@ cdef class Field:
     cdef void propose_all(self, const double *geometry) noexcept nogil
     cdef void accept(self, int subject) noexcept nogil
     cdef void accept_all(self, double *geometry, const double *proposal) noexcept nogil
-    cdef void lift(self, const double *geometry, const double *weights) noexcept nogil
-    cdef void lower(self, const double *weights) noexcept nogil
-    cdef double evidence(self, const Footprint *sources) noexcept nogil
-    cdef void weigh(self, double *weights, const double *noise) noexcept nogil
+    cdef void add_back(self, const double *geometry, const double *weights) noexcept nogil
+    cdef void take_out(self, const double *weights) noexcept nogil
+    cdef double log_bayes_factor(self, const Footprint *sources) noexcept nogil
+    cdef void update_weights(self, double *weights, const double *noise) noexcept nogil
     cdef double group_prior(self, const double *geometry) noexcept nogil
-    cdef double subject_prior(self, const double *own, const double *group) noexcept nogil
+    cdef double subject_prior(self, const double *subject, const double *group) noexcept nogil

@@ -53,31 +53,31 @@ cdef class Field:
         cdef float[:, :, ::1] values = np.empty((2, len(residual), residual.shape[2]), np.float32)
         cdef double[:, :, ::1] cross = np.empty((2, self.n_subjects, self.n_channels))
         self.buffers = tiles, values, cross
-        self.held = <Footprint *>PyMem_Malloc(2 * self.n_subjects * sizeof(Footprint))
-        if self.held == NULL:
+        self.current = <Footprint *>PyMem_Malloc(2 * self.n_subjects * sizeof(Footprint))
+        if self.current == NULL:
             raise MemoryError
-        self.proposed = self.held + self.n_subjects
+        self.proposed = self.current + self.n_subjects
         cdef int slot, s, first
         for slot in range(2):
             for s in range(self.n_subjects):
                 first = self.first_tile[s]
-                self.held[slot * self.n_subjects + s] = Footprint(
+                self.current[slot * self.n_subjects + s] = Footprint(
                     &tiles[slot, first], &values[slot, first, 0], &cross[slot, s, 0], 0, 0
                 )
 
     def __dealloc__(self):
-        PyMem_Free(self.held)
+        PyMem_Free(self.current)
 
     def score(self, const double[:, ::1] candidates):
         """The log Bayes factor for each of (candidates, 4), placed alike in all subjects."""
         cdef double[::1] scores = np.empty(candidates.shape[0])
-        cdef int at, s
+        cdef int index, s
         self.dispersion = 1
         with nogil:
-            for at in range(candidates.shape[0]):
+            for index in range(candidates.shape[0]):
                 for s in range(self.n_subjects):
-                    self.propose(s, &candidates[at, 0])
-                scores[at] = self.evidence(self.proposed)
+                    self.propose(s, &candidates[index, 0])
+                scores[index] = self.log_bayes_factor(self.proposed)
         return np.asarray(scores)
 
     cdef void place(self, Footprint *source, int subject, const double *geometry) noexcept nogil:
@@ -96,7 +96,8 @@ cdef class Field:
             self.propose(s, geometry + (1 + s) * N_GEOMETRY)
 
     cdef void accept(self, int subject) noexcept nogil:
-        self.held[subject], self.proposed[subject] = self.proposed[subject], self.held[subject]
+        cdef Footprint former = self.current[subject]
+        self.current[subject], self.proposed[subject] = self.proposed[subject], former
 
     cdef void accept_all(self, double *geometry, const double *proposal) noexcept nogil:
         cdef int s
@@ -104,73 +105,74 @@ cdef class Field:
         for s in range(self.n_subjects):
             self.accept(s)
 
-    cdef void lift(self, const double *geometry, const double *weights) noexcept nogil:
-        """Hold a source: the residual becomes what the other sources leave."""
+    cdef void add_back(self, const double *geometry, const double *weights) noexcept nogil:
+        """Make a source current: the residual becomes what the other sources leave."""
         cdef int s
         for s in range(self.n_subjects):
-            self.place(&self.held[s], s, geometry + (1 + s) * N_GEOMETRY)
+            self.place(&self.current[s], s, geometry + (1 + s) * N_GEOMETRY)
             tiles_restore(
-                &self.held[s], &self.residual[0, 0, 0], self.n_channels,
+                &self.current[s], &self.residual[0, 0, 0], self.n_channels,
                 weights + (1 + s) * self.n_channels,
             )
 
-    cdef void lower(self, const double *weights) noexcept nogil:
-        """Take the held source from the residual again."""
+    cdef void take_out(self, const double *weights) noexcept nogil:
+        """Take the current source from the residual again."""
         cdef int s
         for s in range(self.n_subjects):
             tiles_subtract(
-                &self.held[s], &self.residual[0, 0, 0], self.n_channels,
+                &self.current[s], &self.residual[0, 0, 0], self.n_channels,
                 weights + (1 + s) * self.n_channels,
             )
 
-    cdef double evidence(self, const Footprint *sources) noexcept nogil:
+    cdef double log_bayes_factor(self, const Footprint *sources) noexcept nogil:
         """The log Bayes factor of a source against none, with all its weights integrated out."""
-        cdef double fit = 0, volume = 1
-        cdef double spread, precision, linear, widen, shrink, pooled, pooled_linear
+        cdef double quadratic = 0, determinant = 1
+        cdef double spread, precision, linear, variance_ratio, shrinkage
+        cdef double group_precision, group_linear
         cdef int c, s
         for c in range(self.n_channels):
-            spread, pooled, pooled_linear = self.dispersion * self.weight_spread[c], 0, 0
+            spread, group_precision, group_linear = self.dispersion * self.weight_spread[c], 0, 0
             for s in range(self.n_subjects):
                 precision = self.precision[s, c] * sources[s].norm
                 linear = self.precision[s, c] * sources[s].cross[c]
-                widen = 1 + spread * precision
-                shrink = 1 / widen
-                fit += spread * linear * linear * shrink
-                pooled += precision * shrink
-                pooled_linear += linear * shrink
-                volume *= widen
+                variance_ratio = 1 + spread * precision
+                shrinkage = 1 / variance_ratio
+                quadratic += spread * linear * linear * shrinkage
+                group_precision += precision * shrinkage
+                group_linear += linear * shrinkage
+                determinant *= variance_ratio
                 # One log serves many terms.
-                if volume > 1e150:
-                    fit, volume = fit - log(volume), 1
-            widen = 1 + self.weight_variance[c] * pooled
-            fit += self.weight_variance[c] * pooled_linear * pooled_linear / widen
-            volume *= widen
-        return 0.5 * (fit - log(volume))
+                if determinant > 1e150:
+                    quadratic, determinant = quadratic - log(determinant), 1
+            variance_ratio = 1 + self.weight_variance[c] * group_precision
+            quadratic += self.weight_variance[c] * group_linear * group_linear / variance_ratio
+            determinant *= variance_ratio
+        return 0.5 * (quadratic - log(determinant))
 
-    cdef void weigh(self, double *weights, const double *noise) noexcept nogil:
-        """Draw the held source's weights. Without `noise`, give their means and `variance`."""
-        cdef double spread, shrink, pooled, pooled_linear, linear
-        cdef int c, s, at
+    cdef void update_weights(self, double *weights, const double *noise) noexcept nogil:
+        """Draw the current source's weights. Without `noise`, give their means and `variance`."""
+        cdef double spread, shrinkage, group_precision, group_linear, linear
+        cdef int c, s, index
         for c in range(self.n_channels):
             spread = self.dispersion * self.weight_spread[c]
-            pooled, pooled_linear = 1 / self.weight_variance[c], 0
+            group_precision, group_linear = 1 / self.weight_variance[c], 0
             for s in range(self.n_subjects):
-                shrink = self.precision[s, c]
-                shrink /= 1 + spread * self.precision[s, c] * self.held[s].norm
-                pooled += shrink * self.held[s].norm
-                pooled_linear += shrink * self.held[s].cross[c]
-            weights[c] = pooled_linear / pooled
+                shrinkage = self.precision[s, c]
+                shrinkage /= 1 + spread * self.precision[s, c] * self.current[s].norm
+                group_precision += shrinkage * self.current[s].norm
+                group_linear += shrinkage * self.current[s].cross[c]
+            weights[c] = group_linear / group_precision
             if noise != NULL:
-                weights[c] += noise[c] / sqrt(pooled)
+                weights[c] += noise[c] / sqrt(group_precision)
             for s in range(self.n_subjects):
-                at = (1 + s) * self.n_channels + c
-                shrink = 1 / (1 + spread * self.precision[s, c] * self.held[s].norm)
-                linear = self.precision[s, c] * self.held[s].cross[c]
-                weights[at] = (weights[c] + spread * linear) * shrink
+                index = (1 + s) * self.n_channels + c
+                shrinkage = 1 / (1 + spread * self.precision[s, c] * self.current[s].norm)
+                linear = self.precision[s, c] * self.current[s].cross[c]
+                weights[index] = (weights[c] + spread * linear) * shrinkage
                 if noise != NULL:
-                    weights[at] += noise[at] * sqrt(spread * shrink)
+                    weights[index] += noise[index] * sqrt(spread * shrinkage)
                 else:
-                    self.variance[s, c] = shrink * (spread + shrink / pooled)
+                    self.variance[s, c] = shrinkage * (spread + shrinkage / group_precision)
 
     cdef double group_prior(self, const double *geometry) noexcept nogil:
         """Log density, up to a constant, of the group's centre and width."""
@@ -180,11 +182,11 @@ cdef class Field:
                 return -INFINITY
         return -0.5 * (geometry[LOG_WIDTH] - self.log_width) ** 2 / self.log_width_variance
 
-    cdef double subject_prior(self, const double *own, const double *group) noexcept nogil:
+    cdef double subject_prior(self, const double *subject, const double *group) noexcept nogil:
         """Log density, up to a constant, of a subject's centre and width given the group's."""
         cdef double total = 0
         cdef int j
         for j in range(N_GEOMETRY):
             if self.geometry_spread[j] > 0:
-                total -= 0.5 * (own[j] - group[j]) ** 2 / self.geometry_spread[j]
+                total -= 0.5 * (subject[j] - group[j]) ** 2 / self.geometry_spread[j]
         return total

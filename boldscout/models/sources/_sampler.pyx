@@ -8,9 +8,9 @@ from libc.string cimport memcpy, memset
 from boldscout.models.sources._field cimport LOG_WIDTH, N_GEOMETRY, Field, Footprint
 
 cdef double SWITCH_RATE = 0.25  # how often a source is offered a birth or a death
-cdef double TARGET_ACCEPTANCE = 0.3
+cdef double TARGET_ACCEPTANCE = 0.3  # near the optimum for a random walk in four dimensions
 cdef double WIDTH_STEP = 0.6  # a log width is known about this much better than a centre, in widths
-cdef double LARGEST_STEP = 1.0
+cdef double LARGEST_STEP = 1.0  # in widths; a longer step would leave the source's own footprint
 
 # A source's uniform numbers in a sweep: these, then one for each row of its geometry.
 cdef enum:
@@ -35,51 +35,53 @@ def sweep(
     """Update every source in turn, once for each row of the random numbers."""
     cdef double[:, ::1] scratch = np.empty((geometry.shape[1], N_GEOMETRY))
     cdef double *proposal = &scratch[0, 0]
-    cdef double *place
-    cdef const double *chance
+    cdef double *source
+    cdef const double *uniform
     cdef const double *move
-    cdef int at, k
+    cdef int index, k
     with nogil:
-        for at in range(uniforms.shape[0]):
+        for index in range(uniforms.shape[0]):
             for k in range(geometry.shape[0]):
-                place, chance, move = &geometry[k, 0, 0], &uniforms[at, k, 0], &moves[at, k, 0, 0]
+                source = &geometry[k, 0, 0]
+                uniform, move = &uniforms[index, k, 0], &moves[index, k, 0, 0]
                 field.dispersion = dispersion[k]
                 if active[k]:
-                    field.lift(place, &weights[k, 0, 0])
-                if chance[SWITCH] < SWITCH_RATE:
+                    field.add_back(source, &weights[k, 0, 0])
+                if uniform[SWITCH] < SWITCH_RATE:
                     if active[k]:
                         active[k] = (
-                            log(chance[SWITCH_TEST]) > -log_odds - field.evidence(field.held)
+                            log(uniform[SWITCH_TEST])
+                            > -log_odds - field.log_bayes_factor(field.current)
                         )
                     else:
-                        active[k] = _give_birth(field, place, proposal, log_odds, chance, move)
-                elif active[k] and field.hierarchical and chance[MOVE] < 0.5:
+                        active[k] = _birth(field, source, proposal, log_odds, uniform, move)
+                elif active[k] and field.hierarchical and uniform[MOVE] < 0.5:
                     _move_subjects(
-                        field, place, &weights[k, 0, 0], &steps[k, 0], tuning, chance, move
+                        field, source, &weights[k, 0, 0], &steps[k, 0], tuning, uniform, move
                     )
                 elif active[k]:
-                    _move_whole(field, place, proposal, &steps[k, 0], tuning, chance, move)
+                    _move_whole(field, source, proposal, &steps[k, 0], tuning, uniform, move)
                 if active[k]:
-                    field.weigh(&weights[k, 0, 0], &noise[at, k, 0, 0])
-                    field.lower(&weights[k, 0, 0])
+                    field.update_weights(&weights[k, 0, 0], &noise[index, k, 0, 0])
+                    field.take_out(&weights[k, 0, 0])
                 else:
                     memset(&weights[k, 0, 0], 0, weights.strides[0])
 
 
-cdef bint _give_birth(
-    Field field, double *geometry, double *proposal, double log_odds, const double *chance,
+cdef bint _birth(
+    Field field, double *geometry, double *proposal, double log_odds, const double *uniform,
     const double *move,
 ) noexcept nogil:
     """Offer an idle source a place drawn from the prior, which is how it relocates."""
-    cdef int j, at
+    cdef int j, index
     for j in range(LOG_WIDTH):
-        proposal[j] = field.low[j] + chance[CENTRE + j] * (field.high[j] - field.low[j])
+        proposal[j] = field.low[j] + uniform[CENTRE + j] * (field.high[j] - field.low[j])
     proposal[LOG_WIDTH] = field.log_width + sqrt(field.log_width_variance) * move[LOG_WIDTH]
-    for at in range(N_GEOMETRY, (1 + field.n_subjects) * N_GEOMETRY):
-        j = at % N_GEOMETRY
-        proposal[at] = proposal[j] + sqrt(field.geometry_spread[j]) * move[at]
+    for index in range(N_GEOMETRY, (1 + field.n_subjects) * N_GEOMETRY):
+        j = index % N_GEOMETRY
+        proposal[index] = proposal[j] + sqrt(field.geometry_spread[j]) * move[index]
     field.propose_all(proposal)
-    if log(chance[SWITCH_TEST]) >= log_odds + field.evidence(field.proposed):
+    if log(uniform[SWITCH_TEST]) >= log_odds + field.log_bayes_factor(field.proposed):
         return False
     field.accept_all(geometry, proposal)
     return True
@@ -87,43 +89,43 @@ cdef bint _give_birth(
 
 cdef void _move_whole(
     Field field, double *geometry, double *proposal, double *step, double tuning,
-    const double *chance, const double *move,
+    const double *uniform, const double *move,
 ) noexcept nogil:
     """Shift and scale a source in the group and in every subject at once."""
     cdef double change[N_GEOMETRY]
-    cdef int at
+    cdef int index
     _random_step(field, change, geometry[LOG_WIDTH], step[0], move)
-    for at in range((1 + field.n_subjects) * N_GEOMETRY):
-        proposal[at] = geometry[at] + change[at % N_GEOMETRY]
-    cdef double gain = field.group_prior(proposal) - field.group_prior(geometry)
-    if gain > -INFINITY:
+    for index in range((1 + field.n_subjects) * N_GEOMETRY):
+        proposal[index] = geometry[index] + change[index % N_GEOMETRY]
+    cdef double log_ratio = field.group_prior(proposal) - field.group_prior(geometry)
+    if log_ratio > -INFINITY:
         field.propose_all(proposal)
-        gain += field.evidence(field.proposed) - field.evidence(field.held)
-    if _decide(gain, chance[ROW_TEST], step, tuning):
+        log_ratio += field.log_bayes_factor(field.proposed) - field.log_bayes_factor(field.current)
+    if _metropolis(log_ratio, uniform[ROW_TEST], step, tuning):
         field.accept_all(geometry, proposal)
 
 
 cdef void _move_subjects(
     Field field, double *geometry, const double *group_weights, double *steps, double tuning,
-    const double *chance, const double *move,
+    const double *uniform, const double *move,
 ) noexcept nogil:
     """Move each subject's copy given the group's, then draw the group's given theirs."""
     cdef double proposal[N_GEOMETRY]
-    cdef double *own
-    cdef double gain
+    cdef double *subject
+    cdef double log_ratio
     cdef int s, j
     for s in range(field.n_subjects):
-        own = geometry + (1 + s) * N_GEOMETRY
-        _random_step(field, proposal, own[LOG_WIDTH], steps[1 + s], move + (1 + s) * N_GEOMETRY)
+        subject = geometry + (1 + s) * N_GEOMETRY
+        _random_step(field, proposal, subject[LOG_WIDTH], steps[1 + s], move + (1 + s) * N_GEOMETRY)
         for j in range(N_GEOMETRY):
-            proposal[j] += own[j]
+            proposal[j] += subject[j]
         field.propose(s, proposal)
-        gain = field.subject_prior(proposal, geometry) - field.subject_prior(own, geometry)
-        gain += _subject_evidence(field, s, &field.proposed[s], group_weights)
-        gain -= _subject_evidence(field, s, &field.held[s], group_weights)
-        if _decide(gain, chance[ROW_TEST + 1 + s], &steps[1 + s], tuning):
+        log_ratio = field.subject_prior(proposal, geometry) - field.subject_prior(subject, geometry)
+        log_ratio += _subject_log_bayes_factor(field, s, &field.proposed[s], group_weights)
+        log_ratio -= _subject_log_bayes_factor(field, s, &field.current[s], group_weights)
+        if _metropolis(log_ratio, uniform[ROW_TEST + 1 + s], &steps[1 + s], tuning):
             field.accept(s)
-            memcpy(own, proposal, sizeof(proposal))
+            memcpy(subject, proposal, sizeof(proposal))
     _draw_group(field, geometry, move)
 
 
@@ -145,22 +147,24 @@ cdef void _draw_group(Field field, double *geometry, const double *move) noexcep
             geometry[j] = drawn
 
 
-cdef double _subject_evidence(
+cdef double _subject_log_bayes_factor(
     Field field, int s, const Footprint *source, const double *group_weights
 ) noexcept nogil:
     """A subject's log Bayes factor given the group's weights, with their own integrated out."""
-    cdef double fit = 0, volume = 1, precision, linear, spread, mean, widen
+    cdef double quadratic = 0, determinant = 1, precision, linear, spread, mean, variance_ratio
     cdef int c
     for c in range(field.n_channels):
         spread, mean = field.dispersion * field.weight_spread[c], group_weights[c]
         precision = field.precision[s, c] * source.norm
         linear = field.precision[s, c] * source.cross[c]
-        widen = 1 + spread * precision
-        fit += (spread * linear * linear + mean * (2 * linear - mean * precision)) / widen
-        volume *= widen
-        if volume > 1e150:
-            fit, volume = fit - log(volume), 1
-    return 0.5 * (fit - log(volume))
+        variance_ratio = 1 + spread * precision
+        quadratic += (
+            spread * linear * linear + mean * (2 * linear - mean * precision)
+        ) / variance_ratio
+        determinant *= variance_ratio
+        if determinant > 1e150:
+            quadratic, determinant = quadratic - log(determinant), 1
+    return 0.5 * (quadratic - log(determinant))
 
 
 cdef void _random_step(
@@ -174,8 +178,8 @@ cdef void _random_step(
         change[j] = step * move[j] if field.high[j] > field.low[j] else 0
 
 
-cdef bint _decide(double gain, double chance, double *step, double tuning) noexcept nogil:
-    cdef bint accepted = log(chance) < gain
+cdef bint _metropolis(double log_ratio, double uniform, double *step, double tuning) noexcept nogil:
+    cdef bint accepted = log(uniform) < log_ratio
     if tuning > 0:
         step[0] = min(step[0] * exp(tuning * (accepted - TARGET_ACCEPTANCE)), LARGEST_STEP)
     return accepted

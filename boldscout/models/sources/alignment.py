@@ -10,7 +10,7 @@ from boldscout.arrays import Booleans, Floats
 from boldscout.models.diagnostics import effective_sample_size, r_hat
 from boldscout.models.sources.state import Draws
 
-_LEAST_LIKENESS = 0.5  # the cosine between two sources' maps at which they count as the same
+_LEAST_SIMILARITY = 0.5  # the cosine between two sources' maps at which they count as the same
 
 
 def pool(chains: Sequence[Draws]) -> Draws:
@@ -24,12 +24,12 @@ def align(
 ) -> Booleans:
     """Reorder each draw, in place, to match reference sources. Returns where each is present."""
     present, patterns = np.zeros(draws.geometry.shape[:2], bool), _patterns(weights)
-    for at, (other, heights) in enumerate(zip(draws.geometry, draws.weights, strict=True)):
-        likeness = patterns @ _patterns(heights).T
-        likeness *= cosines(geometry[:, 0], other[:, 0], n_dimensions)
-        rows, partner = linear_sum_assignment(likeness * importance[:, None], maximize=True)
+    for draw, (other, heights) in enumerate(zip(draws.geometry, draws.weights, strict=True)):
+        similarity = patterns @ _patterns(heights).T
+        similarity *= cosines(geometry[:, 0], other[:, 0], n_dimensions)
+        rows, partner = linear_sum_assignment(similarity * importance[:, None], maximize=True)
         other[:], heights[:] = other[partner], heights[partner]
-        present[at] = likeness[rows, partner] > _LEAST_LIKENESS
+        present[draw] = similarity[rows, partner] > _LEAST_SIMILARITY
     return present
 
 
@@ -42,22 +42,23 @@ def _patterns(weights: Floats) -> Floats:
 
 def cosines(first: Floats, second: Floats, n_dimensions: int) -> Floats:
     """Between the basis images of two (sources, 4) geometries, in unbounded space."""
-    one, two = np.exp(2 * first[:, None, 3]), np.exp(2 * second[:, 3])
-    sizes: Floats = (2 * np.sqrt(one * two) / (one + two)) ** (n_dimensions / 2)
-    places: Floats = np.exp(-cdist(first[:, :3], second[:, :3], "sqeuclidean") / (2 * (one + two)))
-    return sizes * places
+    variances = np.exp(2 * first[:, None, 3]), np.exp(2 * second[:, 3])
+    product, total = np.multiply(*variances), np.add(*variances)
+    sizes: Floats = (2 * np.sqrt(product) / total) ** (n_dimensions / 2)
+    centres: Floats = np.exp(-cdist(first[:, :3], second[:, :3], "sqeuclidean") / (2 * total))
+    return sizes * centres
 
 
-def diagnose(draws: Draws, n_chains: int, places: Floats) -> dict[str, tuple[float, float]]:
+def diagnose(draws: Draws, n_chains: int, points: Floats) -> dict[str, tuple[float, float]]:
     """The worst R-hat and effective sample size of each kind of label-free quantity.
 
-    Each subject's map of the first channel is watched at `places`, (places, subjects, 3).
+    Each subject's map of the first channel is watched at `points`, (points, subjects, 3).
     """
     geometry, weights = draws.geometry[:, :, 1:], draws.weights[:, :, 1:, 0]
     decay = np.exp(-2 * geometry[..., 3]) / 2
     fitted = [
-        np.sum(weights * np.exp(-decay * np.sum((geometry[..., :3] - at) ** 2, axis=-1)), axis=1)
-        for at in places
+        np.sum(weights * np.exp(-decay * np.sum((geometry[..., :3] - point) ** 2, axis=-1)), axis=1)
+        for point in points
     ]
     quantities = {
         "residual sum of squares": draws.misfit,

@@ -11,7 +11,7 @@ from sklearn.covariance import oas
 from boldscout.arrays import Floats
 from boldscout.models.sources.subjects import Subject
 
-_LEAST_VARIANCE = 1e-3  # where a voxel's noise has 1
+_LEAST_VARIANCE = 1e-3  # the ridge on the projections' covariance; a voxel's noise has variance 1
 
 
 def find_classes(designs: Sequence[Floats]) -> Floats | None:

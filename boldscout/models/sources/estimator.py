@@ -33,27 +33,60 @@ class TopographicSources(Model):
 
     Parameters
     ----------
-    n_sources : a number; or "auto" or a list, to take the one that best predicts held-out runs.
-    hierarchical : whether several subjects' sources scatter about the group's. If not, subjects are
-        fitted one by one, and each attribute below is a list over them.
-    inference : "mcmc" or "variational".
-    n_iter : sweeps of each chain; the first half is burn-in.
-    n_chains : chains, each from a variational fit with its own random start.
-    noise : "gaussian", or "student" to discount outlying values.
+    n_sources : int, "auto" or list of int
+        With "auto" or a list, the number that best predicts held-out runs is taken.
+    hierarchical : bool
+        Whether several subjects' sources scatter about the group's. If not, subjects are fitted
+        one by one, and each attribute below is a list over them.
+    inference : {"mcmc", "variational"}
+    n_iter : int
+        Sweeps of each chain; the first half is burn-in.
+    n_chains : int
+        Each starts from a variational fit with its own random start.
+    noise : {"gaussian", "student"}
+        Student-t noise discounts outlying values.
+    random_state : int, Generator or None
+    n_jobs : int or None
+        Threads; None means all.
+    verbose : bool or None
+        Whether to show a progress bar; None means on a terminal.
 
     Attributes
     ----------
-    centers_, widths_, weights_ : (sources, dimensions) and (sources,) in the units of `coords`,
-        and (covariates, sources) in those of the images. The group's; strongest source first.
-    center_intervals_, width_intervals_, weight_intervals_ : 90% intervals, on a last axis of 2.
-    subject_centers_, subject_widths_, subject_weights_ : the same with a first axis of subjects.
-    presence_ : (sources,) the posterior probability that each source is there.
-    maps_, coords_ : (covariates, voxels) the posterior mean of W · F, at the voxels anyone has.
-    n_sources_, held_out_error_ : the number, and the error of each one tried, relative to none.
-    noise_, noise_inflation_, degrees_of_freedom_ : (subjects,) a usual voxel's noise deviation,
-        the factor by which correlated noise was discounted, and Student's ν (infinite if Gaussian).
-    r_hat_, ess_ : the worst R-hat and effective sample size of each kind of label-free quantity.
-    classes_ : (classes, covariates) the design row of each class; None for graded covariates.
+    centers_, widths_, weights_ : ndarray
+        (sources, dimensions) and (sources,) in the units of `coords`, and (covariates, sources) in
+        those of the images. The group's; strongest source first.
+    center_intervals_, width_intervals_, weight_intervals_ : ndarray
+        90% intervals, on a last axis of 2.
+    subject_centers_, subject_widths_, subject_weights_ : ndarray
+        The estimates with a first axis of subjects.
+    presence_ : ndarray of shape (sources,)
+        The posterior probability that each source is there.
+    maps_, coords_ : ndarray
+        (covariates, voxels) the posterior mean of W · F, at the voxels that anyone has.
+    n_sources_ : int
+    held_out_error_ : dict
+        The error of each number of sources that was tried, relative to that of none.
+    noise_, noise_inflation_, degrees_of_freedom_ : ndarray of shape (subjects,)
+        The median voxel's noise deviation, the factor by which correlated noise was discounted,
+        and Student's ν (infinite if Gaussian).
+    r_hat_, ess_ : dict
+        The worst R-hat and effective sample size of each kind of label-free quantity.
+    classes_ : ndarray of shape (classes, covariates), or None
+        The design row of each class; None for graded covariates.
+
+    References
+    ----------
+    Gershman, Blei, Pereira and Norman (2011). A topographic latent source model for fMRI data.
+    NeuroImage 57, 89-100.
+
+    Examples
+    --------
+    >>> from boldscout.simulate.sources import simulate_sources
+    >>> truth = simulate_sources((16, 16), n_sources=2)
+    >>> model = TopographicSources(n_iter=400).fit(*truth.data)
+    >>> model.centers_.shape, model.presence_.round(1)
+    ((2, 2), array([1., 1.]))
     """
 
     analysis = "sources"
@@ -100,9 +133,9 @@ class TopographicSources(Model):
         self.classes_ = find_classes([subject.design for subject in subjects])
         posteriors, results = [], []
         with serial_blas():
-            for at, (fitting, choice) in enumerate(self._fittings(subjects, choices)):
-                own = [chain[at] for chain in chains or ()]
-                posteriors.append(self._solve(fitting, choice.n_sources, own))
+            for index, (fitting, choice) in enumerate(self._fittings(subjects, choices)):
+                draws = [chain[index] for chain in chains or ()]
+                posteriors.append(self._solve(fitting, choice.n_sources, draws))
                 results.append(_attributes(fitting, choice, posteriors[-1]))
         self._posteriors = posteriors
         for name, value in results[0].items():
@@ -137,14 +170,14 @@ class TopographicSources(Model):
     def predict(self, design: Any, subject: int | None = None) -> Any:
         """(images, voxels) expected for the group or one subject; a list for a list of designs."""
         if is_group(design):
-            return [self.predict(part, at) for at, part in enumerate(design)]
+            return [self.predict(part, index) for index, part in enumerate(design)]
         maps = self._level(subject)[1].maps
         return matrix(design, "design", "(images, covariates)", len(maps)) @ maps
 
     def predict_proba(self, images: Any, subject: int | None = None) -> Any:
         """(images, classes) by the group's or one subject's sources; a list for a list."""
         if is_group(images):
-            return [self.predict_proba(part, at) for at, part in enumerate(images)]
+            return [self.predict_proba(part, index) for index, part in enumerate(images)]
         level = self._level(subject)[1]
         if self.classes_ is None:
             raise InputError("The design has graded covariates, so there are no classes to decode.")
@@ -189,15 +222,15 @@ class TopographicSources(Model):
     ) -> Iterator[tuple[Fitting, Choice]]:
         self._check_parameters()
         groups = [subjects] if self.hierarchical else [[subject] for subject in subjects]
-        for at, group in enumerate(groups):
+        for index, group in enumerate(groups):
             streams = random_streams(self.random_state, 1 + max(n_chains, self.n_chains))
             fitting = Fitting(group, streams, self.noise == "student", self.n_jobs)
-            yield fitting, choices[at] if choices else fitting.choose(self._candidates())
+            yield fitting, choices[index] if choices else fitting.choose(self._candidates())
 
     def _solve(self, fitting: Fitting, n_sources: int, chains: Sequence[Draws]) -> Posterior:
         summariser = Summariser(fitting.subjects, fitting.space, fitting.statistics, self.classes_)
         if self.inference == "variational":
-            return summariser.of_ascent(fitting.ascend(n_sources))
+            return summariser.of_variational_fit(fitting.fit_variational(n_sources))
         if not chains:
             with progress("Sampling sources", self.n_chains * self.n_iter, self.verbose) as report:
                 chains = map_in_threads(

@@ -13,7 +13,7 @@ from boldscout.models.sources.selection import Choice, choose_n_sources
 from boldscout.models.sources.state import Draws, Prior
 from boldscout.models.sources.statistics import Space, summarise
 from boldscout.models.sources.subjects import Subject
-from boldscout.models.sources.variational import Ascent
+from boldscout.models.sources.variational import VariationalFit
 
 
 class Fitting:
@@ -30,11 +30,11 @@ class Fitting:
         self.space = Space([subject.coords for subject in subjects])
         self.degrees_of_freedom = np.full(len(subjects), np.inf)
         if student:
-            tamed = map_in_threads(
+            robust = map_in_threads(
                 lambda s: student_pseudo_images(s.images, s.design), subjects, n_jobs
             )
-            self.subjects = [replace(s, images=t[0]) for s, t in zip(subjects, tamed, strict=True)]
-            self.degrees_of_freedom[:] = [degrees for _, degrees in tamed]
+            self.subjects = [replace(s, images=t[0]) for s, t in zip(subjects, robust, strict=True)]
+            self.degrees_of_freedom[:] = [degrees for _, degrees in robust]
         self.statistics = summarise(self.subjects, self.space)
         self.prior = Prior.over(self.space.positions, hierarchical=len(subjects) > 1)
 
@@ -48,10 +48,12 @@ class Fitting:
             self.subjects, self.space, self.prior, candidates, self.streams[0], self.n_jobs
         )
 
-    def ascend(self, n_sources: int, index: int = 0) -> Ascent:
-        ascent = Ascent(self.statistics, self.prior, self.space.positions, self.streams[1 + index])
-        ascent.fit(n_sources)
-        return ascent
+    def fit_variational(self, n_sources: int, index: int = 0) -> VariationalFit:
+        fit = VariationalFit(
+            self.statistics, self.prior, self.space.positions, self.streams[1 + index]
+        )
+        fit.fit(n_sources)
+        return fit
 
     def sample(
         self,
@@ -60,7 +62,7 @@ class Fitting:
         n_iter: int,
         report: Callable[[int], None] = lambda _: None,
     ) -> Draws:
-        start = self.ascend(n_sources, index)
+        start = self.fit_variational(n_sources, index)
         chain = Chain(
             self.statistics,
             self.prior,

@@ -12,8 +12,8 @@ from boldscout.arrays import Floats, Integers
 from boldscout.errors import InputError
 from boldscout.models.sources._field import subtract
 
-LANES = 16
-_SPACING_SAMPLE = 1000
+LANES = 16  # voxels in a tile
+_SPACING_SAMPLE = 1000  # voxels whose nearest neighbours give the spacing
 _THINNEST = 0.01  # in voxel spacings; along a thinner axis the voxels count as a single slice
 
 
@@ -74,9 +74,9 @@ class Tiling:
                 pending += [part[:half], part[half:]]
         return cls(positions, order)
 
-    def nearest(self, places: Floats) -> Floats:
-        """The position of the voxel that is closest to each place."""
-        closest: Floats = self.positions[cdist(places, self.positions).argmin(axis=1)]
+    def nearest(self, points: Floats) -> Floats:
+        """The position of the voxel that is closest to each point."""
+        closest: Floats = self.positions[cdist(points, self.positions).argmin(axis=1)]
         return closest
 
     def pack(self, values: Floats, mode: str = "constant") -> Floats:

@@ -8,21 +8,22 @@ from boldscout.errors import InputError
 from boldscout.models.parallel import checkpoint
 from boldscout.models.sources.layout import Canvas
 
-_QUIETEST = 0.05  # no voxel's variance is taken to be less than this share of the median
-_N_PROBES = 48
+_VARIANCE_FLOOR = 0.05  # of the median over voxels
+_N_PROBES = 48  # test sources, under which the variance of the residuals is measured
 _PROBE_WIDTH = 1.5  # in voxel spacings
-_DEGREES = 2 ** np.arange(1, 7.1, 0.5)
-_DEGREES_SAMPLE = 10_000
-_MOST_ITERATIONS = 100
+_DEGREES = 2 ** np.arange(1, 7.1, 0.5)  # the grid of Student's ν, from 2 to 128
+_DEGREES_SAMPLE = 10_000  # residuals from which ν is estimated
+_MOST_ITERATIONS = 100  # of the Student-t regression
+_TOLERANCE = 1e-4  # the mean squared change, in noise deviations, at which it stops
 
 
 def voxel_variances(squares: Floats, dof: int) -> Floats:
     """Noise variances from residual sums of squares, their logs shrunk towards their mean."""
-    floor = _QUIETEST * np.median(squares)
+    floor = _VARIANCE_FLOOR * np.median(squares)
     logs = np.log(np.maximum(squares, floor) / 2) - digamma(dof / 2)
     sampling = polygamma(1, dof / 2)
-    trust = 1 - sampling / max(logs.var(), sampling)
-    variances: Floats = np.exp(logs.mean() + trust * (logs - logs.mean()))
+    reliability = 1 - sampling / max(logs.var(), sampling)
+    variances: Floats = np.exp(logs.mean() + reliability * (logs - logs.mean()))
     return variances
 
 
@@ -66,7 +67,7 @@ def student_pseudo_images(images: Floats, design: Floats) -> tuple[Floats, float
         # (ν + 1) / ν bounds the curvature of the log density, so this step cannot overshoot.
         step = design @ (solve @ influence) * (degrees / (degrees + 1))
         residuals -= step
-        if np.mean(step**2 / variance + np.log(variance / previous) ** 2) < 1e-4:
+        if np.mean(step**2 / variance + np.log(variance / previous) ** 2) < _TOLERANCE:
             break
     curvature = float(np.mean((degrees + 1) * (degrees - squares) / (degrees + squares) ** 2))
     return images - residuals + influence / curvature, degrees

@@ -12,11 +12,11 @@ from boldscout.models.sources.layout import Canvas, Frame, Tiling
 from boldscout.models.sources.state import Draws
 from boldscout.models.sources.statistics import Space, Statistics
 from boldscout.models.sources.subjects import Subject
-from boldscout.models.sources.variational import Ascent
+from boldscout.models.sources.variational import VariationalFit
 
 N_DRAWS = 500  # kept for maps and contrasts
 _N_WATCHED = 10  # the strongest sources, at whose voxels the chains' maps are compared
-_QUANTILES = (0.05, 0.5, 0.95)
+_QUANTILES = (0.05, 0.5, 0.95)  # the median, within a 90% interval
 _NEGLIGIBLE = 0.2  # standard errors of a single voxel's estimate
 
 
@@ -88,14 +88,14 @@ class Summariser:
         present = align(draws, geometry, weights, strength, self.n_dimensions)
         order = _sort(draws, strength * present.mean(axis=0))
         nearest = [
-            canvas.tiling.nearest(geometry[order[:_N_WATCHED], 1 + at, :3])
-            for at, canvas in enumerate(self.space.canvases)
+            canvas.tiling.nearest(geometry[order[:_N_WATCHED], 1 + subject, :3])
+            for subject, canvas in enumerate(self.space.canvases)
         ]
         diagnostics = diagnose(draws, len(chains), np.stack(nearest, axis=1))
         return self._posterior(draws, present[:, order], geometry[order], None, diagnostics)
 
-    def of_ascent(self, ascent: Ascent) -> Posterior:
-        draws, geometry, weights = ascent.draw(N_DRAWS), ascent.geometry, ascent.weights
+    def of_variational_fit(self, fit: VariationalFit) -> Posterior:
+        draws, geometry, weights = fit.draw(N_DRAWS), fit.geometry, fit.weights
         present = np.asarray(draws.weights.any(axis=(2, 3)))
         order = _sort(draws, self._strengths(geometry, weights) * present.mean(axis=0))
         return self._posterior(draws, present[:, order], geometry[order], weights[order], {})
@@ -103,8 +103,11 @@ class Summariser:
     def _strengths(self, geometry: Floats, weights: Floats) -> Floats:
         """Each source's sum of squares at the voxels, in units of their noise."""
         norms = [
-            np.sum((canvas.basis(geometry[:, 1 + at]) / self.statistics.deviations[at]) ** 2, 1)
-            for at, canvas in enumerate(self.space.canvases)
+            np.sum(
+                (canvas.basis(geometry[:, 1 + subject]) / self.statistics.deviations[subject]) ** 2,
+                1,
+            )
+            for subject, canvas in enumerate(self.space.canvases)
         ]
         strength: Floats = np.einsum(
             "sk,ksc,sc->k", norms, weights[:, 1:] ** 2, self.statistics.information
@@ -140,26 +143,29 @@ class Summariser:
         canvas = self.space.canvases[row - 1] if row else self.space.group_canvas
         geometry, weights = draws.geometry[:, :, row], draws.weights[:, :, row]
         # A source that is never present keeps the place it has in the reference.
-        places = np.where(present[:, :, None], geometry, reference[:, row])
-        place = _quantiles(np.dstack([frame.outward(places[..., :3]), places[..., 3:]]), present)
+        present_geometry = np.where(present[:, :, None], geometry, reference[:, row])
+        quantiles = _quantiles(
+            np.dstack([frame.outward(present_geometry[..., :3]), present_geometry[..., 3:]]),
+            present,
+        )
         kept = np.linspace(0, len(geometry) - 1, min(N_DRAWS, len(geometry))).astype(int)
         if optimum is None:
             means = np.mean(weights * present[:, :, None], axis=0, dtype=float)
             flat = (part[kept].reshape(-1, part.shape[2]) for part in (geometry, weights))
             maps = mixing @ canvas.render(*flat) / len(kept)
-            middle = np.c_[frame.inward(place[:, :-1, 1]), place[:, -1, 1]]
+            middle = np.c_[frame.inward(quantiles[:, :-1, 1]), quantiles[:, -1, 1]]
         else:
             means, middle = optimum[:, row], reference[:, row]
             maps = mixing @ canvas.render(middle, means)
-        whose = _subjects_of(row)
-        total = draws.noise_precision.mean(axis=0)[whose] @ self.statistics.information[whose]
+        subjects = _subjects_of(row)
+        total = draws.noise_precision.mean(axis=0)[subjects] @ self.statistics.information[subjects]
         return Level(
             coords=self.subjects[row - 1].coords if row else self.space.coords,
             centers=frame.outward(middle[:, :3]),
             widths=frame.spacing * np.exp(middle[:, 3]),
             weights=mixing @ means.T,
-            center_intervals=place[:, :-1, ::2],
-            width_intervals=frame.spacing * np.exp(place[:, -1, ::2]),
+            center_intervals=quantiles[:, :-1, ::2],
+            width_intervals=frame.spacing * np.exp(quantiles[:, -1, ::2]),
             weight_intervals=_quantiles(weights @ mixing.T, present)[:, :, ::2].swapaxes(0, 1),
             maps=maps,
             decoder=self._decoder(row, maps, canvas, middle),

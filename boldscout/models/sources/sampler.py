@@ -11,10 +11,10 @@ from boldscout.models.sources._sampler import N_UNIFORMS, sweep
 from boldscout.models.sources.state import Draws, Prior, Scales, squared_deviations
 from boldscout.models.sources.statistics import Statistics
 
-_SWEEPS_A_BLOCK = 10
-_MOST_DRAWS = 250
+_SWEEPS_A_BLOCK = 10  # between two Gibbs draws of the scales
+_MOST_DRAWS = 250  # kept from each chain, evenly spaced
 _BLOCKS_A_REFRESH = 25  # rounding errors build up in the float32 residual
-_FIRST_STEP = 0.1
+_FIRST_STEP = 0.1  # of a centre, in widths, before tuning
 
 
 class Chain:
@@ -71,14 +71,16 @@ class Chain:
         burn_in = n_blocks // 2
         thinning = -(-(n_blocks - burn_in) // _MOST_DRAWS)
         kept = []
-        for at in range(n_blocks):
+        for index in range(n_blocks):
             checkpoint()
-            n_sweeps = min(block, n_iter - at * block)
-            misfit = self.advance(n_sweeps, 0.02 + 0.3 / (1 + at) ** 0.5 if at < burn_in else 0)
-            if at >= burn_in and (n_blocks - 1 - at) % thinning == 0:
+            n_sweeps = min(block, n_iter - index * block)
+            misfit = self.advance(
+                n_sweeps, 0.02 + 0.3 / (1 + index) ** 0.5 if index < burn_in else 0
+            )
+            if index >= burn_in and (n_blocks - 1 - index) % thinning == 0:
                 sources = self.geometry.astype(np.float32), self.weights.astype(np.float32)
                 kept.append((*sources, self.scales.noise_precision.copy(), misfit.sum()))
-            if (at + 1) % _BLOCKS_A_REFRESH == 0:
+            if (index + 1) % _BLOCKS_A_REFRESH == 0:
                 self.residual[:] = self.statistics.residual(self.geometry, self.weights)
             report(n_sweeps)
         return Draws(*map(np.array, zip(*kept, strict=True)))

@@ -11,10 +11,11 @@ from boldscout.models.parallel import map_in_threads
 from boldscout.models.sources.state import Prior
 from boldscout.models.sources.statistics import Space, design_rank, summarise
 from boldscout.models.sources.subjects import Subject
-from boldscout.models.sources.variational import Ascent, ladder
+from boldscout.models.sources.variational import VariationalFit, ladder
 
+#: "auto" tries no more than this, which bounds its time and the size of the outputs.
 MOST_SOURCES = 256
-_MOST_FOLDS = 4
+_MOST_FOLDS = 4  # each is a fit of its own, so runs are dealt into this many
 _PATIENCE = 4  # sizes tried beyond the one chosen
 
 
@@ -40,21 +41,23 @@ def choose_n_sources(
     labels = [_fold_labels(subject) for subject in subjects]
     n_folds = max(int(label.max()) for label in labels) + 1
     if n_folds == 0:
-        ascent = Ascent(summarise(subjects, space), prior, space.positions, rng)
-        supported = _supported(ascent, sizes)
+        fit = VariationalFit(summarise(subjects, space), prior, space.positions, rng)
+        supported = _supported(fit, sizes)
         return Choice(min(candidates or [supported], key=lambda size: abs(size - supported)))
     streams = rng.spawn(n_folds)
     folds = map_in_threads(
-        lambda at: _Fold(subjects, [label == at for label in labels], space, prior, streams[at]),
+        lambda index: _Fold(
+            subjects, [label == index for label in labels], space, prior, streams[index]
+        ),
         range(n_folds),
         n_jobs,
     )
     gains, best = np.empty((0, n_folds)), 0
-    for at, size in enumerate(sizes):
+    for index, size in enumerate(sizes):
         step = map_in_threads(partial(_Fold.explained, n_sources=size), folds, n_jobs)
         gains = np.vstack([gains, step])
         best = _fewest_as_good(gains)
-        if not candidates and at - best >= _PATIENCE:
+        if not candidates and index - best >= _PATIENCE:
             break
     errors = 1 - gains.sum(axis=1) / sum(fold.total for fold in folds)
     return Choice(sizes[best], dict(zip(sizes, errors.tolist(), strict=False)))
@@ -80,7 +83,7 @@ class _Fold:
     ) -> None:
         pairs = list(zip(subjects, held_out, strict=True))
         statistics = summarise([subject.take(~held) for subject, held in pairs], space)
-        self.ascent = Ascent(statistics, prior, space.positions, rng)
+        self.fit = VariationalFit(statistics, prior, space.positions, rng)
         self.total, self.grams, self.crosses = 0.0, [], []
         for (subject, held), canvas, deviations in zip(
             pairs, space.canvases, statistics.deviations, strict=True
@@ -93,10 +96,10 @@ class _Fold:
 
     def explained(self, n_sources: int) -> float:
         """The fall in the held-out images' squared error, in units of each voxel's noise."""
-        self.ascent.reach(n_sources, surplus=1, rounds=2)
-        statistics = self.ascent.statistics
+        self.fit.grow_and_prune(n_sources, surplus=1, rounds=2)
+        statistics = self.fit.statistics
         fitted = np.split(
-            statistics.targets - self.ascent.residual, statistics.voxels.first_tile[1:-1]
+            statistics.targets - self.fit.residual, statistics.voxels.first_tile[1:-1]
         )
         return sum(
             float(np.sum(maps * (2 * cross - gram @ maps)))
@@ -109,17 +112,17 @@ def _fold_labels(subject: Subject) -> Integers:
     by_design = np.lexsort(subject.design.T).argsort()
     rank = design_rank(subject.design)
     for labels in (subject.runs % _MOST_FOLDS, by_design % _MOST_FOLDS):
-        if all(design_rank(subject.design[labels != at]) == rank for at in np.unique(labels)):
+        if all(design_rank(subject.design[labels != index]) == rank for index in np.unique(labels)):
             return labels
     return np.full(len(subject.runs), -1)
 
 
-def _supported(ascent: Ascent, sizes: list[int]) -> int:
+def _supported(fit: VariationalFit, sizes: list[int]) -> int:
     """With no image to spare: grow until the evidence has long supported no more sources."""
     counts = []
     for size in sizes:
-        ascent.reach(size, surplus=1, rounds=2)
-        counts.append(int(np.sum(ascent.log_odds() > 0)))
+        fit.grow_and_prune(size, surplus=1, rounds=2)
+        counts.append(int(np.sum(fit.log_odds() > 0)))
         if len(counts) - 1 - np.argmax(counts) >= _PATIENCE:
             break
     return max(1, *counts)

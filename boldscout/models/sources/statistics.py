@@ -17,7 +17,7 @@ from boldscout.models.sources.layout import Canvas, Frame, Tiling, Voxels
 from boldscout.models.sources.noise import inflation, probe_sources, voxel_variances
 from boldscout.models.sources.subjects import Subject
 
-_RANK_TOLERANCE = 1e-10
+_RANK_TOLERANCE = 1e-10  # on the eigenvalues of a design whose columns have unit length
 _FAINTEST_NOISE = 1e-3  # of the signal's root mean square: float32 sums resolve no less
 
 
@@ -27,7 +27,9 @@ class Space:
     def __init__(self, coords: Sequence[Floats]) -> None:
         distinct = {points.tobytes(): points for points in coords}
         self.frame = Frame.around(list(distinct.values()))
-        canvases = {key: Canvas(Tiling.of(self.frame.inward(at))) for key, at in distinct.items()}
+        canvases = {
+            key: Canvas(Tiling.of(self.frame.inward(points))) for key, points in distinct.items()
+        }
         probes = {key: probe_sources(canvas) for key, canvas in canvases.items()}
         self.canvases = [canvases[points.tobytes()] for points in coords]
         self.probes = [probes[points.tobytes()] for points in coords]

@@ -34,16 +34,18 @@ def read_subjects(images: Any, design: Any, coords: Any, runs: Any = None) -> li
     if not is_group(images):
         return [_subject(images, design, coords, runs, "")]
     count = len(images)
-    designs, places = (part if is_group(part) else [part] * count for part in (design, coords))
+    designs, positions = (part if is_group(part) else [part] * count for part in (design, coords))
     runs = [None] * count if runs is None else runs
-    if not count == len(designs) == len(places) == len(runs):
+    if not count == len(designs) == len(positions) == len(runs):
         raise InputError(
-            f"There are images of {count} subjects, {len(designs)} designs, {len(places)} sets of "
-            f"coordinates and {len(runs)} lists of runs. Give one of each for every subject."
+            f"There are images of {count} subjects, {len(designs)} designs, {len(positions)} sets "
+            f"of coordinates and {len(runs)} lists of runs. Give one of each for every subject."
         )
     subjects = [
-        _subject(images[at], designs[at], places[at], runs[at], f" of subject {at}")
-        for at in range(count)
+        _subject(
+            images[index], designs[index], positions[index], runs[index], f" of subject {index}"
+        )
+        for index in range(count)
     ]
     if len({(s.design.shape[1], s.coords.shape[1]) for s in subjects}) > 1:
         raise InputError(

@@ -82,8 +82,8 @@ KERNEL tiles_place(Footprint *source, const double *geometry, const float *point
     float *restrict values = source->values;
     float norm[LANES];
     EACH_LANE(i, LANES) norm[i] = 0;
-    for (long at = 0; at < count; at++, values += LANES) {
-        const float *restrict tile = points + (long)tiles[at] * 4 * LANES;
+    for (long t = 0; t < count; t++, values += LANES) {
+        const float *restrict tile = points + (long)tiles[t] * 4 * LANES;
         EACH_LANE(i, LANES) {
             float dx = tile[i] - x, dy = tile[LANES + i] - y, dz = tile[2 * LANES + i] - z;
             values[i] = height(-decay * (dx * dx + dy * dy + dz * dz)) * tile[3 * LANES + i];
@@ -104,12 +104,12 @@ SIMD_INLINE void exchange_block(Footprint *source, float *residual, long n_chann
         scale[c] = add ? sign * weights[first + c] : 0;
         EACH_LANE(i, LANES) sums[c][i] = 0;
     }
-    for (int at = 0; at < count; at++, values += LANES) {
-        float *tile = residual + (tiles[at] * n_channels + first) * LANES;
+    for (int t = 0; t < count; t++, values += LANES) {
+        float *tile = residual + (tiles[t] * n_channels + first) * LANES;
         UNROLLED(c, width) EACH_LANE(i, LANES) {
-            float value = values[i], left = tile[c * LANES + i];
-            if (add) tile[c * LANES + i] = left += scale[c] * value;
-            if (project) sums[c][i] += left * value;
+            float value = values[i], remainder = tile[c * LANES + i];
+            if (add) tile[c * LANES + i] = remainder += scale[c] * value;
+            if (project) sums[c][i] += remainder * value;
         }
     }
     if (project) UNROLLED(c, width) source->cross[first + c] = simd_sum16(sums[c]);
@@ -141,27 +141,27 @@ KERNEL tiles_subtract(Footprint *source, float *residual, int n_channels,
     exchange(source, residual, n_channels, weights, -1, 1, 0);
 }
 
-/* The gradient over `geometry` of sum(pull · residual * f - stiffness * f² / 2), and the diagonal
-   of its Gauss-Newton curvature, less the part that a change of height can take up. */
-KERNEL tiles_slope(const Footprint *source, const double *geometry,
+/* The gradient over `geometry` of sum(weighted_means · residual * f - second_moment * f² / 2),
+   and the diagonal of its Gauss-Newton curvature, less what a change of height can take up. */
+KERNEL tiles_gradient(const Footprint *source, const double *geometry,
                    const float *points, const float *residual, int n_channels,
-                   const double *pull, double stiffness, double *gradient,
+                   const double *weighted_means, double second_moment, double *gradient,
                    double *curvature) {
     const float x = geometry[0], y = geometry[1], z = geometry[2], inverse = exp(-2 * geometry[3]);
     float slopes[4][LANES] = {{0}}, squares[4][LANES] = {{0}}, shared[4][LANES] = {{0}};
-    for (long at = 0; at < source->count; at++) {
-        const float *tile = points + (long)source->tiles[at] * 4 * LANES;
-        const float *left = residual + (long)source->tiles[at] * n_channels * LANES;
-        const float *value = source->values + at * LANES;
+    for (long t = 0; t < source->count; t++) {
+        const float *tile = points + (long)source->tiles[t] * 4 * LANES;
+        const float *remainder = residual + (long)source->tiles[t] * n_channels * LANES;
+        const float *value = source->values + t * LANES;
         float error[LANES], offsets[4][LANES];
         EACH_LANE(i, LANES) {
             float dx = tile[i] - x, dy = tile[LANES + i] - y, dz = tile[2 * LANES + i] - z;
             offsets[0][i] = dx, offsets[1][i] = dy, offsets[2][i] = dz;
             offsets[3][i] = dx * dx + dy * dy + dz * dz;
-            error[i] = (float)-stiffness * value[i];
+            error[i] = (float)-second_moment * value[i];
         }
         for (long c = 0; c < n_channels; c++)
-            EACH_LANE(i, LANES) error[i] += (float)pull[c] * left[c * LANES + i];
+            EACH_LANE(i, LANES) error[i] += (float)weighted_means[c] * remainder[c * LANES + i];
         UNROLLED(j, 4) EACH_LANE(i, LANES) {
             float change = inverse * value[i] * offsets[j][i];
             slopes[j][i] += error[i] * change;
@@ -171,9 +171,9 @@ KERNEL tiles_slope(const Footprint *source, const double *geometry,
     }
     for (int j = 0; j < 4; j++) {
         double overlap = simd_sum16(shared[j]);
-        double own = simd_sum16(squares[j]) - overlap * overlap / (source->norm + 1e-30);
+        double net = simd_sum16(squares[j]) - overlap * overlap / (source->norm + 1e-30);
         gradient[j] = simd_sum16(slopes[j]);
-        curvature[j] = stiffness * fmax(own, 0);
+        curvature[j] = second_moment * fmax(net, 0);
     }
 }
 

@@ -15,14 +15,14 @@ from boldscout.models.sources.alignment import cosines
 from boldscout.models.sources.state import Draws, Prior, Scales, squared_deviations
 from boldscout.models.sources.statistics import Statistics
 
-_CYCLES = 3
-_SWEEPS_A_ROUND = 4
-_SETTLED = 0.02  # the change in log likelihood, for each source in a round, at which a fit stops
-_SHORTLIST = 8
-_FEWEST_CANDIDATES = 32
+_CYCLES = 3  # of growing and pruning
+_SWEEPS_A_ROUND = 4  # over the sources, between two updates of the scales
+_TOLERANCE = 0.02  # the change in log likelihood, for each source in a round, at which a fit stops
+_SHORTLIST = 8  # candidates that are scored anew together
+_FEWEST_CANDIDATES = 32  # of each width
 
 
-class Ascent:
+class VariationalFit:
     """A set of sources that can grow, shrink and settle."""
 
     def __init__(
@@ -46,16 +46,16 @@ class Ascent:
 
     def fit(self, n_sources: int) -> None:
         for _ in range(_CYCLES):
-            self.reach(n_sources, surplus=2 + n_sources // 4, rounds=10)
-        self.settle(rounds=50)
+            self.grow_and_prune(n_sources, surplus=2 + n_sources // 4, rounds=10)
+        self.optimise(rounds=50)
 
-    def reach(self, n_sources: int, surplus: int, rounds: int) -> None:
+    def grow_and_prune(self, n_sources: int, surplus: int, rounds: int) -> None:
         """Grow past `n_sources` and drop the least missed, which undoes greedy mistakes."""
         self.grow(n_sources + surplus)
-        self.settle(rounds)
+        self.optimise(rounds)
         while (surplus := len(self) - n_sources) > 0:
-            self._keep(self._worth().argsort().argsort() >= max(1, surplus // 8))
-            self.settle(rounds=2)
+            self._keep(self._unique_log_odds().argsort().argsort() >= max(1, surplus // 8))
+            self.optimise(rounds=2)
 
     def grow(self, n_sources: int) -> None:
         """Add sources one by one, each where it explains most, letting all settle now and then."""
@@ -63,9 +63,9 @@ class Ascent:
             if size > len(self):
                 for _ in range(size - len(self)):
                     self._add(self._best_candidate())
-                self.settle(rounds=2)
+                self.optimise(rounds=2)
 
-    def settle(self, rounds: int) -> None:
+    def optimise(self, rounds: int) -> None:
         """Alternate between the sources and the scales."""
         misfit = self.statistics.misfit(self.residual)
         for _ in range(rounds):
@@ -73,7 +73,7 @@ class Ascent:
             self._sweep(_SWEEPS_A_ROUND)
             previous, misfit = misfit, self.statistics.misfit(self.residual)
             self._update_scales(misfit)
-            if abs(self.scales.noise_precision @ (previous - misfit)) / 2 < _SETTLED * len(self):
+            if abs(self.scales.noise_precision @ (previous - misfit)) / 2 < _TOLERANCE * len(self):
                 break
 
     def log_odds(self) -> Floats:
@@ -86,7 +86,7 @@ class Ascent:
         cost += (self.geometry[:, 0, 3] - prior.log_width) ** 2 / prior.log_width_variance
         cost += np.log1p(spread * self._curvature).sum(axis=(1, 2))
         cost += np.sum(squared_deviations(self.geometry)[:, 1:, varies] / spread[varies], (1, 2))
-        odds: Floats = self._evidence - cost / 2
+        odds: Floats = self._log_bayes_factor - cost / 2
         return odds
 
     def draw(self, count: int) -> Draws:
@@ -108,24 +108,24 @@ class Ascent:
         self.dispersion = self.dispersion[kept]
         self.residual[:] = self.statistics.residual(self.geometry, self.weights)
 
-    def _worth(self) -> Floats:
+    def _unique_log_odds(self) -> Floats:
         """`log_odds`, less the share of each source's evidence that the others could take over."""
         group = self.geometry[:, 0]
         overlap = cosines(group, group, self.prior.n_dimensions) + 1e-3 * np.eye(len(self))
         shared = 1 - 1 / np.diag(np.linalg.inv(overlap))
-        worth: Floats = self.log_odds() - shared * self._evidence.clip(min=0)
-        return worth
+        unique: Floats = self.log_odds() - shared * self._log_bayes_factor.clip(min=0)
+        return unique
 
-    def _add(self, place: Floats) -> None:
+    def _add(self, source: Floats) -> None:
         checkpoint()
-        self.geometry = np.vstack([self.geometry, np.tile(place, (1, self.geometry.shape[1], 1))])
+        self.geometry = np.vstack([self.geometry, np.tile(source, (1, self.geometry.shape[1], 1))])
         self.weights = np.vstack([self.weights, np.zeros((1, *self.weights.shape[1:]))])
         self.dispersion = np.append(self.dispersion, 1.0)
         self._sweep(_SWEEPS_A_ROUND, first=len(self) - 1)
 
     def _sweep(self, n_sweeps: int, first: int = 0) -> None:
         count, n_subjects = len(self) - first, len(self.scales.precision)
-        self._norm, self._evidence = np.empty((count, n_subjects)), np.empty(count)
+        self._norm, self._log_bayes_factor = np.empty((count, n_subjects)), np.empty(count)
         self._curvature = np.empty((count, n_subjects, 4))
         ascend(
             self.field,
@@ -134,17 +134,23 @@ class Ascent:
             self.dispersion[first:],
             self._norm,
             self._curvature,
-            self._evidence,
+            self._log_bayes_factor,
             n_sweeps,
         )
 
     def _update_scales(self, misfit: Floats) -> None:
         weights, geometry = self._weight_variances(), self._geometry_variances()
-        doubt = np.einsum("ksc,ks,sc->s", weights.own, self._norm, self.statistics.information)
-        self.scales.update_noise(self.statistics, self.prior, misfit + doubt, np.divide)
+        posterior_variance = np.einsum(
+            "ksc,ks,sc->s", weights.subject, self._norm, self.statistics.information
+        )
+        self.scales.update_noise(
+            self.statistics, self.prior, misfit + posterior_variance, np.divide
+        )
         squares = squared_deviations(self.weights) + weights.of_deviations
-        places = squared_deviations(self.geometry) + geometry.of_deviations
-        self.scales.update_spreads(self.prior, squares, places, self.dispersion, np.divide)
+        geometry_squares = squared_deviations(self.geometry) + geometry.of_deviations
+        self.scales.update_spreads(
+            self.prior, squares, geometry_squares, self.dispersion, np.divide
+        )
         self.dispersion = self.scales.dispersion(
             self.prior, squares, np.ones(len(self), bool), np.divide
         )
@@ -190,19 +196,19 @@ class _Variances:
 
     def __init__(self, precision: Floats, spread: Floats, prior_variance: Floats) -> None:
         """`precision`, (sources, subjects, values), is what each subject's data has."""
-        self._shrink = 1 / (1 + spread * precision)
-        self._given_group = spread * self._shrink
-        self.group = 1 / (1 / prior_variance + (precision * self._shrink).sum(axis=1))
+        self._shrinkage = 1 / (1 + spread * precision)
+        self._given_group = spread * self._shrinkage
+        self.group = 1 / (1 / prior_variance + (precision * self._shrinkage).sum(axis=1))
         group = self.group[:, None]
-        self.own = self._given_group + self._shrink**2 * group
-        difference = self._given_group + (1 - self._shrink) ** 2 * group
+        self.subject = self._given_group + self._shrinkage**2 * group
+        difference = self._given_group + (1 - self._shrinkage) ** 2 * group
         self.of_deviations = np.concatenate([group, difference], axis=1)
 
     def draw(self, rng: np.random.Generator, count: int) -> Floats:
         noise = rng.standard_normal((count, *self.of_deviations.shape))
         noise[:, :, 0] *= np.sqrt(self.group)
         noise[:, :, 1:] *= np.sqrt(self._given_group)
-        noise[:, :, 1:] += self._shrink * noise[:, :, :1]
+        noise[:, :, 1:] += self._shrinkage * noise[:, :, :1]
         return noise
 
 
