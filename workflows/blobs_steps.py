@@ -6,7 +6,7 @@ from typing import Any
 
 from nibabel.affines import voxel_sizes
 
-from boldscout.derivatives.archive import read_archive, write_archive
+from boldscout.derivatives.archive import read_archive, write_scratch
 from boldscout.derivatives.blob_inputs import BlobImages, Person, gather
 from boldscout.derivatives.blob_tables import COLUMNS
 from boldscout.derivatives.blobs import BlobFit, BlobWriter
@@ -22,13 +22,13 @@ _IMAGES, _CHAIN, _MODEL, _SCORES = "images.npz", "chain.npz", "model.npz", "scor
 
 
 def collect(out: Path, *, people: Sequence[Person], contrast: str, column: str | None) -> None:
-    write_archive(out / _IMAGES, gather(people, contrast, column))
+    write_scratch(out / _IMAGES, gather(people, contrast, column))
 
 
 def sample(out: Path, *, maps: Path, parameters: Mapping[str, Any], index: int) -> None:
     if images := read_archive(maps / _IMAGES):
         chain = _model(images, parameters).run_chain(images.values, images.groups, index)
-        write_archive(out / _CHAIN, chain)
+        write_scratch(out / _CHAIN, chain)
 
 
 def summarise(

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from boldscout.arrays import Floats
-from boldscout.derivatives.archive import write_archive
+from boldscout.derivatives.archive import write_scratch
 from boldscout.derivatives.effects import read_contrast, read_geometry
 from boldscout.derivatives.images import write_labels, write_map
 from boldscout.derivatives.names import subject_file
@@ -59,7 +59,7 @@ def write_maps(
         _write_probabilities(probseg, geometry, solution.probabilities[subject], names, meaning)
     notes = _write_group(out, analysed, solution, geometries, space) if len(people) > 1 else []
     notes += _write_overlap(out, analysed, solution, geometries, contrasts)
-    write_archive(out / MAP_NOTES, notes)
+    write_scratch(out / MAP_NOTES, notes)
 
 
 def _write_probabilities(

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from boldscout.arrays import Floats
-from boldscout.derivatives.archive import read_archive, write_archive
+from boldscout.derivatives.archive import read_archive, write_scratch
 from boldscout.derivatives.effects import read_effects
 from boldscout.derivatives.solutions import MODEL, Analysed, Solution, read_solution
 from boldscout.derivatives.tables import write_json, write_table
@@ -70,7 +70,7 @@ def fit_individuals(out: Path, *, fit: Path, analysed: Analysed, seed: int, n_jo
         )
         for effects in (read_effects(files).aligned(solution.conditions) for files in subjects)
     ]
-    write_archive(out / _INDIVIDUALS, profiles)
+    write_scratch(out / _INDIVIDUALS, profiles)
 
 
 def write_scores(

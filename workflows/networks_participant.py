@@ -9,7 +9,7 @@ from nibabel.affines import voxel_sizes
 
 from boldscout.arrays import Floats
 from boldscout.derivatives import networks as outputs
-from boldscout.derivatives.archive import read_archive, write_archive
+from boldscout.derivatives.archive import read_archive, write_archive, write_scratch
 from boldscout.derivatives.images import write_map
 from boldscout.derivatives.names import find_image, subject_file
 from boldscout.derivatives.saved_models import load
@@ -84,7 +84,7 @@ def segment(
     model.set_params(n_init=n_restarts, random_state=seed, n_jobs=n_jobs, verbose=False)
     model.fit(series).save(outputs.model_file(out, who, n_networks))
     stability = split_half_stability(model, series)
-    write_archive(out / _SCORE, {"n_networks": n_networks, "stability": stability})
+    write_scratch(out / _SCORE, {"n_networks": n_networks, "stability": stability})
 
 
 def collect_stability(out: Path, *, fits: Sequence[Path], who: Participant) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 
 from boldscout.arrays import Booleans, Floats
 from boldscout.derivatives import preprocessed as files
-from boldscout.derivatives.archive import read_archive, write_archive
+from boldscout.derivatives.archive import read_archive, write_scratch
 from boldscout.derivatives.names import subject_file
 from boldscout.derivatives.preprocessed import Record, RunRecord, run_file, run_name
 from boldscout.errors import Problem, warn
@@ -212,7 +212,7 @@ def finish(out: Path, *, person: Participant, alignment: Path, runs: Sequence[Pa
 
 
 def _save(out: Path, value: object) -> None:
-    write_archive(out / _ARCHIVE, value)
+    write_scratch(out / _ARCHIVE, value)
 
 
 def _load(folder: Path, kind: type[Saved]) -> Saved:

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from boldscout.arrays import Floats
-from boldscout.derivatives.archive import write_archive
+from boldscout.derivatives.archive import write_scratch
 from boldscout.derivatives.effects import EffectFiles
 from boldscout.derivatives.solutions import Analysed, Solution, read_solution
 from boldscout.derivatives.tables import write_table
@@ -109,7 +109,7 @@ def compare_refits(
                 evidence.figures["HeldOutPrediction"] = _predict(halves, plan[chosen[0]][1], main)
     if rows:
         write_table(analysed.file(out, "refits.tsv"), pd.DataFrame(rows), _REFIT_COLUMNS)
-    write_archive(out / REPRODUCIBILITY, vars(evidence))
+    write_scratch(out / REPRODUCIBILITY, vars(evidence))
 
 
 def _on_conditions(refit: Solution, main: Solution) -> Floats:

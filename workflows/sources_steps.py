@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from boldscout.derivatives import sources as outputs
-from boldscout.derivatives.archive import read_archive, write_archive
+from boldscout.derivatives.archive import read_archive, write_archive, write_scratch
 from boldscout.derivatives.names import group_file, subject_file
 from boldscout.derivatives.tables import write_table
 from boldscout.errors import InputError, Problem, warn
@@ -88,7 +88,7 @@ def choose(
             )
         if any(choice.n_sources == MOST_SOURCES for choice in choices):
             warn(f"More than {MOST_SOURCES} sources may predict better: try --n-components.")
-    write_archive(out / _RESULT, choices)
+    write_scratch(out / _RESULT, choices)
 
 
 def sample(
@@ -102,7 +102,7 @@ def sample(
     chain = _model(parameters, 1).run_chain(
         **Trials(inputs).arguments, index=index, choices=read_archive(chosen / _RESULT)
     )
-    write_archive(out / _RESULT, chain)
+    write_scratch(out / _RESULT, chain)
 
 
 def score(

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from boldscout.derivatives import systems as tables
-from boldscout.derivatives.archive import read_archive, write_archive
+from boldscout.derivatives.archive import read_archive, write_scratch
 from boldscout.derivatives.effects import EffectFiles, read_effects, read_geometry, read_statistics
 from boldscout.derivatives.saved_models import load
 from boldscout.derivatives.solutions import MODEL, Solution, write_solution
@@ -44,7 +44,7 @@ class Fit:
 
 
 def run_restart(out: Path, *, job: Fit, index: int, n_jobs: int) -> None:
-    write_archive(out / _RESTART, job.model(n_jobs).run_restart(index=index, **job.data(Variant())))
+    write_scratch(out / _RESTART, job.model(n_jobs).run_restart(index=index, **job.data(Variant())))
 
 
 def fit_systems(out: Path, *, job: Fit, restarts: list[Path], task: str, n_jobs: int) -> None:

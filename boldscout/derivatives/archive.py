@@ -13,21 +13,34 @@ import numpy as np
 from boldscout import __version__
 from boldscout.arrays import Array
 from boldscout.derivatives.atomic import atomic_path
+from boldscout.derivatives.stored_types import STORED_TYPES
 from boldscout.errors import Problem
 
-FORMAT_VERSION = 1
+#: Version 1 named a dataclass by its module; version 2 names it by its tag.
+FORMAT_VERSION = 2
+
+_TAGS = {f"boldscout.{stored.home}": stored.tag for stored in STORED_TYPES}
+_TYPES = {stored.tag: stored for stored in STORED_TYPES} | {
+    f"boldscout.{stored.version_1}": stored for stored in STORED_TYPES if stored.version_1
+}
 
 
 def write_archive(path: Path, value: Any) -> Path:
-    """Store arrays, scalars, strings, lists, tuples, dicts and boldscout's dataclasses.
+    """Store arrays, scalars, strings, lists, tuples, dicts and `STORED_TYPES`."""
+    return _write(path, value, _Encoder(lasting=True))
 
-    A dataclass is stored under its module and name, so both are part of the format.
-    """
-    arrays: dict[str, Array] = {}
+
+def write_scratch(path: Path, value: Any) -> Path:
+    """As `write_archive`, with any of boldscout's dataclasses, for another step of the same run."""
+    return _write(path, value, _Encoder(lasting=False))
+
+
+def _write(path: Path, value: Any, encoder: "_Encoder") -> Path:
+    arrays = encoder.arrays
     index = {
         "format_version": FORMAT_VERSION,
         "boldscout_version": __version__,
-        "value": _encode(value, "", arrays),
+        "value": encoder.encode(value, ""),
     }
     arrays["__index__"] = np.frombuffer(json.dumps(index).encode(), dtype=np.uint8)
     with atomic_path(path) as partial, zipfile.ZipFile(partial, "w") as archive:
@@ -39,7 +52,7 @@ def write_archive(path: Path, value: Any) -> Path:
 
 
 def read_archive(path: Path) -> Any:
-    """Return the value that `write_archive` stored."""
+    """Return the value that `write_archive` or `write_scratch` stored."""
     try:
         with np.load(path, allow_pickle=False) as arrays:
             index = json.loads(arrays["__index__"].tobytes())
@@ -56,31 +69,45 @@ def read_archive(path: Path) -> Any:
     raise Problem(path, cause, "Upgrade boldscout").error()
 
 
-def _encode(value: Any, name: str, arrays: dict[str, Array]) -> Any:
-    if isinstance(value, np.generic):
-        return value.item()
-    if value is None or isinstance(value, bool | int | float | str):
-        return value
-    if isinstance(value, np.ndarray):
-        key = name.lstrip(".") or "value"
-        key = f"{key}#{len(arrays)}" if key in arrays else key
-        arrays[key] = value.astype(str) if value.dtype == object else value
-        return {"array": key}
-    if isinstance(value, list | tuple):
-        items = [_encode(item, f"{name}.{at}", arrays) for at, item in enumerate(value)]
-        return {"list" if isinstance(value, list) else "tuple": items}
-    if isinstance(value, dict):
-        return {
-            "dict": [
-                [_encode(key, name, arrays), _encode(item, f"{name}.{key}", arrays)]
-                for key, item in value.items()
-            ]
-        }
-    if dataclasses.is_dataclass(value):
-        fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
-        kind = f"{type(value).__module__}:{type(value).__name__}"
-        return {"dataclass": kind, "fields": _encode(fields, name, arrays)}
-    raise TypeError(f"{name.lstrip('.')} is a {type(value).__name__}, which cannot be saved")
+class _Encoder:
+    """Turns a value into JSON, and sets its arrays aside."""
+
+    def __init__(self, lasting: bool) -> None:
+        self.lasting = lasting
+        self.arrays: dict[str, Array] = {}
+
+    def encode(self, value: Any, name: str) -> Any:
+        if isinstance(value, np.generic):
+            return value.item()
+        if value is None or isinstance(value, bool | int | float | str):
+            return value
+        if isinstance(value, np.ndarray):
+            key = name.lstrip(".") or "value"
+            key = f"{key}#{len(self.arrays)}" if key in self.arrays else key
+            self.arrays[key] = value.astype(str) if value.dtype == object else value
+            return {"array": key}
+        if isinstance(value, list | tuple):
+            items = [self.encode(item, f"{name}.{index}") for index, item in enumerate(value)]
+            return {"list" if isinstance(value, list) else "tuple": items}
+        if isinstance(value, dict):
+            return {
+                "dict": [
+                    [self.encode(key, name), self.encode(item, f"{name}.{key}")]
+                    for key, item in value.items()
+                ]
+            }
+        if dataclasses.is_dataclass(value):
+            fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+            return self._type_of(value) | {"fields": self.encode(fields, name)}
+        raise TypeError(f"{name.lstrip('.')} is a {type(value).__name__}, which cannot be saved")
+
+    def _type_of(self, value: Any) -> dict[str, str]:
+        home = f"{type(value).__module__}:{type(value).__name__}"
+        if not self.lasting:
+            return {"scratch": home}
+        if home not in _TAGS:
+            raise TypeError(f"{home} needs a line in STORED_TYPES before users' files may hold it")
+        return {"dataclass": _TAGS[home]}
 
 
 def _decode(node: Any, arrays: Any) -> Any:
@@ -93,8 +120,13 @@ def _decode(node: Any, arrays: Any) -> Any:
             return tuple(_decode(item, arrays) for item in items)
         case {"dict": pairs}:
             return {_decode(key, arrays): _decode(item, arrays) for key, item in pairs}
-        case {"dataclass": kind, "fields": fields}:
-            return _own_dataclass(kind)(**_decode(fields, arrays))
+        case {"dataclass": tag, "fields": fields}:
+            stored, values = _TYPES[tag], _decode(fields, arrays)
+            named = {stored.renamed.get(name, name): value for name, value in values.items()}
+            named.pop(None, None)
+            return _own_dataclass(f"boldscout.{stored.home}")(**named)
+        case {"scratch": home, "fields": fields}:
+            return _own_dataclass(home)(**_decode(fields, arrays))
     return node
 
 

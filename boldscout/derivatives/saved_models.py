@@ -28,5 +28,5 @@ def load(path: str | PathLike[str]) -> Any:
     if not isinstance(stored, dict) or stored.get("model") not in boldscout.__all__:
         raise Problem(Path(path), "holds no model", "Use a file that ends in _model.npz").error()
     model = getattr(boldscout, stored.pop("model"))(**stored.pop("parameters"))
-    vars(model).update(stored)
+    model._restore(stored)
     return model

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from boldscout.arrays import Booleans, Floats, Integers
-from boldscout.derivatives.archive import read_archive, write_archive
+from boldscout.derivatives.archive import read_archive, write_scratch
 from boldscout.derivatives.effects import EffectFiles, read_geometry
 from boldscout.derivatives.names import group_file
 from boldscout.evaluation import name_systems
@@ -72,7 +72,7 @@ class Analysed:
 
 
 def write_solution(folder: Path, solution: Solution) -> Path:
-    return write_archive(folder / _SOLUTION, solution)
+    return write_scratch(folder / _SOLUTION, solution)
 
 
 def read_solution(folder: Path) -> Solution:

@@ -2,7 +2,7 @@
 
 from importlib import import_module
 from os import PathLike
-from typing import TYPE_CHECKING, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
@@ -23,6 +23,10 @@ class Model(BaseEstimator):  # type: ignore[misc]
         """Write the fitted model to an .npz file that `boldscout.load` reads."""
         check_is_fitted(self)
         saved_models.save(self, path)
+
+    def _restore(self, results: dict[str, Any]) -> None:
+        """Take on a saved model's results. A model whose attributes have changed migrates here."""
+        vars(self).update(results)
 
     def plot(self) -> "Figure":
         """Draw what the fit found, and return the Matplotlib figure."""

@@ -97,7 +97,7 @@ def test_only_a_shared_template_is_a_common_space(spaces, expected):
 
 def test_an_archive_keeps_nested_values(tmp_path):
     value = {"a": [np.arange(3), (1, None, "ä")], 2: Participant("01", "t")}
-    back = archive.read_archive(archive.write_archive(tmp_path / "a.npz", value))
+    back = archive.read_archive(archive.write_scratch(tmp_path / "a.npz", value))
     np.testing.assert_array_equal(back["a"][0], np.arange(3))
     assert (back["a"][1], back[2]) == (value["a"][1], value[2])
 
