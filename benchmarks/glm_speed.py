@@ -19,8 +19,8 @@ from boldscout.geometry import Geometry
 from boldscout.inputs.confounds import MOTION_COLUMNS
 from boldscout.inputs.study import BoldRun, Event, Participant, Task
 from boldscout.preprocess.series import events_table
-from boldscout.workflows.effects import init_participant_wf
 from boldscout.workflows.settings import Settings
+from boldscout.workflows.stages.effects.graph import init_participant_wf
 
 _N_CONDITIONS = 16
 _T_R = 2.0

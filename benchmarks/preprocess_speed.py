@@ -13,10 +13,10 @@ from benchmarks.harness import isolated, table, timed
 from benchmarks.preprocess_study import first_participant, preprocess
 from boldscout.inputs.study import Participant
 from boldscout.simulate.study import simulate_study
-from boldscout.workflows.interfaces import map_items
-from boldscout.workflows.preprocess import init_preprocess_wf
+from boldscout.workflows.engine.graph import Step
+from boldscout.workflows.engine.interface import map_items
 from boldscout.workflows.settings import Settings
-from boldscout.workflows.steps import Step
+from boldscout.workflows.stages.preprocess.graph import init_preprocess_wf
 
 _PAGE = """# Preprocessing: time and memory
 

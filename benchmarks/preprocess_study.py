@@ -23,10 +23,10 @@ from boldscout.simulate.head import head
 from boldscout.simulate.study_files import TRUTH
 from boldscout.simulate.study_options import StudyOptions
 from boldscout.simulate.study_score import read_truth
-from boldscout.workflows.engine import Engine, Product
-from boldscout.workflows.notices import collected_notices
-from boldscout.workflows.preprocess import init_preprocess_wf, prepared
+from boldscout.workflows.engine.notices import collected_notices
+from boldscout.workflows.engine.runner import Engine, Product
 from boldscout.workflows.settings import Settings
+from boldscout.workflows.stages.preprocess.graph import init_preprocess_wf, prepared
 
 
 @dataclass

@@ -14,12 +14,12 @@ from scipy.spatial.distance import cdist
 from benchmarks.harness import real_data, table
 from boldscout import TopographicSources
 from boldscout.arrays import Floats
-from boldscout.derivatives.sources import TRIALS
 from boldscout.evaluation.matching import match
 from boldscout.evaluation.sources import SCORES, score_held_out_runs
 from boldscout.inputs.study import Participant
 from boldscout.simulate.sources import grid_coordinates, simulate_matern_sources, simulate_sources
-from boldscout.workflows.sources_steps import SourceInput, Trials
+from boldscout.workflows.analyses.sources.outputs import TRIALS
+from boldscout.workflows.analyses.sources.steps import SourceInput, Trials
 
 INFERENCES = ("mcmc", "variational")
 _SWEEPS = 2000

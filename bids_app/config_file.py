@@ -7,10 +7,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from boldscout.bids_app import values
 from boldscout.bids_app.flags import FLAGS, Flag
 from boldscout.bids_app.parser import DEFAULTS, LEVELS
 from boldscout.errors import InputError, Problem, raise_together
+from boldscout.workflows.flags import values
 from boldscout.workflows.settings import CONFIG_FORMAT_VERSION
 
 _KEYS = FLAGS | {

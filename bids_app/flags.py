@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from boldscout.bids_app import values
+from boldscout.workflows.flags import values
 from boldscout.workflows.registry import ANALYSES
 
 

@@ -5,9 +5,9 @@ import dataclasses
 from typing import Any, NoReturn
 
 from boldscout import __version__
-from boldscout.bids_app import values
 from boldscout.bids_app.flags import GROUPS, Flag
 from boldscout.errors import InputError
+from boldscout.workflows.flags import values
 from boldscout.workflows.settings import Settings
 
 LEVELS = ("participant", "group")

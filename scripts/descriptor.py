@@ -4,9 +4,9 @@ import json
 from typing import Any
 
 from boldscout import __version__
-from boldscout.bids_app import values
 from boldscout.bids_app.flags import FLAGS, Flag
 from boldscout.bids_app.parser import DEFAULTS, LEVELS, build_parser
+from boldscout.workflows.flags import values
 
 
 def descriptor() -> str:

@@ -9,15 +9,17 @@ from boldscout.derivatives import dataset
 from boldscout.derivatives.manifests import Manifest
 from boldscout.errors import InputError, warn
 from boldscout.inputs.study import Participant, Task
-from boldscout.workflows import effects, preprocess, provenance, reports, selection
-from boldscout.workflows.engine import Display, Engine, Product
-from boldscout.workflows.locks import locks
-from boldscout.workflows.notices import collected_notices
-from boldscout.workflows.plugins import choose_plugin
-from boldscout.workflows.selection import Assignment
+from boldscout.workflows.engine.graph import Graph
+from boldscout.workflows.engine.locks import locks
+from boldscout.workflows.engine.notices import collected_notices
+from boldscout.workflows.engine.plugins import choose_plugin
+from boldscout.workflows.engine.runner import Display, Engine, Product
 from boldscout.workflows.settings import Settings
-from boldscout.workflows.steps import Graph
-from boldscout.workflows.superseding import shared_settings, supersede_outdated
+from boldscout.workflows.stages import provenance, reports, selection
+from boldscout.workflows.stages.effects import graph as effects
+from boldscout.workflows.stages.preprocess import graph as preprocess
+from boldscout.workflows.stages.selection import Assignment
+from boldscout.workflows.stages.superseding import shared_settings, supersede_outdated
 
 
 def plan(settings: Settings, display: Display) -> str:

@@ -14,7 +14,7 @@ class Analysis:
 
     @property
     def workflow(self) -> ModuleType:
-        return import_module(f"boldscout.workflows.{self.name}")
+        return import_module(f"boldscout.workflows.analyses.{self.name}.graph")
 
 
 ANALYSES = {

@@ -48,7 +48,9 @@ STORED_TYPES = (
     ),
     # Sources
     StoredType(
-        "trial_images", "derivatives.sources:TrialImages", "derivatives.sources:TrialImages"
+        "trial_images",
+        "workflows.analyses.sources.outputs:TrialImages",
+        "derivatives.sources:TrialImages",
     ),
     StoredType(
         "sources_posterior",

@@ -159,3 +159,9 @@ def _scores(folds: Sequence[_Outcome]) -> tuple[float, ...]:
         float(np.mean(classes)) if classes else np.nan,
         float(np.mean(components)) if components else np.nan,
     )
+
+
+def each_fit(model: TopographicSources, attribute: str) -> list[Any]:
+    """An attribute of the one joint fit, or of each participant's own."""
+    value = getattr(model, attribute)
+    return list(value) if isinstance(model.n_sources_, list) else [value]

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 class Model(BaseEstimator):  # type: ignore[misc]
     """A scikit-learn estimator that can be saved and plotted."""
 
-    #: The analysis whose report section draws this model, with its `plot_model`.
+    #: The analysis whose module in `boldscout.plotting` draws this model, with `plot_model`.
     analysis: ClassVar[str]
 
     def save(self, path: str | PathLike[str]) -> None:
@@ -32,7 +32,5 @@ class Model(BaseEstimator):  # type: ignore[misc]
         """Draw what the fit found, and return the Matplotlib figure."""
         check_is_fitted(self)
         # Looked up late, so that fitting a model never loads Matplotlib.
-        figure: Figure = import_module(f"boldscout.reports.sections.{self.analysis}").plot_model(
-            self
-        )
+        figure: Figure = import_module(f"boldscout.plotting.{self.analysis}").plot_model(self)
         return figure

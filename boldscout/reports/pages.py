@@ -10,7 +10,7 @@ from boldscout.derivatives.dataset import methods_text
 from boldscout.derivatives.manifests import Manifest
 from boldscout.derivatives.tables import read_json
 from boldscout.reports.html import Page
-from boldscout.reports.sections import comparison
+from boldscout.workflows.stages.evidence import comparison
 
 
 def write_group_page(

@@ -17,7 +17,7 @@ from boldscout.derivatives.tables import read_table
 from boldscout.reports import html, pages
 from boldscout.simulate.study import TINY, simulate_study
 from boldscout.workflows.registry import ANALYSES
-from boldscout.workflows.reports import shown_on_page
+from boldscout.workflows.stages.reports import shown_on_page
 from tests.app.browser import open_page
 from tests.app.running import checksums, run_process
 

@@ -9,10 +9,10 @@ import pytest
 
 from boldscout.derivatives.manifests import Manifest, read_manifest
 from boldscout.errors import InputError, StepError, warn
-from boldscout.workflows.engine import Engine, Product
-from boldscout.workflows.plugins import Plugin
+from boldscout.workflows.engine.graph import Graph
+from boldscout.workflows.engine.plugins import Plugin
+from boldscout.workflows.engine.runner import Engine, Product
 from boldscout.workflows.settings import Settings
-from boldscout.workflows.steps import Graph
 
 
 class Quiet:

@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 
-from boldscout.reports.evidence_figures import subjects_figure
-from boldscout.reports.profile_figures import Profiles, card_figure
+from boldscout.plotting.evidence import subjects_figure
+from boldscout.plotting.profiles import Profiles, card_figure
 
 
 def profiles_of(n_conditions, n_categories):

@@ -14,9 +14,9 @@ from boldscout.derivatives.images import write_map
 from boldscout.derivatives.tables import read_json
 from boldscout.geometry import Geometry
 from boldscout.inputs.study import BoldRun, EffectMap, Event, Participant, Task
-from boldscout.reports.sections.effects import build_participant
-from boldscout.workflows.effects import check, init_participant_wf, responsive_only
 from boldscout.workflows.settings import Settings
+from boldscout.workflows.stages.effects.graph import check, init_participant_wf, responsive_only
+from boldscout.workflows.stages.effects.section import build_participant
 
 VOLUME = Geometry(np.ones((6, 5, 4), bool), np.diag([3.0, 3.0, 3.0, 1.0]))
 SURFACE = Geometry(

@@ -18,8 +18,8 @@ from boldscout.inputs.study import EffectMap, FieldMap, Participant
 from boldscout.preprocess.volume import Volume, rigid_matrix
 from boldscout.simulate import scanner as physics
 from boldscout.simulate.study import simulate_study
-from boldscout.workflows.preprocess import init_preprocess_wf
 from boldscout.workflows.settings import Settings
+from boldscout.workflows.stages.preprocess.graph import init_preprocess_wf
 
 
 def series_of(person):

@@ -10,8 +10,8 @@ from scipy.spatial.distance import cdist
 import boldscout
 from boldscout.inputs.study import BoldRun, Participant, Task
 from boldscout.simulate.study import TINY, simulate_study
+from boldscout.workflows.analyses.sources.graph import check
 from boldscout.workflows.settings import Settings
-from boldscout.workflows.sources import check
 
 SOURCES = ("group", "--analysis", "sources", "--skip-bids-validation")
 

@@ -1,7 +1,7 @@
 import numpy as np
 from matplotlib.text import Text
 
-from boldscout.reports.source_figures import places_figure
+from boldscout.plotting.sources import places_figure
 from boldscout.simulate.sources import grid_coordinates
 
 

@@ -15,6 +15,9 @@ from boldscout.models.parallel import checkpoint
 _PAINTED_DRAWS = 200
 _REACH = 4
 
+#: Where a random effect varies: between groups, and between the images of one group.
+LEVELS = ("between", "within")
+
 
 @dataclass(frozen=True, eq=False)
 class Frame:

@@ -3,4 +3,7 @@
 from boldscout.models.systems.estimator import FunctionalSystems
 from boldscout.models.systems.restarts import Restart
 
-__all__ = ["FunctionalSystems", "Restart"]
+#: Of `profiles_`, for each response model.
+UNITS = {"binary": "activation probability", "graded": "response (noise SD)"}
+
+__all__ = ["UNITS", "FunctionalSystems", "Restart"]

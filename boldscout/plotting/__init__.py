@@ -1,0 +1,1 @@
+"""Figures of models and maps, for the reports and for users."""

@@ -1,0 +1,113 @@
+"""Figures of profiles: a bar for each condition, with the conditions grouped by category."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from boldscout.arrays import Floats
+from boldscout.derivatives.colors import color
+from boldscout.evaluation import name_systems
+from boldscout.models.profiles import ProfileMixture
+from boldscout.plotting.style import INK, name_ticks, new_figure, plain
+
+_MOST_BARS = 150  # beyond this, bars are thinner than a pixel and only make the file large
+_MOST_BANDS = 60
+_BAND = "#f0f2f4"
+
+
+@dataclass(frozen=True)
+class Profiles:
+    """What the figures show."""
+
+    values: Floats  #: (systems, conditions)
+    errors: Floats | None  #: standard errors, likewise
+    names: Sequence[str]  #: of the systems
+    categories: Sequence[str]  #: of the conditions
+    unit: str
+
+
+def card_figure(profiles: Profiles, system: int) -> Figure:
+    """One profile, for its card."""
+    figure, axes = new_figure(4, 2.1)
+    _draw(axes, profiles, system)
+    axes.set_ylabel(profiles.unit, fontsize=7)
+    return figure
+
+
+def overview_figure(profiles: Profiles) -> Figure:
+    """All profiles, on one scale."""
+    count = len(profiles.values)
+    columns = min(count, 2 if count <= 4 else 3)
+    rows = -(-count // columns)
+    figure, axes = new_figure(
+        3.6 * columns + 0.4, 1.2 * rows + 1.2, rows, columns, sharey=True, squeeze=False
+    )
+    for system, panel in enumerate(axes.flat[:count]):
+        _draw(panel, profiles, system, labelled=system // columns == rows - 1)
+        title = f"{system + 1}  {plain(profiles.names[system], 40)}"
+        panel.set_title(title, loc="left", fontsize=9, color=INK)
+    for panel in axes.flat[count:]:
+        panel.remove()
+    figure.supylabel(profiles.unit, fontsize=9, color=INK)
+    return figure
+
+
+def _draw(axes: Axes, profiles: Profiles, system: int, labelled: bool = True) -> None:
+    names, first, inverse, counts = np.unique(
+        profiles.categories, return_index=True, return_inverse=True, return_counts=True
+    )
+    appearance = np.argsort(first)
+    order = np.argsort(first[inverse], kind="stable")
+    values, places = profiles.values[system, order], np.arange(len(order))
+    margin = None if profiles.errors is None else 1.96 * profiles.errors[system, order]
+    edges = np.cumsum([0, *counts[appearance]]) - 0.5
+    grouped = len(names) < len(order)
+    if grouped and len(names) <= _MOST_BANDS:
+        for left, right in zip(edges[1:-1:2], edges[2::2], strict=True):
+            axes.axvspan(left, right, color=_BAND, linewidth=0, zorder=0)
+    if len(order) <= _MOST_BARS:
+        thickness = min(0.8 * 220 / len(order), 22)
+        axes.vlines(places, 0, values, color(system + 1), linewidth=thickness, capstyle="butt")
+        if margin is not None:
+            axes.vlines(places, values - margin, values + margin, INK, linewidth=0.6)
+    else:
+        shading: dict[str, Any] = {"step": "mid", "linewidth": 0, "rasterized": True}
+        axes.fill_between(places, values, color=color(system + 1), **shading)
+        if margin is not None:
+            axes.fill_between(
+                places, values - margin, values + margin, color=INK, alpha=0.3, **shading
+            )
+    axes.axhline(0, color=INK, linewidth=0.6)
+    axes.set_xlim(-0.5, len(order) - 0.5)
+    if labelled:
+        centres = ((edges[:-1] + edges[1:]) / 2).tolist()
+        name_ticks(axes, names[appearance].tolist(), centres, most=30)
+        axes.tick_params(axis="x", labelsize=7 if len(names) <= 16 else 6)
+        # Names that fit side by side in a wide figure would collide in a card.
+        if len(names) * max(map(len, names)) > 48:
+            axes.tick_params(axis="x", rotation=90)
+    else:
+        axes.set_xticks([])
+
+
+def plot_profiles(
+    profiles: Floats,
+    conditions: Sequence[str] | None,
+    unit: str,
+    errors: Floats | None = None,
+    noun: str = "system",
+) -> Figure:
+    """A fitted model's profiles. Conditions without names are numbered from 0."""
+    numbers = range(profiles.shape[1])
+    labels = [str(name) for name in (numbers if conditions is None else conditions)]
+    names = name_systems(profiles, labels, noun)
+    return overview_figure(Profiles(profiles, errors, names, labels, unit))
+
+
+def plot_model(model: ProfileMixture) -> Figure:
+    conditions = getattr(model, "conditions_", None)
+    return plot_profiles(model.profiles_, conditions, "relative response", noun="cluster")

@@ -1,0 +1,181 @@
+"""The files of the blobs analysis."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from boldscout.arrays import Floats
+from boldscout.derivatives.effects import EffectFiles, read_effects, read_geometry
+from boldscout.derivatives.images import write_labels, write_map
+from boldscout.derivatives.names import group_file, label, subject_file
+from boldscout.derivatives.tables import write_lookup, write_table
+from boldscout.inputs.study import Participant
+from boldscout.models.blobs import ActivationBlobs
+from boldscout.workflows.analyses.blobs import tables
+from boldscout.workflows.analyses.blobs.inputs import BlobImages, onto_grid
+
+MODEL = "desc-blobs_model.npz"
+SUMMARY = "desc-blobs_summary.tsv"
+PROFILES = "desc-blobs_profiles.tsv"
+MAPS = "desc-blobs_maps.tsv"
+GROUPS = "desc-blobs_groups.tsv"
+DIFFERENCES = "desc-blobs_differences.tsv"
+COMPARISON = "desc-blobs_comparison.tsv"
+LABELS = "desc-blobs_dseg"
+PROBABILITIES = "desc-blobs_probseg"
+#: A voxel is labelled where it lies in a blob in at least this share of the maps.
+LEAST_SHARE = 0.25
+
+
+@dataclass(frozen=True, eq=False)
+class BlobFit:
+    """The blobs of one contrast: in the group or, outside a common space, in one person."""
+
+    model: ActivationBlobs
+    images: BlobImages
+    contrast_name: str
+    subject: str | None
+
+    @property
+    def columns(self) -> dict[str, str]:
+        whose = {"participant_id": f"sub-{self.subject}"} if self.subject else {}
+        return {"contrast": self.images.contrast, **whose}
+
+
+class BlobWriter:
+    """Fits share no blob, so the numbers of their blobs run on."""
+
+    def __init__(self, root: Path, fits: Sequence[BlobFit], people: Sequence[Participant]) -> None:
+        self.root, self.fits, self.people, self.task = root, fits, people, people[0].task
+        ends = np.cumsum([fit.model.n_blobs_ for fit in fits])
+        self.rows = dict(zip(fits, np.split(np.arange(ends[-1]), ends[:-1]), strict=True))
+        self.names = [f"blob{index:02d}" for index in range(1, ends[-1] + 1)]
+        self.blobs = pd.DataFrame({"index": np.arange(ends[-1]) + 1, "name": self.names})
+
+    def tables(self) -> None:
+        write_lookup(self.root, self.task, "blobs", self.names)
+        about = {"Fits": [self._save_model(fit) for fit in self.fits]}
+        self._table(SUMMARY, tables.summary_table, about)
+        self._table(MAPS, tables.maps_table)
+        self._table(GROUPS, tables.groups_table)
+        self._table(DIFFERENCES, tables.differences_table)
+
+    def comparison(self, scores: Sequence[pd.DataFrame]) -> None:
+        if scores:
+            write_table(self._path(COMPARISON), pd.concat(scores), tables.COLUMNS)
+
+    def profiles(self, effects: Sequence[EffectFiles], conditions: Sequence[str]) -> None:
+        """Each condition's mean effect in each blob, weighing voxels and people by having it."""
+        totals, weights = np.zeros((2, len(self.names), len(conditions)))
+        for files in effects:
+            own = read_geometry(files, whole_brain=True)
+            values = read_effects(files, whole_brain=True).aligned(conditions).values
+            for fit in self._fits_of(files.subject):
+                grid = fit.images.geometry(files.subject)
+                shares = fit.model.blob_maps(fit.images.of(files.subject))[:, grid.mask]
+                on_grid = np.array([onto_grid(one, own, grid)[grid.mask] for one in values.T]).T
+                totals[self.rows[fit]] += shares @ np.nan_to_num(on_grid)
+                weights[self.rows[fit]] += shares @ np.isfinite(on_grid)
+        means = pd.DataFrame(totals / np.where(weights > 0, weights, np.nan), columns=conditions)
+        about = "The condition's mean effect within the blob, in the participants who have it."
+        table = pd.concat([self.blobs, means], axis=1)
+        write_table(self._path(PROFILES), table, dict.fromkeys(conditions, about))
+
+    def maps(self) -> None:
+        for person in self.people:
+            self._maps(partial(subject_file, self.root, person), person.subject)
+        if not self.fits[0].subject:
+            self._maps(partial(group_file, self.root, self.task, space=self.people[0].space), None)
+
+    def _path(self, ending: str) -> Path:
+        return group_file(self.root, self.task, ending)
+
+    def _fits_of(self, subject: str | None) -> list[BlobFit]:
+        return [fit for fit in self.fits if fit.images.of(subject)]
+
+    def _save_model(self, fit: BlobFit) -> dict[str, Any]:
+        """Returns what the summary's sidecar says of the fit."""
+        whose = f"sub-{fit.subject}_" if fit.subject else ""
+        own = f"{whose}contrast-{label(fit.contrast_name)}_{MODEL}"
+        path = self._path(MODEL if fit is self.fits[0] else own)
+        fit.model.save(path)
+        return {
+            "Contrast": fit.images.contrast,
+            "Participant": fit.subject,
+            "Model": path.name,
+            "Indices": self.rows[fit] + 1,
+            "Maps": fit.images.names,
+            "MapLevel": fit.images.level,
+            "GroupedBy": fit.images.grouping,
+            "Affine": fit.images.affine,
+        }
+
+    def _table(
+        self,
+        ending: str,
+        make: Callable[[ActivationBlobs, BlobImages], pd.DataFrame | None],
+        metadata: dict[str, Any] | None = None,
+    ) -> None:
+        parts = []
+        for fit in self.fits:
+            if (table := make(fit.model, fit.images)) is not None:
+                blobs = self.blobs.iloc[self.rows[fit][table.index]].set_axis(table.index)
+                parts.append(pd.concat([blobs, table], axis=1).assign(**fit.columns))
+        if parts:
+            table = pd.concat(parts).sort_values("index", kind="stable")
+            write_table(self._path(ending), table, tables.COLUMNS, metadata)
+
+    def _maps(self, stem: Callable[[str], Path], subject: str | None) -> None:
+        if not (fits := self._fits_of(subject)):
+            return
+        geometry = fits[0].images.geometry(subject)
+        rows = np.concatenate([self.rows[fit] for fit in fits])
+        shares = np.concatenate(
+            [fit.model.blob_maps(fit.images.of(subject))[:, geometry.mask] for fit in fits]
+        ).T
+        # The first column wins where no blob is frequent enough.
+        winners = np.c_[np.full(len(shares), LEAST_SHARE), shares].argmax(axis=1)
+        about: dict[str, Any] = {
+            "Description": "The blob that the voxel most often lies in, if that is in more than "
+            f"{LEAST_SHARE:.0%} of the maps."
+        }
+        write_labels(stem(LABELS), geometry, np.r_[-1, rows][winners], self.names, about)
+        shares /= shares.sum(axis=1, keepdims=True).clip(min=1)
+        about = {
+            "Description": "The expected share of maps in which the voxel lies in each blob, "
+            "scaled down where blobs overlap so as to sum to 1 at most.",
+            "LabelMap": [self.names[row] for row in rows],
+        }
+        write_map(stem(PROBABILITIES), geometry, shares if len(rows) else shares.sum(1), about)
+        for fit in fits:
+            meaning = "The posterior probability that the voxel lies in a blob, of either sign"
+            _write_statistic(stem, fit, subject, "prob", fit.model.activation_probability_, meaning)
+            meaning = "The posterior mean of the blobs' surface, above the background"
+            _write_statistic(stem, fit, subject, "fitted", fit.model.fitted_, meaning)
+
+
+def _write_statistic(
+    stem: Callable[[str], Path],
+    fit: BlobFit,
+    subject: str | None,
+    statistic: str,
+    volumes: Floats,
+    meaning: str,
+) -> None:
+    """A volume for each of a person's maps, or the mean of all for the group."""
+    geometry, chosen = fit.images.geometry(subject), fit.images.of(subject)
+    values = volumes[chosen][:, geometry.mask].T
+    about = {
+        "Description": f"{meaning}, {'in each of' if subject else 'averaged over'} the maps.",
+        "Contrast": fit.images.contrast,
+        "Maps": [fit.images.names[at] for at in chosen],
+    }
+    ending = f"contrast-{label(fit.contrast_name)}_stat-{statistic}_desc-blobs_statmap"
+    write_map(
+        stem(ending), geometry, values if subject and len(chosen) > 1 else values.mean(1), about
+    )

@@ -1,0 +1,216 @@
+"""The report on activation blobs."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from boldscout.derivatives.names import find_image, group_file, sidecar_of, subject_file
+from boldscout.derivatives.saved_models import load
+from boldscout.derivatives.tables import read_json, read_table
+from boldscout.inputs.study import Task
+from boldscout.models.diagnostics import R_HAT_LIMIT
+from boldscout.plotting import blobs as figures
+from boldscout.plotting.blobs import PRESENT, Backdrop
+from boldscout.reports.blocks import (
+    Block,
+    Card,
+    Figure,
+    Findings,
+    Heading,
+    LabelMap,
+    Paragraph,
+    Section,
+    Table,
+)
+from boldscout.workflows.analyses.blobs import outputs
+from boldscout.workflows.analyses.blobs.inputs import PARTICIPANT
+
+_MOST_CARDS = 12
+_MOST_FITS = 4
+_TEXT = ("name", "contrast", "group", "first", "second")
+_SCATTER = (
+    "An outline is a blob at half its height, dashed if it is negative. The disc reaches two "
+    "deviations of its position. Each mark is its centre in one map, drawn towards the middle "
+    "where the map says little; up to six groups have a shape each. Left is on the left."
+)
+
+
+def build(root: Path, task: Task) -> Section:
+    def table(ending: str) -> pd.DataFrame | None:
+        path = group_file(root, task.name, ending)
+        return read_table(path, _TEXT) if path.exists() else None
+
+    path = group_file(root, task.name, outputs.SUMMARY)
+    blobs, fits = read_table(path, _TEXT), read_json(sidecar_of(path))["Fits"]
+    maps = read_table(group_file(root, task.name, outputs.MAPS), _TEXT)
+    counts = (maps["presence"] >= PRESENT).groupby(maps["index"]).agg(["sum", "size"])
+    blobs = blobs.join(counts.set_axis(["n_having", "n_maps"], axis=1), on="index")
+    blocks: list[Block] = []
+    if len(blobs):
+        blocks.append(_findings(root, task, fits, blobs, maps))
+    for number, fit in enumerate(fits[:_MOST_FITS], start=1):
+        own = blobs[blobs["index"].isin(fit["Indices"])].head(figures.MOST_DRAWN)
+        blocks += [Heading(_title(fit)), Paragraph(_describe(fit))]
+        blocks += _figures(number, fit, own, maps, _backdrop(task, fit))
+        traces = figures.traces_figure(load(path.with_name(fit["Model"])).traces_)
+        how_to_read = (
+            "Each line is a chain after its burn-in; they should wander over the same range. The "
+            "count includes fleeting blobs, which are not reported."
+        )
+        blocks.append(Figure(f"traces{number}", "Convergence", traces, how_to_read))
+    if len(fits) > _MOST_FITS:
+        blocks.append(Paragraph(f"The tables in group/ have {len(fits) - _MOST_FITS} more fits."))
+    summary = list(_sentences(blobs))
+    if (differences := table(outputs.DIFFERENCES)) is not None and len(differences):
+        blocks.append(_differences(differences))
+    if (scores := table(outputs.COMPARISON)) is not None:
+        blocks.append(_comparison(scores))
+    return Section("Blobs", blocks, summary)
+
+
+def _title(fit: dict[str, Any]) -> str:
+    whose = f" in sub-{fit['Participant']}" if fit["Participant"] else ""
+    return f"Blobs of “{fit['Contrast']}”{whose}"
+
+
+def _level_names(fit: dict[str, Any]) -> dict[str, str]:
+    maps = "participants" if fit["MapLevel"] == "subject" else f"{fit['MapLevel']}s"
+    known = {PARTICIPANT: "participants", "session": "sessions"}
+    groups = known.get(fit["GroupedBy"], f"groups ({fit['GroupedBy']})")
+    if maps == groups:
+        maps = "participants"
+    return {"between": f"between {groups}", "within": f"between {maps}"}
+
+
+def _describe(fit: dict[str, Any]) -> str:
+    levels = _level_names(fit)
+    if len(fit["Maps"]) == 1:
+        return "One map was fitted, so nothing is known of how its blobs vary."
+    varying = (
+        f"{levels['between']} and {levels['within']}" if fit["GroupedBy"] else levels["within"]
+    )
+    alone = " Coordinates are in this participant's own space." if fit["Participant"] else ""
+    return f"{len(fit['Maps'])} maps were fitted. Height and position vary {varying}.{alone}"
+
+
+def _sentences(blobs: pd.DataFrame) -> Iterator[str]:
+    if blobs.empty:
+        yield "No blob stands out from the noise."
+        return
+    recurring = blobs[blobs["n_having"] > 1]
+    yield (
+        f"Blobs found: {len(blobs)}, of which {(blobs['height'] < 0).sum()} negative. "
+        f"In more than one map: {len(recurring)}."
+    )
+    if unsettled := int((blobs["r_hat"] > R_HAT_LIMIT).sum()):
+        yield (
+            f"The chains disagree on {unsettled} of them (R-hat above {R_HAT_LIMIT}, up to "
+            f"{blobs['r_hat'].max():.2f}), whose intervals are rough. A higher --n-iter may help."
+        )
+    elif blobs["r_hat"].notna().all():
+        yield f"The chains agree: R-hat is up to {blobs['r_hat'].max():.2f}."
+
+
+def _backdrop(task: Task, fit: dict[str, Any]) -> Backdrop:
+    person = next(one for one in task.participants if fit["Participant"] in (one.subject, None))
+    assert person.reference is not None
+    return Backdrop.load(person.reference)
+
+
+def _findings(
+    root: Path, task: Task, fits: list[dict[str, Any]], blobs: pd.DataFrame, maps: pd.DataFrame
+) -> Findings:
+    cards = []
+    for fit in [fit for fit in fits if fit["Indices"]][:_MOST_CARDS]:
+        backdrop = _backdrop(task, fit)
+        own = blobs[blobs["index"].isin(fit["Indices"])].head(max(1, _MOST_CARDS // len(fits)))
+        for _, blob in own.iterrows():
+            figure = figures.card_figure(blob, maps, backdrop)
+            cards.append(Card(blob["index"], blob["name"], _facts(blob, len(fits) > 1), figure))
+    first = task.participants[0]
+    stems = [("group", group_file(root, task.name, outputs.LABELS, first.space), first)]
+    stems += [
+        (f"sub-{p.subject}", subject_file(root, p, outputs.LABELS), p) for p in task.participants
+    ]
+    labels = [
+        LabelMap(title, path, person.reference)
+        for title, stem, person in stems
+        if (path := find_image(stem))
+    ]
+    how_to_read = (
+        f"The {len(cards)} most frequent of {len(blobs)} blobs, with 95% intervals; the summary "
+        f"table in group/ has them all. {_SCATTER}"
+    )
+    return Findings(cards, labels, how_to_read)
+
+
+def _facts(blob: pd.Series, several_fits: bool) -> dict[str, str]:
+    def interval(name: str, form: str, unit: float = 1) -> str:
+        middle, low, high = (blob[name + end] / unit for end in ("", "_low", "_high"))
+        return f"{middle:{form}} ({low:{form}} to {high:{form}})"
+
+    facts = {"contrast": blob["contrast"]} if several_fits else {}
+    if "participant_id" in blob:
+        facts["participant"] = blob["participant_id"]
+    return facts | {
+        "centre": ", ".join(str(round(blob[axis])) for axis in "xyz") + " mm",
+        "height": interval("height", ".3g"),
+        "extent": interval("extent", ".1f", 1000) + " ml",
+        "found in": f"{blob['n_having']} of {blob['n_maps']} maps",
+        "probability": f"{blob['existence']:.2f}",
+        "R-hat": f"{blob['r_hat']:.2f}" if pd.notna(blob["r_hat"]) else "too few sweeps",
+    }
+
+
+def _figures(
+    number: int, fit: dict[str, Any], blobs: pd.DataFrame, maps: pd.DataFrame, backdrop: Backdrop
+) -> Iterator[Figure]:
+    if blobs.empty:
+        return
+    recurring = blobs[blobs["n_having"] > 1]
+    shown = recurring if len(recurring) else blobs
+    which = f"The {len(shown)} most frequent blobs{' that recur' * bool(len(recurring))}"
+    overview = figures.overview_figure(shown, maps, backdrop)
+    how_to_read = f"{which}, seen through the brain. {_SCATTER}"
+    yield Figure(f"scatter{number}", "Where blobs sit, and how they move", overview, how_to_read)
+    if len(recurring):
+        how_to_read = (
+            "Estimates with 95% intervals. Deviations are the roots of the variance components; "
+            "that of position is along one axis. With few groups or faint blobs, they lean on the "
+            "prior."
+        )
+        variances = figures.variance_figure(recurring, _level_names(fit))
+        yield Figure(f"variance{number}", "What varies, and at which level", variances, how_to_read)
+
+
+def _differences(differences: pd.DataFrame) -> Table:
+    certainty = (differences["probability"] - 0.5).abs().sort_values(ascending=False, kind="stable")
+    shown = differences.loc[certainty.index[:_MOST_CARDS]]
+    names = {"difference_low": "from", "difference_high": "to", "probability": "P(first > second)"}
+    columns = ["index", "first", "second", "quantity", "difference", *names]
+    how_to_read = (
+        f"The {len(shown)} most certain of {len(differences)} differences, with 95% intervals. "
+        "Heights and positions are drawn towards each other by the hierarchy, but nothing else "
+        "corrects for the number of comparisons."
+    )
+    return Table("Differences between groups", shown[columns].rename(columns=names), how_to_read)
+
+
+def _comparison(scores: pd.DataFrame) -> Table:
+    scores = scores.assign(gain=scores["random_effects"] - scores["fixed_blobs"])
+    table = scores.groupby(["contrast", "left_out"], sort=False).agg(
+        **{
+            "random effects": ("random_effects", "mean"),
+            "fixed blobs": ("fixed_blobs", "mean"),
+            "difference": ("gain", "mean"),
+            "standard error": ("gain", "sem"),
+        }
+    )
+    how_to_read = (
+        "The log predictive probability of a held-out map, less that of noise alone; higher is "
+        "better. A positive difference means that letting blobs vary helps to predict."
+    )
+    table = table.reset_index().rename(columns={"left_out": "left out"})
+    return Table("Held-out maps", table, how_to_read)

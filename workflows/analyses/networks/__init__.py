@@ -1,0 +1,1 @@
+"""`--analysis networks`: voxels whose time courses agree."""

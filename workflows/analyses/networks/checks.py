@@ -1,0 +1,28 @@
+"""What the networks analysis asks of a study and of its flags."""
+
+from boldscout.errors import Problem
+from boldscout.glm.cleaning import low_pass_problem
+from boldscout.glm.design import high_pass_problem
+from boldscout.inputs.study import Task
+from boldscout.workflows.settings import Settings
+
+
+def check(task: Task, settings: Settings) -> list[Problem]:
+    runs = [run for person in task.participants for run in person.runs]
+    problems = [high_pass_problem(settings.high_pass, run.t_r) for run in runs]
+    problems.append(low_pass_problem(settings.low_pass, settings.high_pass))
+    numbers = settings.network_counts
+    if numbers[0] < 2:
+        problems.append(
+            Problem("--n-components", "one network is no segmentation", "Give 2 or more")
+        )
+    if settings.subdivide_network is not None and not 0 < settings.subdivide_network <= numbers[-1]:
+        cause = f"there is no network {settings.subdivide_network} among {numbers[-1]}"
+        problems.append(Problem("--subdivide-network", cause, "Give an index from the report"))
+    if len(settings.seed_coordinate) % 3:
+        cause = f"it has {len(settings.seed_coordinate)} numbers"
+        problems.append(Problem("--seed-coordinate", cause, "Give x, y and z in mm for each seed"))
+    if settings.seed_coordinate and task.surface_image:
+        cause = "surface data come without the coordinates of their vertices"
+        problems.append(Problem("--seed-coordinate", cause, "Drop it, or give a volume --space"))
+    return [problem for problem in dict.fromkeys(problems) if problem]

@@ -1,0 +1,193 @@
+"""The group step of the networks analysis: choose a number, match people, write the results."""
+
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from boldscout.arrays import Array, Floats, Integers
+from boldscout.derivatives.archive import read_archive
+from boldscout.derivatives.images import write_map
+from boldscout.derivatives.names import group_file, subject_file
+from boldscout.derivatives.saved_models import load
+from boldscout.derivatives.tables import read_table, write_table
+from boldscout.errors import Problem, warn
+from boldscout.evaluation.group_networks import Consensus, correspond, find_consensus
+from boldscout.evaluation.networks import (
+    SEED_THRESHOLD,
+    STABILITY_MARGIN,
+    Segmentation,
+    choose_number,
+    dice_with_each,
+)
+from boldscout.geometry import Geometry
+from boldscout.workflows.analyses.networks import outputs
+from boldscout.workflows.analyses.networks.outputs import COLUMNS, NetworkFiles
+from boldscout.workflows.engine.graph import describe_outcome
+
+#: Reads the segmentation of the person at a position, so that only one is in memory at a time.
+Reader = Callable[[int], Segmentation]
+
+
+def write_results(
+    out: Path,
+    *,
+    files: Sequence[NetworkFiles],
+    space: str | None,
+    subdivide_network: int | None,
+    seeds: Sequence[Sequence[float]],
+) -> None:
+    group = _Group(out, files, space)
+    chosen = group.write_stability()
+    if subdivide_network and subdivide_network > chosen:
+        cause = f"there is no network {subdivide_network}: the stability curve chose {chosen}"
+        remedy = "Give an index from the report, or fix the number with --n-components"
+        raise Problem("--subdivide-network", cause, remedy).error()
+    if len(files[0].models) > 1:
+        for number in files[0].models:
+            group.write_networks(f"networks{number}", number)
+    orders, agreement = group.write_networks("networks", chosen)
+    group.write_models(orders, typical=int(np.nan_to_num(agreement).mean(axis=1).argmax()))
+    if subdivide_network:
+        group.write_parts(orders, subdivide_network)
+    if seeds:
+        group.write_seeds(orders, seeds)
+    if text := _outcome(group, chosen):
+        describe_outcome(out, text)
+
+
+def _outcome(group: "_Group", chosen: int) -> str:
+    sentences = []
+    if len(group.files[0].models) > 1:
+        sentences.append(
+            f"Results are for {chosen} networks, the largest number whose mean stability was "
+            f"within {STABILITY_MARGIN} of the best."
+        )
+    if group.matching != "none":
+        overlaid = "after the brains were overlaid by centre and extent"
+        sentences.append(
+            "Networks were matched across participants with the Hungarian algorithm, by their "
+            f"overlap {f'in {group.space} space' if group.space else overlaid}."
+        )
+    return " ".join(sentences)
+
+
+class _Group:
+    def __init__(self, out: Path, files: Sequence[NetworkFiles], space: str | None) -> None:
+        self.out, self.files, self.space = out, files, space
+        self.task = files[0].participant.task
+        self.geometries = [Geometry.load(person.mask) for person in files]
+        self.shared = correspond(self.geometries, aligned=space is not None)
+        self.matching = "template" if space else "approximate"
+        if len(files) == 1 or self.shared is None:
+            self.matching = "none"
+        if len(files) > 1 and self.shared is None:
+            warn(
+                "The participants share no voxels or vertices, so their networks are not matched: "
+                "each person's are numbered by size. Use data in a common space to match them."
+            )
+
+    def write_stability(self) -> int:
+        """Gather everyone's curve, and return the number of networks that it points to."""
+        curves = {f"sub-{one.participant.subject}": read_table(one.stability) for one in self.files}
+        table = pd.concat(curves, names=["participant_id"]).reset_index(level=0)
+        chosen = choose_number(table.groupby("n_networks")["stability"].mean().to_dict())
+        path = group_file(self.out, self.task, outputs.STABILITY)
+        write_table(path, table, COLUMNS, {"ChosenNumber": chosen})
+        return chosen
+
+    def write_networks(self, desc: str, number: int) -> tuple[Integers, Floats]:
+        def read(at: int) -> Segmentation:
+            model = load(self.files[at].models[number])
+            return Segmentation(model.labels_, model.probabilities_, model.means_)
+
+        return self._write(desc, read, [f"network {at + 1}" for at in range(number)])
+
+    def write_parts(self, orders: Integers, index: int) -> None:
+        number = orders.shape[1]
+
+        def read(at: int) -> Segmentation:
+            own = orders[at, index - 1]
+            members = load(self.files[at].models[number]).labels_ == own
+            parts, within = read_archive(self.files[at].parts[number])[own], Geometry(members)
+            labels, probabilities = (
+                within.unmask(parts.labels, -1),
+                within.unmask(parts.probabilities),
+            )
+            return Segmentation(labels, probabilities, parts.courses)
+
+        self._write("subnetworks", read, [f"network {index}{part}" for part in "ab"])
+
+    def write_models(self, orders: Integers, typical: int) -> None:
+        """People share no time courses, so the group's model is its most typical member's."""
+        for at, (person, order) in enumerate(zip(self.files, orders, strict=True)):
+            model = load(person.models[len(order)]).renumber(order)
+            model.participant_ = f"sub-{person.participant.subject}"
+            model.save(subject_file(self.out, person.participant, "desc-networks_model.npz"))
+            if at == typical:
+                model.save(group_file(self.out, self.task, "desc-networks_model.npz"))
+
+    def write_seeds(self, orders: Integers, seeds: Sequence[Sequence[float]]) -> None:
+        if len(self.files) > 1 and not self.space:
+            warn("Without a common space, a seed's coordinate is a different place in each brain.")
+        rows, regions = [], []
+        for person, geometry, order in zip(self.files, self.geometries, orders, strict=True):
+            labels = load(person.models[len(order)]).renumber(order).labels_
+            regions.append([geometry.read(path) > SEED_THRESHOLD for path in person.seeds])
+            for at, region in enumerate(regions[-1]):
+                dice = dice_with_each(region, labels, len(order))
+                best = dice.argmax() + 1 if region.any() else np.nan
+                who = f"sub-{person.participant.subject}"
+                rows.append((who, at + 1, *seeds[at], region.sum(), best, dice.max()))
+        header = ["participant_id", "seed", "x", "y", "z", "n_correlated", "network", "dice"]
+        path = group_file(self.out, self.task, outputs.SEED_OVERLAP)
+        write_table(
+            path, pd.DataFrame(rows, columns=header), COLUMNS, {"Threshold": SEED_THRESHOLD}
+        )
+        if self.space and self.shared:
+            about = {"Description": f"The share of participants with r above {SEED_THRESHOLD}."}
+            for at, everyone in enumerate(zip(*regions, strict=True)):
+                stem = group_file(self.out, self.task, f"desc-seed{at + 1}_probseg", self.space)
+                write_map(stem, self.shared.geometry, self._gather(everyone, 0).mean(axis=0), about)
+
+    def _gather(self, values: Sequence[Array], lacking: int) -> Array:
+        """Each person's values at the shared voxels."""
+        assert self.shared is not None
+        pairs = zip(values, self.shared.positions, strict=True)
+        return np.array([np.append(own, lacking).astype(np.int16)[at] for own, at in pairs])
+
+    def _match(self, read: Reader, number: int) -> Consensus | None:
+        if self.shared is None:
+            return None
+        labels = [read(at).labels.astype(np.int16) for at in range(len(self.files))]
+        return find_consensus(self._gather(labels, -1), number)
+
+    def _write(self, desc: str, read: Reader, names: Sequence[str]) -> tuple[Integers, Floats]:
+        """Match and write one segmentation. Return (people, networks) orders and agreement."""
+        consensus = self._match(read, len(names))
+        shape = (len(self.files), len(names))
+        orders = consensus.orders if consensus else np.broadcast_to(np.arange(len(names)), shape)
+        agreement = consensus.agreement if consensus and shape[0] > 1 else np.full(shape, np.nan)
+        if consensus and self.shared and self.space:
+            geometry = self.shared.geometry
+            outputs.write_group_maps(
+                self.out, self.task, self.space, desc, geometry, consensus, names
+            )
+        sizes, coherence, correlations = [], [], []
+        for at, (person, geometry) in enumerate(zip(self.files, self.geometries, strict=True)):
+            found = read(at).renumbered(orders[at])
+            sizes.append(np.bincount(found.labels[found.labels >= 0], minlength=len(names)))
+            # A mean of standardised courses has their mean correlation with it as its deviation.
+            coherence.append(found.courses.std(axis=1))
+            correlations.append(
+                outputs.write_segmentation(
+                    self.out, person.participant, desc, geometry, found, names
+                )
+            )
+        scores = {"n_voxels": sizes, "coherence": coherence, "agreement": agreement}
+        summary = {name: np.mean(values, axis=0) for name, values in scores.items()}
+        outputs.write_group_tables(
+            self.out, self.task, desc, names, summary, correlations, self.matching
+        )
+        return orders, agreement

@@ -1,0 +1,1 @@
+"""`--analysis profiles`: a finite mixture of response profiles."""

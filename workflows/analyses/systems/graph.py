@@ -1,0 +1,86 @@
+"""`--analysis systems`: functional systems, fitted to the study or taken from a saved model."""
+
+from functools import partial
+
+from boldscout.derivatives.effects import EffectFiles, effect_files
+from boldscout.inputs.study import Task
+from boldscout.models.systems import FunctionalSystems
+from boldscout.workflows.analyses.systems.steps import (
+    Fit,
+    fit_systems,
+    map_onto,
+    refit_systems,
+    run_restart,
+)
+from boldscout.workflows.engine.graph import Graph, Step
+from boldscout.workflows.settings import Settings
+from boldscout.workflows.stages.evidence.graph import LASHKARI_2012, add_evidence, memory_for
+from boldscout.workflows.stages.evidence.variants import Variant
+
+
+def init_group_wf(task: Task, settings: Settings) -> Graph:
+    graph = Graph("systems")
+    everyone = [effect_files(settings.output_dir, person) for person in task.participants]
+    memory = _memory(everyone, task)
+    add_step = partial(graph.step, mem_gb=memory, threads=settings.omp_nthreads)
+    if settings.systems_model:
+        saved = settings.systems_model
+        mapped = add_step("map", map_onto, saved=saved, files=everyone, task=task.name)
+        graph.publish(mapped)
+        graph.describe(
+            """Each participant's responsive voxels were assigned to functional systems (Lashkari et
+            al., 2012) that had been fitted to other data. Their profiles were held fixed.""",
+            LASHKARI_2012,
+        )
+        add_evidence(graph, task, settings, mapped, None)
+        return graph
+
+    model = FunctionalSystems(
+        settings.response,
+        settings.stimulus_clusters,
+        alpha=settings.hdp_alpha,
+        gamma=settings.hdp_gamma,
+        random_state=settings.random_seed,
+    )
+    model.n_restarts = settings.n_restarts or model.n_restarts
+    job = Fit(model.get_params(), everyone, task.conditions)
+    # On one machine the restarts share their preparation, which separate jobs must each repeat.
+    restarts = [
+        graph.step(f"restart{at}", run_restart, mem_gb=memory, job=job, index=at)
+        for at in range(model.n_restarts if settings.use_plugin else 0)
+    ]
+    fit = add_step("fit", fit_systems, job=job, restarts=restarts, task=task.name)
+
+    def add_refit(name: str, variant: Variant, files: list[EffectFiles]) -> Step:
+        own = Fit(job.parameters, files, task.conditions)
+        return add_step(name, refit_systems, job=own, variant=variant, main=fit)
+
+    graph.publish(fit)
+    graph.describe(_methods(model, task), LASHKARI_2012)
+    add_evidence(graph, task, settings, fit, add_refit)
+    return graph
+
+
+def _memory(files: list[EffectFiles], task: Task) -> float:
+    stored = sum(one.statistics.stat().st_size for one in files if one.statistics)
+    return memory_for(files, len(task.conditions)) + 3e-9 * stored
+
+
+def _methods(model: FunctionalSystems, task: Task) -> str:
+    response = {
+        "binary": "Responses were modelled as binary activations.",
+        "graded": "Responses were modelled as graded and signed.",
+        "auto": "A binary or a graded response model was chosen by held-out prediction.",
+    }[model.response]
+    sentences = [
+        f"""Functional systems were found among the responsive voxels with a hierarchical Dirichlet
+        process mixture (Lashkari et al., 2012; α = {model.alpha:g}, γ = {model.gamma:g}), fitted by
+        variational inference with merge and split moves. Of {model.n_restarts} starts (seed
+        {model.random_state}), that with the lowest free energy was kept.""",
+        response,
+    ]
+    if task.has_time_series:
+        sentences.append("Each participant's haemodynamic response was estimated with the systems.")
+    if model.stimulus_clusters:
+        sentences.append("Categories of conditions were learned together with the systems.")
+    return " ".join(sentences)

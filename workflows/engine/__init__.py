@@ -1,0 +1,1 @@
+"""Graphs of steps as Nipype workflows: running, caching and publishing them."""

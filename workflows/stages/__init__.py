@@ -1,0 +1,1 @@
+"""What the analyses share: preparing the data, effects, evidence and reports."""

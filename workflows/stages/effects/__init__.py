@@ -1,0 +1,1 @@
+"""Each participant's effects, responsive mask and contrasts."""

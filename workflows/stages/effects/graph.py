@@ -1,0 +1,96 @@
+"""The participant level after preprocessing: effects, the responsive mask and contrasts."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from boldscout.derivatives.effects import (
+    effect_files,
+    read_geometry,
+)
+from boldscout.errors import InputError, warn
+from boldscout.geometry import Geometry
+from boldscout.glm.contrasts import chosen_contrasts
+from boldscout.inputs.images import count_volumes, load_image
+from boldscout.inputs.study import Participant, Task
+from boldscout.workflows.engine.graph import Graph
+from boldscout.workflows.settings import Settings
+from boldscout.workflows.stages.effects.steps import collect_maps, fit_runs
+
+
+def init_participant_wf(participant: Participant, settings: Settings, task: Task) -> Graph:
+    """Effects for a prepared participant. `task` supplies the names that contrasts may use."""
+    assert participant.mask is not None, "the participant must be prepared"
+    graph = Graph("effects")
+    brain = Geometry.load(participant.mask)
+    contrasts = chosen_contrasts(settings.contrast, task.conditions, task.categories)
+    runs = tuple(run for run in participant.runs if run.events)
+    shared: dict[str, Any] = {
+        "participant": replace(participant, runs=runs, anatomy=(), attributes={}, reference=None),
+        "contrasts": tuple(contrast.within(participant.conditions) for contrast in contrasts),
+        "mask": settings.mask,
+        "exclude_mask": settings.exclude_mask,
+    }
+    if not runs:
+        mem_gb = 0.4 + 20e-9 * brain.n_voxels * len(participant.effect_maps)
+        graph.publish(graph.step("collect", collect_maps, mem_gb=mem_gb, **shared))
+        graph.describe("Each condition's effect maps were averaged within each participant.")
+        return graph
+    n_volumes = max(count_volumes(load_image(run.images[0])) for run in runs)
+    n_conditions = len(participant.conditions)
+    values = brain.n_voxels * (4 * n_volumes + 8 * n_conditions) + 400 * n_conditions**2
+    fit = graph.step(
+        "fit",
+        fit_runs,
+        mem_gb=0.5 + 4e-9 * values,
+        smoothing_fwhm=settings.smoothing_fwhm,
+        confounds=settings.confounds,
+        dummy_scans=settings.dummy_scans,
+        high_pass=settings.high_pass,
+        hrf_model=settings.hrf_model,
+        mask_p=settings.mask_p,
+        **shared,
+    )
+    graph.publish(fit)
+    graph.describe(_methods(settings, brain))
+    return graph
+
+
+def responsive_only(task: Task, output_dir: Path) -> Task:
+    """The task without the participants who have no responsive voxel."""
+    silent = [
+        person.subject
+        for person in task.participants
+        if not read_geometry(effect_files(output_dir, person)).n_voxels
+    ]
+    if len(silent) == len(task.participants):
+        raise InputError(
+            f"No participant has a responsive voxel in task {task.name}. Check the onsets and the "
+            "participant reports, or raise --mask-p (1 keeps every brain voxel)."
+        )
+    for subject in silent:
+        warn(f"sub-{subject} has no responsive voxel in task {task.name} and is left out.")
+    return replace(
+        task, participants=tuple(p for p in task.participants if p.subject not in silent)
+    )
+
+
+def _methods(settings: Settings, brain: Geometry) -> str:
+    smoothed = settings.smoothing_fwhm and not brain.is_surface
+    smoothing = f"smoothed within the brain ({settings.smoothing_fwhm:g} mm FWHM) and "
+    shape = (
+        "a haemodynamic response learned for each participant from seven smooth basis functions"
+        if settings.hrf_model == "learned"
+        else "the canonical double-gamma haemodynamic response"
+    )
+    drift = f"cosines below {settings.high_pass:.4g} Hz" if settings.high_pass else "a constant"
+    nuisance = [drift, f"the confounds ({', '.join(settings.confounds) or 'none'})"]
+    if settings.exclude_mask:
+        nuisance.append("the mean signal of a region that was excluded from the analysis")
+    return (
+        f"Time series were {smoothing if smoothed else ''}scaled to percent signal change. "
+        f"A general linear model held each condition's events, convolved with {shape}, and for "
+        f"each run {' and '.join(nuisance)}. Noise was modelled as autoregressive, varying over "
+        f"voxels and runs. Voxels{' within a given mask' if settings.mask else ''} counted as "
+        f"responsive if an omnibus F test of all conditions gave p ≤ {settings.mask_p:g}."
+    )

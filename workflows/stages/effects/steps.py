@@ -1,0 +1,146 @@
+"""The steps that estimate a participant's effects from runs, or collect them from maps."""
+
+import tempfile
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from boldscout.derivatives.effect_writers import EffectWriter
+from boldscout.derivatives.effects import (
+    ContrastMap,
+    Level,
+    SubjectEffects,
+)
+from boldscout.errors import warn
+from boldscout.geometry import Geometry
+from boldscout.glm.contrasts import Contrast
+from boldscout.glm.repeats import average_repeats, map_halves
+from boldscout.glm.subject import SubjectFit, fit_subject
+from boldscout.inputs.images import read_voxels
+from boldscout.inputs.study import Participant
+from boldscout.phrases import quoted
+from boldscout.preprocess.regions import select_voxels
+from boldscout.workflows.engine.graph import describe_outcome
+from boldscout.workflows.stages.participant_runs import load_runs, name_of
+
+_USUAL_PEAKS = (3.0, 8.0)
+_RUN_ENTITIES = ("ses", "acq", "ce", "rec", "dir", "run")
+
+
+def fit_runs(
+    out: Path,
+    *,
+    participant: Participant,
+    contrasts: Sequence[Contrast],
+    mask: Path | None,
+    exclude_mask: Path | None,
+    smoothing_fwhm: float,
+    confounds: Sequence[str],
+    dummy_scans: int | None,
+    high_pass: float,
+    hrf_model: str,
+    mask_p: float,
+) -> None:
+    who = name_of(participant)
+    analysed, runs = load_runs(
+        participant, mask, exclude_mask, smoothing_fwhm, confounds, dummy_scans
+    )
+    groups = _groups([run.entities for run in participant.runs])
+    with tempfile.TemporaryDirectory(prefix="_series", dir=out) as scratch:
+        fit = fit_subject(
+            runs,
+            Path(scratch),
+            mask_p=mask_p,
+            hrf_model=hrf_model,
+            high_pass=high_pass,
+            contrasts=contrasts,
+            run_groups=[members for _, _, members in groups],
+            where=who,
+        )
+    _warn_about_fit(fit, participant, mask_p)
+    if hrf_model == "learned" and not fit.n_hrf_voxels:
+        describe_outcome(out, "Where too few voxels responded clearly, the canonical HRF was used.")
+    writer = EffectWriter(out, participant, analysed)
+    about = "Analysed voxels in which the omnibus F test finds a response to some condition."
+    writer.masks(fit.responsive, about, PValueThreshold=mask_p)
+    writer.effects(SubjectEffects(fit.voxels.conditions, fit.voxels.effects))
+    writer.model(fit)
+    found = [
+        ContrastMap(expression, level, entities, estimate.effect, estimate.t, estimate.dof)
+        for (level, entities, _), estimates in zip(groups, fit.group_contrasts, strict=True)
+        for expression, estimate in estimates.items()
+    ]
+    _write_contrasts(writer, found, contrasts)
+
+
+def collect_maps(
+    out: Path,
+    *,
+    participant: Participant,
+    contrasts: Sequence[Contrast],
+    mask: Path | None,
+    exclude_mask: Path | None,
+) -> None:
+    assert participant.mask is not None
+    brain, sources = Geometry.load(participant.mask), participant.effect_maps
+    analysed = brain.restrict(select_voxels(brain, mask, exclude_mask, name_of(participant))[0])
+    maps = np.array([read_voxels(source.image, analysed)[0] for source in sources])
+
+    def mean_of(chosen: Sequence[int], conditions: Sequence[str] = ()) -> SubjectEffects:
+        names = [sources[at].condition for at in chosen]
+        conditions = conditions or sorted(set(names))
+        return SubjectEffects(tuple(conditions), average_repeats(maps[chosen], names, conditions))
+
+    first, second = map_halves([source.condition for source in sources])
+    effects = mean_of(range(len(sources)))
+    halves = (mean_of(first, effects.conditions), mean_of(second, effects.conditions))
+    writer = EffectWriter(out, participant, analysed)
+    about = "All analysed voxels: effect maps come without the variance that an F test needs."
+    writer.masks(np.ones(analysed.n_voxels, dtype=bool), about)
+    writer.effects(effects, halves if second else None)
+    found = []
+    for level, entities, chosen in _groups([source.entities for source in sources]):
+        part = mean_of(chosen)
+        for contrast in contrasts:
+            if (weights := contrast.weights(part.conditions)) is not None:
+                effect = part.values[:, weights != 0] @ weights[weights != 0].astype(np.float32)
+                found.append(ContrastMap(contrast.expression, level, entities, effect))
+    _write_contrasts(writer, found, contrasts)
+
+
+def _groups(
+    entities: Sequence[Mapping[str, str]],
+) -> list[tuple[Level, dict[str, str], list[int]]]:
+    """The subject, each session and each run, with the positions of their runs or maps."""
+    keys: dict[Level, tuple[str, ...]] = {"subject": (), "session": ("ses",), "run": _RUN_ENTITIES}
+    groups: dict[tuple[Level, tuple[tuple[str, str], ...]], list[int]] = {}
+    for level, wanted in keys.items():
+        for at, own in enumerate(entities):
+            if level != "session" or "ses" in own:
+                shared = tuple((key, own[key]) for key in wanted if key in own)
+                groups.setdefault((level, shared), []).append(at)
+    return [(level, dict(shared), members) for (level, shared), members in groups.items()]
+
+
+def _write_contrasts(
+    writer: EffectWriter, maps: Sequence[ContrastMap], contrasts: Sequence[Contrast]
+) -> None:
+    estimated = {found.expression for found in maps}
+    if lacking := [one.expression for one in contrasts if one.expression not in estimated]:
+        warn(f"{name_of(writer.participant)} lacks a condition of the contrast {quoted(lacking)}.")
+    writer.contrasts(maps, contrasts)
+
+
+def _warn_about_fit(fit: SubjectFit, participant: Participant, mask_p: float) -> None:
+    who, peak = name_of(participant), fit.hrf.peak_time
+    if unseen := sorted(set(participant.conditions) - set(fit.voxels.conditions)):
+        warn(f"{who}: no event of {quoted(unseen)} falls within a run, so there is no effect.")
+    if not fit.responsive.any():
+        warn(f"{who}: no voxel responds at --mask-p {mask_p:g}.")
+    if not _USUAL_PEAKS[0] <= peak <= _USUAL_PEAKS[1]:
+        warn(
+            f"{who}: the response peaks at {peak:.1f} s, where 4 to 6 s is usual, so the onsets "
+            f"may be shifted: about {abs(peak - 5):.0f} s too {'late' if peak < 5 else 'early'}. "
+            "The fit allows for this. Check whether they count from the first saved volume."
+        )

@@ -1,0 +1,1 @@
+"""The maps, scores and refits of analyses that find response profiles."""

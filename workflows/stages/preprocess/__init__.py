@@ -1,0 +1,1 @@
+"""From any kind of input to runs or maps on one grid, with a brain mask."""

@@ -1,0 +1,146 @@
+"""Preparing a participant: from any kind of input to runs or maps on one grid, with a mask."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+from boldscout.derivatives.preprocessed import read_prepared, run_name
+from boldscout.errors import warn
+from boldscout.inputs.confounds import check_for_raw_runs
+from boldscout.inputs.images import count_volumes, grid_of, load_image
+from boldscout.inputs.study import BoldRun, Participant
+from boldscout.preprocess.alignment import is_slab
+from boldscout.preprocess.fieldmaps import needs_run, why_uncorrectable
+from boldscout.preprocess.template import template_grid
+from boldscout.preprocess.volume import Grid
+from boldscout.workflows.engine.graph import Graph, Step
+from boldscout.workflows.settings import Settings
+from boldscout.workflows.stages.preprocess import given_steps as given
+from boldscout.workflows.stages.preprocess import raw_steps as raw
+
+_BASE_GB = 0.4
+_NIIMATH = """Rorden C, Webster M, Drake C, Jenkinson M, Clayden JD, Li N, Hanayik T (2024). niimath
+and fslmaths: replication as a method to enhance popular neuroimaging tools. Aperture Neuro 4."""
+
+
+def init_preprocess_wf(participant: Participant, settings: Settings) -> Graph:
+    graph = Graph("preprocess")
+    # Events and attributes are dropped, so that changing a design does not preprocess again.
+    runs = tuple(replace(run, events=None) for run in participant.runs)
+    person = Participant(participant.subject, participant.task, space=participant.space)
+    if not runs:
+        maps = participant.effect_maps
+        graph.publish(graph.step("mask", given.mask_maps, mem_gb=0.8, person=person, maps=maps))
+    elif runs[0].preprocessed:
+        memory = max(_BASE_GB + 10e-9 * _count_values(run) for run in runs)
+        graph.publish(graph.step("mask", given.mask_runs, mem_gb=memory, person=person, runs=runs))
+        graph.describe("Runs that had been preprocessed already were used as they came.")
+    else:
+        _add_raw_steps(graph, replace(participant, runs=runs), person, settings)
+    return graph
+
+
+def prepared(participant: Participant, settings: Settings) -> Participant:
+    """The participant as later steps need them. Call it once their graph has published."""
+    return read_prepared(settings.output_dir, participant)
+
+
+def _add_raw_steps(
+    graph: Graph, participant: Participant, person: Participant, settings: Settings
+) -> None:
+    runs = [_without_ignored(run, settings.ignore) for run in participant.runs]
+    correct_motion = "motion" not in settings.ignore
+    if native_because := _why_native(participant):
+        check_for_raw_runs(settings.confounds, in_template=False)
+    estimates = [
+        graph.step(
+            f"motion{at}",
+            raw.estimate_run,
+            mem_gb=_BASE_GB + 10e-9 * _count_values(run) * len(run.images),
+            run=replace(run, fieldmap=None, slice_times=()),
+            dummy_scans=settings.dummy_scans,
+            correct_motion=correct_motion,
+        )
+        for at, run in enumerate(runs)
+    ]
+    anatomy = None
+    if native_because is None:
+        anatomy = graph.step("anatomy", raw.place_anatomy, mem_gb=1, t1w=participant.anatomy[0])
+    alignment = graph.step(
+        "align",
+        raw.align_runs,
+        mem_gb=1,
+        person=person,
+        runs=runs,
+        estimates=estimates,
+        fields=_field_steps(graph, runs, estimates),
+        anatomy=anatomy,
+        native_because=native_because,
+    )
+    resampled = [
+        graph.step(
+            f"resample{at}",
+            raw.apply_corrections,
+            mem_gb=_resampling_gb(run, runs[0], in_template=anatomy is not None),
+            run=run,
+            estimate=estimates[at],
+            alignment=alignment,
+            index=at,
+        )
+        for at, run in enumerate(runs)
+    ]
+    mask = graph.step(
+        "mask", raw.finish, mem_gb=0.5, person=person, alignment=alignment, runs=resampled
+    )
+    graph.publish(alignment, *resampled, mask)
+    graph.describe("Runs were preprocessed with the help of niimath.", _NIIMATH)
+
+
+def _without_ignored(run: BoldRun, ignore: Sequence[str]) -> BoldRun:
+    if "slicetiming" in ignore:
+        run = replace(run, slice_times=())
+    if "fieldmaps" in ignore:
+        return replace(run, fieldmap=None)
+    if run.fieldmap is not None and (reason := why_uncorrectable(run)):
+        warn(f"{run_name(run)}: distortion is not corrected, because {reason}.")
+        return replace(run, fieldmap=None)
+    return run
+
+
+def _why_native(participant: Participant) -> str | None:
+    if not participant.anatomy:
+        return "there is no T1w image"
+    if any(is_slab(_grid(run)) for run in participant.runs):
+        return "the runs cover only a slab of the brain"
+    return None
+
+
+def _field_steps(
+    graph: Graph, runs: Sequence[BoldRun], estimates: Sequence[Step]
+) -> list[Step | None]:
+    """One step for each field map, listed for each run that it corrects."""
+    steps: dict[object, Step] = {}
+    fields: list[Step | None] = []
+    for run, estimate in zip(runs, estimates, strict=True):
+        key = run.fieldmap and (run.fieldmap, needs_run(run.fieldmap) and run.phase_encoding)
+        if key and key not in steps:
+            name = f"field{len(steps)}"
+            steps[key] = graph.step(name, raw.measure_field, mem_gb=1, run=run, estimate=estimate)
+        fields.append(steps.get(key))
+    return fields
+
+
+def _grid(run: BoldRun) -> Grid:
+    geometry = grid_of(run)
+    assert geometry.affine is not None
+    return Grid(geometry.mask.shape, geometry.affine)
+
+
+def _count_values(run: BoldRun) -> int:
+    return grid_of(run).n_voxels * count_volumes(load_image(run.images[0]))
+
+
+def _resampling_gb(run: BoldRun, first: BoldRun, in_template: bool) -> float:
+    target = template_grid(_grid(first).voxel_size) if in_template else _grid(first)
+    written = math.prod(target.shape) * count_volumes(load_image(run.images[0]))
+    return 2 * _BASE_GB + 1e-9 * (8 * _count_values(run) * len(run.images) + 6 * written)

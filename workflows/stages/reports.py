@@ -1,0 +1,97 @@
+"""The reports, as steps that depend on the manifests of what they show."""
+
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+from boldscout.derivatives import dataset
+from boldscout.derivatives.manifests import (
+    REPORT,
+    Manifest,
+    read_manifest,
+    read_manifests,
+    subjects_in,
+)
+from boldscout.errors import Problem
+from boldscout.reports import pages
+from boldscout.workflows.engine.graph import Graph
+from boldscout.workflows.engine.locks import locks
+from boldscout.workflows.engine.runner import Engine, Product
+from boldscout.workflows.registry import ANALYSES
+
+_ORDER = ("preprocess", "effects", *ANALYSES)
+
+
+def of_participants(engine: Engine, subjects: Sequence[str], notices: Sequence[str]) -> list[Path]:
+    """Each page gets the study's warnings that are about its participant, or about nobody."""
+
+    def about(subject: str) -> list[str]:
+        named = {notice: re.findall(r"sub-([A-Za-z0-9+]+)", notice) for notice in notices}
+        return [notice for notice, names in named.items() if subject in names or not names]
+
+    engine.run("Participant reports", [_product(engine, one, about(one)) for one in subjects])
+    return [engine.root / f"sub-{subject}.html" for subject in subjects]
+
+
+def of_group(engine: Engine, notices: Sequence[str]) -> Path:
+    dataset.write_citation(engine.root, shown_on_page(engine.root, None))
+    engine.run("Group report", [_product(engine, None, notices)])
+    return engine.root / "group.html"
+
+
+def remake(engine: Engine) -> list[Path]:
+    """What --reports-only does. The warnings of the run that made the results are kept."""
+    root, settings = engine.root, engine.settings
+    chosen = settings.participant_label
+    owners: list[str | None] = [one for one in subjects_in(root) if not chosen or one in chosen]
+    if settings.analysis_level == "group":
+        owners.append(None)
+    owners = [owner for owner in owners if any(m.participants for m in shown_on_page(root, owner))]
+    if not owners:
+        raise Problem(root, "holds no results to report", "Run without --reports-only").error()
+    with locks(root, engine.display.say) as hold:
+        hold(f"sub-{owner}" if owner else "the group" for owner in owners)
+        products = []
+        for owner in owners:
+            earlier = read_manifest(Manifest(REPORT, subject=owner).path(root))
+            products.append(_product(engine, owner, earlier.notices if earlier else []))
+        engine.run("Reports", products, force=True)
+    return [root / (f"sub-{owner}.html" if owner else "group.html") for owner in owners]
+
+
+def shown_on_page(root: Path, subject: str | None) -> list[Manifest]:
+    """The finished products on a page. The group's also tells of its participants' products."""
+    found = [m for m in read_manifests(root, subject) if m.fingerprint and m.product in _ORDER]
+    found.sort(key=lambda manifest: (manifest.task, _ORDER.index(manifest.product)))
+    if subject is None:
+        members = {(record["subject"], m.task) for m in found for record in m.participants}
+        products = {"preprocess", "effects", *(manifest.product for manifest in found)}
+        for name in sorted({name for name, _ in members}):
+            own = shown_on_page(root, name)
+            found += [m for m in own if (name, m.task) in members and m.product in products]
+    return found
+
+
+def _product(engine: Engine, subject: str | None, notices: Sequence[str]) -> Product:
+    graph = Graph(REPORT)
+    page = graph.step(
+        "page",
+        write_page,
+        mem_gb=1,
+        root=str(engine.root),
+        subject=subject,
+        manifests=[manifest.path(engine.root) for manifest in shown_on_page(engine.root, subject)],
+        notices=list(notices),
+    )
+    graph.publish(page)
+    return Product(graph, Manifest(REPORT, subject=subject, notices=list(notices)))
+
+
+def write_page(
+    out: Path, *, root: str, subject: str | None, manifests: list[Path], notices: list[str]
+) -> None:
+    shown = [manifest for manifest in map(read_manifest, manifests) if manifest]
+    if subject is None:
+        pages.write_group_page(out, Path(root), shown, notices)
+    else:
+        pages.write_participant_page(out, Path(root), subject, shown, notices)
