@@ -13,8 +13,7 @@ from benchmarks.harness import isolated, table, timed
 from benchmarks.preprocess_study import first_participant, preprocess
 from boldscout.inputs.study import Participant
 from boldscout.simulate.study import simulate_study
-from boldscout.workflows.engine.graph import Step
-from boldscout.workflows.engine.interface import map_items
+from boldscout.workflows.engine.interface import Output, map_items
 from boldscout.workflows.settings import Settings
 from boldscout.workflows.stages.preprocess.graph import init_preprocess_wf
 
@@ -44,13 +43,13 @@ def _call(
 
 def _steps(person: Participant, folder: Path) -> str:
     def resolve(value: Any) -> Any:
-        return folder / value.name if isinstance(value, Step) else value
+        return folder / value.step / value.path if isinstance(value, Output) else value
 
     rows = []
     for step in init_preprocess_wf(person, Settings(folder, folder)).steps:
-        resolve(step).mkdir(parents=True)
+        (folder / step.name).mkdir(parents=True)
         arguments = {name: map_items(resolve, value) for name, value in step.arguments.items()}
-        own, (seconds, child) = isolated(_call, step.function, resolve(step), arguments)
+        own, (seconds, child) = isolated(_call, step.function, (folder / step.name), arguments)
         name = step.name.rstrip("0")
         rows.append([name, f"{seconds:.1f}", f"{max(own, child):.2f}", f"{step.mem_gb:.2f}"])
     return table(["Step", "Time (s)", "Peak (GB)", "Declared (GB)"], rows)

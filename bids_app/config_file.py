@@ -1,23 +1,14 @@
 """Read logs/config.toml, or a file written by hand in its form, as flags."""
 
-import difflib
 import tomllib
-from argparse import ArgumentTypeError
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from boldscout.bids_app.flags import FLAGS, Flag
-from boldscout.bids_app.parser import DEFAULTS, LEVELS
 from boldscout.errors import InputError, Problem, raise_together
-from boldscout.workflows.flags import values
 from boldscout.workflows.settings import CONFIG_FORMAT_VERSION
+from boldscout.workflows.settings_checks import read_setting
 
-_KEYS = FLAGS | {
-    "bids_dir": Flag("--bids-dir", "", read=values.path),
-    "output_dir": Flag("--output-dir", "", read=values.path),
-    "analysis_level": Flag("--analysis-level", "", choices=LEVELS),
-}
 _RECORDS = ("run", "versions", "sources")
 _REMEDY = "Correct it, or start from the logs/config.toml of a run"
 
@@ -57,33 +48,10 @@ def read_config(path: Path) -> Config:
     for key, value in (content | tables.pop("settings")).items():
         name = key.replace("-", "_").lower()
         try:
-            settings[name] = _read_setting(name, value, path.parent)
-        except ArgumentTypeError as error:
+            settings[name] = read_setting(name, value, path.parent)
+        except InputError as error:
             problems.append(InputError(f"{path}: {key}: {error}. {_REMEDY}."))
     raise_together(problems)
     if not settings:
         raise Problem(path, "holds no settings", _REMEDY).error()
     return Config(path, settings, tables)
-
-
-def _read_setting(name: str, value: Any, folder: Path) -> Any:
-    if name not in _KEYS:
-        near = difflib.get_close_matches(name, _KEYS, n=1)
-        raise ArgumentTypeError("no such setting" + (f" (did you mean {near[0]}?)" if near else ""))
-    if DEFAULTS[name] is False:
-        if not isinstance(value, bool):
-            raise ArgumentTypeError(f"{value!r} is not true or false, without quotes")
-        return value
-    if isinstance(DEFAULTS[name], tuple):
-        items = value if isinstance(value, list) else [value]
-        return [_read_value(_KEYS[name], item, folder) for item in items]
-    return _read_value(_KEYS[name], value, folder)
-
-
-def _read_value(flag: Flag, value: Any, folder: Path) -> Any:
-    if type(value) not in (str, int, float):
-        raise ArgumentTypeError(f"{value!r} is not one number or text")
-    if flag.choices and value not in flag.choices:
-        raise ArgumentTypeError(f"{value!r} is not one of {', '.join(flag.choices)}")
-    text = str(folder / Path(str(value)).expanduser() if flag.read is values.path else value)
-    return flag.read(text)

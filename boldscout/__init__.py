@@ -3,6 +3,8 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from boldscout._moved import keep_old_imports_working
+
 if TYPE_CHECKING:
     from boldscout.derivatives.saved_models import load
     from boldscout.errors import InputError, StudyWarning
@@ -15,6 +17,8 @@ if TYPE_CHECKING:
     from boldscout.models.systems import FunctionalSystems
 
 __version__ = "0.1.0"
+
+keep_old_imports_working()
 
 __all__ = [
     "ActivationBlobs",

@@ -4,9 +4,11 @@ import json
 from typing import Any
 
 from boldscout import __version__
-from boldscout.bids_app.flags import FLAGS, Flag
-from boldscout.bids_app.parser import DEFAULTS, LEVELS, build_parser
+from boldscout.bids_app.parser import build_parser
 from boldscout.workflows.flags import values
+from boldscout.workflows.flags.common import LEVELS
+from boldscout.workflows.flags.declaration import Flag
+from boldscout.workflows.settings import flags_by_title
 
 
 def descriptor() -> str:
@@ -14,8 +16,8 @@ def descriptor() -> str:
         _input("bids_dir", "A BIDS study, or a derivative dataset of effect maps", "File"),
         _input("output_dir", "Where the derivatives and reports go", "String"),
         _input("analysis_level", "The level to run", "String") | {"value-choices": LEVELS},
-        *map(_option, FLAGS.values()),
-        _option(Flag("--config-file", "repeat the run that wrote this file", read=values.path)),
+        *(_option(flag) for flags in flags_by_title().values() for flag in flags),
+        _input("config_file", "repeat the run that wrote this file", "File", "--config-file"),
         _input("verbose", "Show Nipype's log", "Flag", "-v"),
     ]
     content = {
@@ -43,13 +45,12 @@ def _input(name: str, description: str, kind: str, flag: str | None = None) -> d
 
 
 def _option(flag: Flag) -> dict[str, Any]:
-    default = DEFAULTS.get(flag.field)
-    entry = _input(flag.field, flag.help, "Flag" if default is False else _kind(flag), flag.name)
-    entry |= {"list": True} if isinstance(default, tuple) else {}
+    entry = _input(flag.field, flag.help, "Flag" if flag.is_switch else _kind(flag), flag.name)
+    entry |= {"list": True} if flag.takes_several else {}
     return entry | ({"value-choices": flag.choices} if flag.choices else {})
 
 
 def _kind(flag: Flag) -> str:
-    if flag.read is values.path:
-        return "String" if flag.field in ("work_dir", "bids_database_dir") else "File"
+    if flag.is_path:
+        return "String" if flag.read is values.output_folder else "File"
     return "Number" if flag.metavar in ("N", "HZ", "MM", "P", "A", "G", "INDEX") else "String"

@@ -38,7 +38,9 @@ def run(settings: Settings, display: Display, record: dict[str, Any] | None = No
     root, engine = settings.output_dir, Engine(settings, display)
     dataset.check_output_folder(root)
     if settings.reports_only:
-        return reports.remake(engine)
+        pages = reports.remake(engine)
+        engine.draw_run()
+        return pages
     with collected_notices(display.notice) as notices:
         display.say(f"Reading {settings.bids_dir}")
         study, assignments = selection.select(settings)
@@ -63,6 +65,7 @@ def run(settings: Settings, display: Display, record: dict[str, Any] | None = No
                 supersede_outdated(engine, [None], assignments)
             if settings.analysis_level == "group":
                 pages = [reports.of_group(engine, notices)]
+            engine.draw_run()
             return pages
 
 
@@ -101,7 +104,9 @@ def _participant_level(engine: Engine, assignments: Sequence[Assignment]) -> Non
     ]
     engine.run("Effects", fits)
     own = [
-        product(analysis.workflow.init_participant_wf(person, settings), person)
+        product(
+            analysis.workflow.init_participant_wf(person, analysis.own_settings(settings)), person
+        )
         for job in assignments
         for analysis in job.analyses
         if hasattr(analysis.workflow, "init_participant_wf")
@@ -124,7 +129,7 @@ def _group_level(engine: Engine, assignments: Sequence[Assignment]) -> None:
                     continue
             shared = shared_settings(engine.settings, job.task)
             manifest = Manifest(analysis.name, task.name, shared_settings=shared)
-            graph = analysis.workflow.init_group_wf(task, engine.settings)
+            graph = analysis.workflow.init_group_wf(task, analysis.own_settings(engine.settings))
             products.append(Product(graph, manifest.about(engine.root, task)))
     if len(refusals) == len(assignments):
         raise next(iter(refusals.values()))

@@ -1,30 +1,18 @@
-"""The analyses. Each has a module of its name here and in `reports/sections`."""
+"""The analyses, in the order of the report. Each name is a folder in `analyses/`."""
 
-from dataclasses import dataclass
 from importlib import import_module
-from types import ModuleType
 
+from boldscout.workflows.analyses.analysis import Analysis
 
-@dataclass(frozen=True)
-class Analysis:
-    name: str
-    min_conditions: int  #: 0 for one that needs no events
-    needs_time_series: bool = False
-    needs_responsive_voxels: bool = False
+_FOLDERS = (
+    "systems",
+    "profiles",
+    "ica",
+    "networks",
+    "sources",
+    "blobs",
+)
 
-    @property
-    def workflow(self) -> ModuleType:
-        return import_module(f"boldscout.workflows.analyses.{self.name}.graph")
-
-
-ANALYSES = {
-    analysis.name: analysis
-    for analysis in (
-        Analysis("systems", min_conditions=2, needs_responsive_voxels=True),
-        Analysis("profiles", min_conditions=2, needs_responsive_voxels=True),
-        Analysis("ica", min_conditions=2, needs_responsive_voxels=True),
-        Analysis("networks", min_conditions=0, needs_time_series=True),
-        Analysis("sources", min_conditions=1, needs_time_series=True),
-        Analysis("blobs", min_conditions=1),
-    )
+ANALYSES: dict[str, Analysis] = {
+    name: import_module(f"boldscout.workflows.analyses.{name}.spec").SPEC for name in _FOLDERS
 }

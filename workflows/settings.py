@@ -1,73 +1,47 @@
 """Everything a run can be told, as one frozen value. Each field is the flag of the same name."""
 
-from dataclasses import dataclass
-from pathlib import Path
+from dataclasses import make_dataclass
+from typing import Any, get_type_hints
+
+from boldscout.workflows.flags.common import RunSettings
+from boldscout.workflows.flags.declaration import Flag, field_for, flag, flag_group, flags_of
+from boldscout.workflows.registry import ANALYSES
 
 CONFIG_FORMAT_VERSION = 1
 
 
-@dataclass(frozen=True)
-class Settings:
-    bids_dir: Path
-    output_dir: Path
-    analysis_level: str = "group"
+def _flags_of_analyses() -> Any:
+    """A dataclass with each flag that any analysis adds to those of every run."""
+    common = flags_of(RunSettings)
+    fields: dict[str, tuple[Any, Flag]] = {}
+    for analysis in ANALYSES.values():
+        types = get_type_hints(analysis.settings)
+        for name, declared in flags_of(analysis.settings).items():
+            if (
+                name not in common
+                and fields.setdefault(name, (types[name], declared))[1] != declared
+            ):
+                raise TypeError(
+                    f"Two analyses declare {declared.name}; share it in flags/shared.py"
+                )
+    members = [(name, kind, field_for(declared)) for name, (kind, declared) in fields.items()]
+    return make_dataclass("AnalysisSettings", members, frozen=True, kw_only=True)
 
-    participant_label: tuple[str, ...] = ()
-    session_label: tuple[str, ...] = ()
-    task_id: tuple[str, ...] = ()
-    bids_filter_file: Path | None = None
-    derivatives: Path | None = None
-    space: str | None = None
-    skip_bids_validation: bool = False
-    bids_database_dir: Path | None = None
 
-    analysis: tuple[str, ...] = ("systems",)
-    dry_run: bool = False
+_AnalysisSettings: Any = _flags_of_analyses()
 
-    condition_column: str = "trial_type"
-    category_column: str | None = None
-    exclude_conditions: tuple[str, ...] = ()
-    confounds: tuple[str, ...] = ("motion",)
-    high_pass: float = 1 / 128
-    contrast: tuple[str, ...] = ()
-    hrf_model: str = "learned"
 
-    ignore: tuple[str, ...] = ()
-    dummy_scans: int | None = None
-    smoothing_fwhm: float = 3.0
+@flag_group("What to run")
+class Settings(_AnalysisSettings, RunSettings):  # type: ignore[misc]
+    analysis: tuple[str, ...] = flag(RunSettings.analysis, "the analyses", choices=tuple(ANALYSES))
 
-    mask_p: float = 1e-6
-    mask: Path | None = None
-    exclude_mask: Path | None = None
 
-    response: str = "auto"
-    stimulus_clusters: bool = False
-    n_restarts: int | None = None
-    n_components: tuple[int, ...] = ()
-    n_permutations: int = 10_000
-    random_seed: int = 0
-    hdp_alpha: float = 100.0
-    hdp_gamma: float = 5.0
-    systems_model: Path | None = None
-    reproducibility: tuple[str, ...] = ()
-    network_method: str = "spherical"
-    low_pass: float | None = None
-    subdivide_network: int | None = None
-    seed_coordinate: tuple[float, ...] = ()
-    n_chains: int | None = None
-    n_iter: int | None = None
-    source_inference: str = "mcmc"
-    source_noise: str = "gaussian"
-    group_column: str | None = None
-    compare_blob_models: bool = False
+FLAGS = flags_of(Settings)
 
-    nprocs: int = 1
-    omp_nthreads: int = 1
-    mem: float | None = None
-    work_dir: Path | None = None
-    use_plugin: Path | None = None
 
-    reports_only: bool = False
-    write_graph: bool = False
-    stop_on_first_crash: bool = False
-    verbose: int = 0
+def flags_by_title() -> dict[str, list[Flag]]:
+    """In the order of --help, where the flags that change no result come last."""
+    groups: dict[str, list[Flag]] = {}
+    for declared in FLAGS.values():
+        groups.setdefault(declared.title, []).append(declared)
+    return dict(sorted(groups.items(), key=lambda g: not any(f.changes_results for f in g[1])))

@@ -122,8 +122,9 @@ def _decode(node: Any, arrays: Any) -> Any:
             return {_decode(key, arrays): _decode(item, arrays) for key, item in pairs}
         case {"dataclass": tag, "fields": fields}:
             stored, values = _TYPES[tag], _decode(fields, arrays)
-            named = {stored.renamed.get(name, name): value for name, value in values.items()}
-            named.pop(None, None)
+            named = {
+                now: values[then] for then in values if (now := stored.renamed.get(then, then))
+            }
             return _own_dataclass(f"boldscout.{stored.home}")(**named)
         case {"scratch": home, "fields": fields}:
             return _own_dataclass(home)(**_decode(fields, arrays))

@@ -26,6 +26,7 @@ sub-*/              each participant's preprocessed runs, effects, masks and lab
 group/              tables, group maps and saved models; a JSON sidecar explains each table
 figures/            the reports' figures as files
 logs/CITATION.md    methods text and references for what ran
+logs/decisions.json each automatic choice, and the figures that decided it
 logs/config.toml    settings and checksums; give it to --config-file to repeat the run
 """
 
@@ -89,6 +90,17 @@ def write_citation(root: Path, manifests: Sequence[Manifest]) -> None:
         lines += [f"## Task {task}", *texts]
     lines += ["# References", "\n".join(f"- {reference}" for reference in references)]
     write_text(root / "logs" / "CITATION.md", "\n\n".join(lines) + "\n")
+
+
+def write_decisions(root: Path, manifests: Sequence[Manifest]) -> None:
+    """Each automatic choice and value in force, with the figures that decided it."""
+    decisions = [
+        {"product": manifest.product, "task": manifest.task, "subject": manifest.subject} | entry
+        for manifest in sorted(manifests, key=_order_of_running)
+        for entry in manifest.decisions
+    ]
+    content = {"format_version": FORMAT_VERSION, "decisions": decisions}
+    write_json(root / "logs" / "decisions.json", content)
 
 
 def _order_of_running(manifest: Manifest) -> tuple[bool, bool, bool]:

@@ -14,7 +14,8 @@ from boldscout.derivatives.tables import read_json, write_json
 from boldscout.errors import Problem
 from boldscout.inputs.study import Participant, Task
 
-FORMAT_VERSION = 1
+#: Version 2 added the decisions.
+FORMAT_VERSION = 2
 FOLDER = "logs/manifests"
 SUPERSEDED = "superseded"
 REPORT = "report"
@@ -36,6 +37,7 @@ class Manifest:
     notices: list[str] = field(default_factory=list)
     methods: list[str] = field(default_factory=list)
     references: list[str] = field(default_factory=list)
+    decisions: list[dict[str, Any]] = field(default_factory=list)  #: name, value and figures
 
     @property
     def name(self) -> str:

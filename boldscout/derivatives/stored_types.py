@@ -46,6 +46,10 @@ STORED_TYPES = (
         "models.systems.hierarchy:Hierarchy",
         "models.systems.hierarchy:Hierarchy",
     ),
+    # Networks
+    StoredType(
+        "segmentation", "evaluation.networks:Segmentation", "evaluation.networks:Segmentation"
+    ),
     # Sources
     StoredType(
         "trial_images",

@@ -26,7 +26,7 @@ class Model(BaseEstimator):  # type: ignore[misc]
 
     def _restore(self, results: dict[str, Any]) -> None:
         """Take on a saved model's results. A model whose attributes have changed migrates here."""
-        vars(self).update(results)
+        self.__dict__.update(results)
 
     def plot(self) -> "Figure":
         """Draw what the fit found, and return the Matplotlib figure."""

@@ -1,51 +1,63 @@
 """The group's and each participant's page: which sections, warnings and methods they hold."""
 
 import re
-from collections.abc import Sequence
-from importlib import import_module
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from boldscout.derivatives.dataset import methods_text
 from boldscout.derivatives.manifests import Manifest
 from boldscout.derivatives.tables import read_json
+from boldscout.reports.blocks import Section
 from boldscout.reports.html import Page
-from boldscout.workflows.stages.evidence import comparison
+
+#: Makes a section from the output folder, for a task or for a participant.
+Builder = Callable[[Path, Any], Section | None]
 
 
 def write_group_page(
-    out: Path, root: Path, manifests: Sequence[Manifest], notices: Sequence[str]
+    out: Path,
+    root: Path,
+    manifests: Sequence[Manifest],
+    notices: Sequence[str],
+    builders: Mapping[str, Builder],
 ) -> Path:
-    """Write group.html and its figures into `out`, from the derivatives in `root`."""
+    """Write group.html and its figures into `out`, from the derivatives in `root`.
+
+    `builders` has an entry for each product. One named `comparison` ends each task.
+    """
     page = Page(out, "group")
     analyses = [manifest for manifest in manifests if manifest.subject is None]
-    for name in dict.fromkeys(str(manifest.task) for manifest in analyses):
-        own = [manifest for manifest in analyses if manifest.task == name]
-        for manifest in own:
-            section = _sections_of(manifest).build(root, manifest.analysed(root))
-            page.add(name, manifest.product, section)
-        if section := comparison.build(root, own[0].analysed(root)):
-            page.add(name, "comparison", section)
+    for task in dict.fromkeys(str(manifest.task) for manifest in analyses):
+        own = {m.product: m.analysed(root) for m in analyses if m.task == task}
+        for name, analysed in [*own.items(), ("comparison", next(iter(own.values())))]:
+            if section := builders[name](root, analysed):
+                page.add(task, name, section)
     subjects = sorted({manifest.subject for manifest in manifests if manifest.subject})
     return page.write(subjects=subjects, **_frame(root, manifests, notices))
 
 
 def write_participant_page(
-    out: Path, root: Path, subject: str, manifests: Sequence[Manifest], notices: Sequence[str]
+    out: Path,
+    root: Path,
+    subject: str,
+    manifests: Sequence[Manifest],
+    notices: Sequence[str],
+    builders: Mapping[str, Builder],
 ) -> Path:
-    """Write sub-X.html and its figures into `out`, from the derivatives in `root`."""
+    """Write sub-X.html, with a section for each product that has an entry in `builders`."""
     page = Page(out, f"sub-{subject}")
     # Preprocessing is recorded before its own outcome, the space and the mask, is known.
     prepared = {m.task: m.analysed(root).participants[0] for m in manifests if m.participants}
     for manifest in manifests:
-        build = getattr(_sections_of(manifest), "build_participant", None)
-        if build and manifest.task in prepared:
-            page.add(str(manifest.task), manifest.product, build(root, prepared[manifest.task]))
+        build = builders.get(manifest.product)
+        if (
+            build
+            and manifest.task in prepared
+            and (section := build(root, prepared[manifest.task]))
+        ):
+            page.add(str(manifest.task), manifest.product, section)
     return page.write(subjects=[], **_frame(root, manifests, notices))
-
-
-def _sections_of(manifest: Manifest) -> Any:
-    return import_module(f"boldscout.reports.sections.{manifest.product}")
 
 
 def _frame(root: Path, manifests: Sequence[Manifest], notices: Sequence[str]) -> dict[str, Any]:

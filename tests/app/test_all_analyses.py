@@ -17,7 +17,7 @@ from boldscout.derivatives.tables import read_table
 from boldscout.reports import html, pages
 from boldscout.simulate.study import TINY, simulate_study
 from boldscout.workflows.registry import ANALYSES
-from boldscout.workflows.stages.reports import shown_on_page
+from boldscout.workflows.stages.reports import section_builders, shown_on_page
 from tests.app.browser import open_page
 from tests.app.running import checksums, run_process
 
@@ -174,7 +174,9 @@ def test_no_label_in_any_figure_overlaps_or_is_clipped(results, tmp_path, monkey
         return {"file": "", "png": "", "width": 1, "height": 1}
 
     monkeypatch.setattr(html.Page, "_image", inspect)
-    pages.write_group_page(tmp_path, results, shown_on_page(results, None), [])
-    pages.write_participant_page(tmp_path, results, "01", shown_on_page(results, "01"), [])
+    shown = shown_on_page(results, None)
+    pages.write_group_page(tmp_path, results, shown, [], section_builders(shown, None))
+    shown = shown_on_page(results, "01")
+    pages.write_participant_page(tmp_path, results, "01", shown, [], section_builders(shown, "01"))
     assert len(faults) > 20
     assert {stem: found for stem, found in faults.items() if found} == {}

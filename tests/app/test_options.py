@@ -5,11 +5,10 @@ import sys
 
 import pytest
 
-from boldscout.bids_app.flags import FLAGS
 from boldscout.bids_app.options import parse
 from boldscout.errors import InputError, StudyWarning
 from boldscout.workflows.engine.plugins import choose_plugin
-from boldscout.workflows.settings import Settings
+from boldscout.workflows.settings import FLAGS, Settings
 from boldscout.workflows.stages.selection import select
 from tests.inputs.builders import SHAPE, write, write_image
 

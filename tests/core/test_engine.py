@@ -109,7 +109,7 @@ def test_a_failure_is_explained_and_publishes_nothing(run, settings, text, kind,
 def test_the_graph_can_be_written(run, settings):
     run(replace(settings, write_graph=True))
     drawn = (settings.output_dir / "logs" / "graphs" / "test.dot").read_text()
-    assert "shout -> " in drawn
+    assert '.shout" -> "group_task-t_example.save" [label="loud_0"]' in drawn
 
 
 def test_a_scheduler_is_asked_for_each_steps_resources():

@@ -15,7 +15,8 @@ from boldscout.derivatives.tables import read_json
 from boldscout.geometry import Geometry
 from boldscout.inputs.study import BoldRun, EffectMap, Event, Participant, Task
 from boldscout.workflows.settings import Settings
-from boldscout.workflows.stages.effects.graph import check, init_participant_wf, responsive_only
+from boldscout.workflows.stages.effects.checks import check
+from boldscout.workflows.stages.effects.graph import init_participant_wf, responsive_only
 from boldscout.workflows.stages.effects.section import build_participant
 
 VOLUME = Geometry(np.ones((6, 5, 4), bool), np.diag([3.0, 3.0, 3.0, 1.0]))

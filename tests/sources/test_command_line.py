@@ -10,7 +10,7 @@ from scipy.spatial.distance import cdist
 import boldscout
 from boldscout.inputs.study import BoldRun, Participant, Task
 from boldscout.simulate.study import TINY, simulate_study
-from boldscout.workflows.analyses.sources.graph import check
+from boldscout.workflows.analyses.sources.checks import check
 from boldscout.workflows.settings import Settings
 
 SOURCES = ("group", "--analysis", "sources", "--skip-bids-validation")

@@ -2,31 +2,19 @@
 
 import dataclasses
 import hashlib
-from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-import boldscout
 from boldscout.derivatives.checksums import Checksums
-from boldscout.workflows.engine.graph import Graph, Step
-
-_SOURCE = ("py", "pyx", "pxd", "pxi", "h")
+from boldscout.workflows.engine.dependencies import code_digest
+from boldscout.workflows.engine.graph import Graph
+from boldscout.workflows.engine.interface import Output
 
 
 def digest(value: object) -> str:
     return hashlib.sha256(repr(value).encode()).hexdigest()
-
-
-@cache
-def code_digest() -> str:
-    """Of boldscout's own source, so that an upgrade never reuses the results of other code."""
-    folders = {Path(boldscout.__file__).parent, Path(__file__).parent}
-    files = {path for folder in folders for end in _SOURCE for path in folder.rglob(f"*.{end}")}
-    # By content and without bids_app, which a checkout and a wheel keep in different places.
-    contents = (path.read_bytes() for path in files if path.parent.name != "bids_app")
-    return digest(sorted(hashlib.sha256(content).hexdigest() for content in contents))
 
 
 class Fingerprints:
@@ -35,12 +23,12 @@ class Fingerprints:
     def __init__(self, graph: Graph, checksums: Checksums) -> None:
         self._checksums = checksums
         self.files: dict[Path, str] = {}
-        self.of_step: dict[Step, str] = {}
+        self.of_step: dict[str, str] = {}
         for step in graph.steps:
-            function = f"{step.function.__module__}.{step.function.__qualname__}"
-            self.of_step[step] = digest((code_digest(), function, self._plain(step.arguments)))
+            self.of_step[step.name] = digest(self._plain([step.function, step.arguments]))
         published = [step.name for step in graph.published]
-        self.of_graph = digest((list(self.of_step.values()), published, graph.methods))
+        told = (graph.methods, graph.references, graph.decisions)
+        self.of_graph = digest((list(self.of_step.values()), published, told))
 
     def _plain(self, value: Any) -> Any:
         match value:
@@ -48,8 +36,8 @@ class Fingerprints:
                 return value
             case np.generic():
                 return value.item()
-            case Step():
-                return self.of_step[value]
+            case Output():
+                return self.of_step[value.step], value.path
             case Path():
                 if value not in self.files:
                     self.files[value] = self._checksums.of(value)
@@ -58,8 +46,9 @@ class Fingerprints:
                 return [self._plain(item) for item in value]
             case dict():
                 return [(self._plain(key), self._plain(item)) for key, item in value.items()]
-            case _ if dataclasses.is_dataclass(value):
-                return [self._plain(getattr(value, at.name)) for at in dataclasses.fields(value)]
             case _ if callable(value):
-                return f"{value.__module__}.{value.__qualname__}"
+                return value.__module__, value.__qualname__, code_digest(value.__module__)
+            case _ if dataclasses.is_dataclass(value):
+                fields = (getattr(value, field.name) for field in dataclasses.fields(value))
+                return code_digest(type(value).__module__), [self._plain(item) for item in fields]
         raise TypeError(f"A step cannot take a {type(value).__name__} as an argument.")

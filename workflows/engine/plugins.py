@@ -19,7 +19,7 @@ from nipype.pipeline import plugins
 
 from boldscout.errors import Problem
 from boldscout.inputs.text import read_text
-from boldscout.workflows.settings import Settings
+from boldscout.workflows.flags.common import RunSettings
 
 # For each scheduler: its command, its argument in Nipype, and how a job asks for resources.
 _SCHEDULERS = {
@@ -29,6 +29,8 @@ _SCHEDULERS = {
 }
 _LOCAL = ("MultiProc", "Linear")
 _INTERPRETER_GB = 0.4
+#: A little over the minute for which an NFS client remembers a folder's listing.
+_NFS_CACHE_SECONDS = 65
 
 
 @dataclass(frozen=True)
@@ -39,6 +41,11 @@ class Plugin:
     @property
     def is_local(self) -> bool:
         return self.name in _LOCAL
+
+    @property
+    def seconds_for_results(self) -> float:
+        """How long a finished job's files may take to appear on a shared file system."""
+        return float(self.arguments.get("job_finished_timeout", _NFS_CACHE_SECONDS))
 
     def node_arguments(self, mem_gb: float, threads: int) -> dict[str, str]:
         if self.is_local:
@@ -54,7 +61,7 @@ class Plugin:
         return kind(plugin_args={**self.arguments, "status_callback": status_callback})
 
 
-def choose_plugin(settings: Settings) -> Plugin:
+def choose_plugin(settings: RunSettings) -> Plugin:
     name, arguments = _read(settings.use_plugin) if settings.use_plugin else ("MultiProc", {})
     if name == "MultiProc":
         limits = {"n_procs": settings.nprocs, "raise_insufficient": False}

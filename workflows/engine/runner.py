@@ -1,11 +1,9 @@
-"""Turn graphs into a Nipype workflow, run what is missing or stale, and publish it."""
+"""Run those graphs whose products are missing or stale, as one Nipype workflow."""
 
 import errno
 import gc
 import os
-import re
 import shutil
-import uuid
 from collections.abc import Sequence
 from concurrent.futures import BrokenExecutor
 from dataclasses import dataclass, replace
@@ -19,18 +17,15 @@ from boldscout.derivatives.atomic import write_text
 from boldscout.derivatives.checksums import Checksums
 from boldscout.derivatives.manifests import Manifest
 from boldscout.errors import InputError, StepError, raise_together
+from boldscout.workflows.engine import drawing
 from boldscout.workflows.engine.fingerprints import Fingerprints, digest
-from boldscout.workflows.engine.graph import Graph, Step, outcome_of
+from boldscout.workflows.engine.graph import Graph, node_name
 from boldscout.workflows.engine.interface import (
-    Call,
-    Port,
-    RunStep,
     failure_of,
-    map_items,
-    notices_of,
 )
 from boldscout.workflows.engine.plugins import choose_plugin
-from boldscout.workflows.settings import Settings
+from boldscout.workflows.engine.publishing import publish
+from boldscout.workflows.flags.common import RunSettings
 
 
 class Display(Protocol):
@@ -53,37 +48,56 @@ class Product:
 
 
 class Engine:
-    def __init__(self, settings: Settings, display: Display) -> None:
+    def __init__(self, settings: RunSettings, display: Display) -> None:
         self.settings = settings
         self.display = display
         self.plugin = choose_plugin(settings)
         self.root = settings.output_dir
         self.work = settings.work_dir or self.root / ".cache" / "work"
         self.checksums = Checksums(self.root / ".cache" / "checksums")
+        self._drawn: list[drawing.Drawn] = []
 
     def run(self, title: str, products: Sequence[Product], force: bool = False) -> None:
-        """Make those of the products that the output folder lacks, as one Nipype workflow."""
+        """Make those of the products that the output folder lacks."""
         if not products:
             return
-        workflow = nipype.Workflow(_node_name(title.lower().replace(" ", "_")), str(self.work))
-        graphs = [self._workflow_of(product, force) for product in products]
-        stale = [graph for graph in graphs if graph is not None]
-        workflow.add_nodes(stale)
-        self.display.start_phase(title, len(workflow.list_node_names()))
+        workflow = nipype.Workflow(node_name(title.lower().replace(" ", "_")), str(self.work))
+        planned, stale = [], []
+        for product in products:
+            fingerprints = Fingerprints(product.graph, self.checksums)
+            manifest = self._manifest_of(product, fingerprints)
+            planned.append(drawing.Drawn(product.graph, manifest))
+            if force or not self._is_current(manifest):
+                stale.append(
+                    (self._runnable(product.graph, manifest, fingerprints, force), manifest)
+                )
+        workflow.add_nodes([graph for graph, _ in stale])
+        if self.settings.write_graph:
+            self._draw(workflow.name, planned)
+        self.display.start_phase(title, sum(len(graph.steps) for graph, _ in stale))
         if stale:
             self._execute(workflow)
-        for graph in () if self.settings.work_dir else stale:
-            shutil.rmtree(self.work / workflow.name / graph.name)
+        for graph, manifest in stale:
+            if not self._published(manifest):
+                raise StepError(f"{manifest.name} was not published. Run the same command again.")
+            self._tidy(self.work / workflow.name / graph.name, graph)
         self.display.end_phase()
         for product in products:
             done = manifests.read_manifest(product.manifest.path(self.root))
             for notice in done.notices if done else ():
                 self.display.notice(notice)
 
-    def _workflow_of(self, product: Product, force: bool) -> Any:
-        graph = product.graph
-        fingerprints = Fingerprints(graph, self.checksums)
-        manifest = replace(
+    def draw_run(self) -> None:
+        """With --write-graph, draw all phases so far as one graph."""
+        if self._drawn:
+            drawing.render(drawing.draw(self.root, "boldscout", self._drawn), self._drawn)
+
+    def _draw(self, phase: str, products: Sequence[drawing.Drawn]) -> None:
+        drawing.draw(self.root, phase, products)
+        self._drawn += products
+
+    def _manifest_of(self, product: Product, fingerprints: Fingerprints) -> Manifest:
+        return replace(
             product.manifest,
             fingerprint=digest((fingerprints.of_graph, product.manifest)),
             inputs={
@@ -91,52 +105,51 @@ class Engine:
                 for path, checksum in fingerprints.files.items()
                 if path.is_relative_to(self.root)
             },
-            methods=graph.methods,
-            references=graph.references,
+            methods=product.graph.methods,
+            references=product.graph.references,
+            decisions=product.graph.decisions,
         )
-        if not force and self._is_current(manifest):
-            return None
-        workflow = nipype.Workflow(_node_name(manifest.name))
-        nodes: dict[Step, Any] = {}
-        for step in graph.steps:
-            nodes[step] = self._add_node(workflow, step, fingerprints.of_step[step], nodes)
-            nodes[step].overwrite = force or None
-        arguments = {
-            "steps": graph.steps,
-            "published": graph.published,
-            "root": self.root,
-            "manifest": manifest,
-            "checksums": self.checksums,
-            "keep_work": self.settings.work_dir is not None,
-        }
-        last = self._add_node(workflow, Step("_publish", _publish, arguments, 0.1, 1), "", nodes)
-        last.overwrite = last.run_without_submitting = True
-        return workflow
+
+    def _published(self, manifest: Manifest) -> Manifest | None:
+        found = manifests.read_manifest(manifest.path(self.root))
+        return found if found and found.fingerprint == manifest.fingerprint else None
 
     def _is_current(self, manifest: Manifest) -> bool:
-        found = manifests.read_manifest(manifest.path(self.root))
-        if found is None or found.fingerprint != manifest.fingerprint:
-            return False
-        return manifests.unchanged(self.root, found.files, self.checksums)
+        found = self._published(manifest)
+        return found is not None and manifests.unchanged(self.root, found.files, self.checksums)
 
-    def _add_node(self, workflow: Any, step: Step, fingerprint: str, nodes: dict[Step, Any]) -> Any:
-        ports = {source: Port(f"from_{at}") for at, source in enumerate(step.upstream())}
-        arguments = {
-            name: map_items(lambda item: ports[item] if isinstance(item, Step) else item, value)
-            for name, value in step.arguments.items()
-        }
-        interface = RunStep(
-            fingerprint=fingerprint, call=Call(step.function, arguments, step.threads)
-        )
-        node = nipype.Node(
-            interface, _node_name(step.name), mem_gb=step.mem_gb, n_procs=step.threads
-        )
-        node.plugin_args = self.plugin.node_arguments(step.mem_gb, step.threads)
-        workflow.add_nodes([node])
-        for source, port in ports.items():
-            setattr(node.inputs, port.name, "")
-            workflow.connect(nodes[source], "folder", node, port.name)
-        return node
+    def _runnable(
+        self, graph: Graph, manifest: Manifest, fingerprints: Fingerprints, force: bool
+    ) -> Graph:
+        """A copy that is named after its product, knows what is cached, and ends by publishing."""
+        own: Graph = graph.clone(node_name(manifest.name))
+        for step in own.steps:
+            step.inputs.fingerprint = fingerprints.of_step[step.name]
+            step.overwrite = force or None
+            step.plugin_args = self.plugin.node_arguments(step.mem_gb, step.threads)
+        own.step(
+            "_publish",
+            publish,
+            mem_gb=0.1,
+            steps=list(own.steps),
+            fingerprints=list(fingerprints.of_step.values()),
+            published=own.published,
+            root=self.root,
+            manifest=manifest,
+            checksums=self.checksums,
+            keep_work=self.settings.work_dir is not None,
+        ).run_without_submitting = True
+        return own
+
+    def _tidy(self, folder: Path, graph: Graph) -> None:
+        """Once a product is published, keep only its latest results, and only in a --work-dir."""
+        if not self.settings.work_dir:
+            shutil.rmtree(folder)
+            return
+        for step in graph.steps[:-1]:
+            for result in (folder / step.name).iterdir():
+                if result.is_dir() and not step.inputs.fingerprint.startswith(result.name):
+                    shutil.rmtree(result)
 
     def _execute(self, workflow: Any) -> None:
         workflow.config["execution"] = {
@@ -144,12 +157,11 @@ class Engine:
             "crashdump_dir": str(self.work / "crashes"),
             "crashfile_format": "txt",
             "create_report": False,
+            "job_finished_timeout": self.plugin.seconds_for_results,
             "poll_sleep_duration": 0 if self.plugin.is_local else 1,
             "remove_unnecessary_outputs": False,
             "stop_on_first_crash": self.settings.stop_on_first_crash,
         }
-        if self.settings.write_graph:
-            self._write_graph(workflow)
         failed = []
 
         def on_status(node: Any, status: str) -> None:
@@ -168,11 +180,8 @@ class Engine:
             self._explain(failed, error)
         finally:
             gc.unfreeze()
-
-    def _write_graph(self, workflow: Any) -> None:
-        folder = self.root / "logs" / "graphs"
-        folder.mkdir(parents=True, exist_ok=True)
-        workflow.write_hierarchical_dotfile(str(folder / f"{workflow.name}.dot"), colored=True)
+        if failed:  # A scheduler's plugin raises nothing for a node that it ran itself.
+            self._explain(failed, RuntimeError("A step failed."))
 
     def _explain(self, failed: list[Any], error: Exception) -> None:
         """Raise one plain error for the nodes that failed."""
@@ -193,29 +202,3 @@ class Engine:
             ) from error
         log = write_text(self.root / "logs" / f"crash-{name}.txt", why["traceback"])
         raise StepError(f"The step {name} failed: {why['message']}\nDetails: {log}") from error
-
-
-def _publish(
-    out: Path,
-    *,
-    steps: list[Path],
-    published: list[Path],
-    root: Path,
-    manifest: Manifest,
-    checksums: Checksums,
-    keep_work: bool,
-) -> None:
-    notices = [*manifest.notices, *(notice for step in steps for notice in notices_of(step))]
-    methods = [*manifest.methods, *(text for step in steps for text in outcome_of(step))]
-    manifest = replace(
-        manifest, notices=list(dict.fromkeys(notices)), methods=list(dict.fromkeys(methods))
-    )
-    manifests.publish(root, manifest, published, checksums)
-    for step in () if keep_work else steps:
-        # Renamed first, since Nipype would take a half-deleted folder for a cached result.
-        shutil.rmtree(step.parent.rename(out / uuid.uuid4().hex))
-
-
-def _node_name(name: str) -> str:
-    safe = re.sub(r"[^A-Za-z0-9_-]", "_", name)
-    return name if safe == name else f"{safe}_{digest(name)[:8]}"

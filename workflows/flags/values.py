@@ -2,13 +2,18 @@
 
 import math
 import re
-from argparse import ArgumentTypeError
 from collections.abc import Callable
 from pathlib import Path
 
+from boldscout.errors import InputError
 
-def path(text: str) -> Path:
-    return Path(text).expanduser().resolve()
+
+def _path() -> Callable[[str], Path]:
+    return lambda text: Path(text).expanduser().resolve()
+
+
+# Alike to read, but each is checked in its own way, and an input file's checksum is recorded.
+input_file, input_folder, output_folder = _path(), _path(), _path()
 
 
 def label_without(prefix: str) -> Callable[[str], str]:
@@ -18,7 +23,7 @@ def label_without(prefix: str) -> Callable[[str], str]:
 def whole_number(least: int) -> Callable[[str], int]:
     def read(text: str) -> int:
         if not re.fullmatch(r"[0-9]+", text.strip()) or int(text) < least:
-            raise ArgumentTypeError(f"{text!r} is not a whole number of at least {least}")
+            raise InputError(f"{text!r} is not a whole number of at least {least}")
         return int(text)
 
     return read
@@ -31,12 +36,13 @@ def _number(description: str, holds: Callable[[float], bool]) -> Callable[[str],
         except ValueError:
             value = math.nan
         if not (math.isfinite(value) and holds(value)):
-            raise ArgumentTypeError(f"{text!r} is not {description}")
+            raise InputError(f"{text!r} is not {description}")
         return value
 
     return read
 
 
+count = whole_number(1)
 number = _number("a number", lambda value: True)
 positive = _number("a number above 0", lambda value: value > 0)
 not_negative = _number("a number of at least 0", lambda value: value >= 0)
@@ -52,5 +58,5 @@ def gigabytes(text: str) -> float:
     match = re.fullmatch(r"([0-9]+(?:\.[0-9]+)?) ?([MGT]?)(?:I?B)?", text.strip().upper())
     size = float(match[1]) * {"G": 1, "T": 1024}.get(match[2], 1 / 1024) if match else 0
     if size < 0.1:
-        raise ArgumentTypeError(f"{text!r} is not a usable size; write it like 8G or 8000M")
+        raise InputError(f"{text!r} is not a usable size; write it like 8G or 8000M")
     return size

@@ -16,14 +16,14 @@ from boldscout.derivatives.checksums import Checksums
 from boldscout.errors import warn
 from boldscout.inputs.study import Study
 from boldscout.phrases import listed
-from boldscout.workflows.settings import CONFIG_FORMAT_VERSION, Settings
+from boldscout.workflows.flags import values
+from boldscout.workflows.settings import CONFIG_FORMAT_VERSION, FLAGS, Settings
 
 # These belong to one machine or one call, and change no result. They are recorded, not repeated.
-_OF_THIS_CALL = (
-    *("nprocs", "omp_nthreads", "mem", "work_dir", "use_plugin", "bids_database_dir"),
-    *("dry_run", "reports_only", "write_graph", "stop_on_first_crash", "verbose"),
-)
-_FILE_SETTINGS = ("mask", "exclude_mask", "systems_model", "bids_filter_file")
+_OF_THIS_CALL = (*(name for name, flag in FLAGS.items() if not flag.changes_results), "verbose")
+_FILE_SETTINGS = [
+    name for name, flag in FLAGS.items() if flag.read is values.input_file and flag.changes_results
+]
 _MOST_NAMED = 5
 
 

@@ -18,8 +18,13 @@ from boldscout.workflows.engine.graph import Graph
 from boldscout.workflows.engine.locks import locks
 from boldscout.workflows.engine.runner import Engine, Product
 from boldscout.workflows.registry import ANALYSES
+from boldscout.workflows.stages.effects import section as effects_section
+from boldscout.workflows.stages.evidence import comparison
+from boldscout.workflows.stages.preprocess import section as preprocess_section
+from boldscout.workflows.stages.report_page import write_page
 
-_ORDER = ("preprocess", "effects", *ANALYSES)
+_STAGES = {"preprocess": preprocess_section, "effects": effects_section}
+_ORDER = (*_STAGES, *ANALYSES)
 
 
 def of_participants(engine: Engine, subjects: Sequence[str], notices: Sequence[str]) -> list[Path]:
@@ -34,7 +39,9 @@ def of_participants(engine: Engine, subjects: Sequence[str], notices: Sequence[s
 
 
 def of_group(engine: Engine, notices: Sequence[str]) -> Path:
-    dataset.write_citation(engine.root, shown_on_page(engine.root, None))
+    shown = shown_on_page(engine.root, None)
+    dataset.write_citation(engine.root, shown)
+    dataset.write_decisions(engine.root, shown)
     engine.run("Group report", [_product(engine, None, notices)])
     return engine.root / "group.html"
 
@@ -65,33 +72,41 @@ def shown_on_page(root: Path, subject: str | None) -> list[Manifest]:
     found.sort(key=lambda manifest: (manifest.task, _ORDER.index(manifest.product)))
     if subject is None:
         members = {(record["subject"], m.task) for m in found for record in m.participants}
-        products = {"preprocess", "effects", *(manifest.product for manifest in found)}
+        products = {*_STAGES, *(manifest.product for manifest in found)}
         for name in sorted({name for name, _ in members}):
             own = shown_on_page(root, name)
             found += [m for m in own if (name, m.task) in members and m.product in products]
     return found
 
 
+def section_builders(shown: Sequence[Manifest], subject: str | None) -> dict[str, pages.Builder]:
+    """They are a step's arguments, so that a page is remade when the code of one changes."""
+    sections = {
+        product: _STAGES.get(product) or ANALYSES[product].section
+        for product in (manifest.product for manifest in shown if manifest.subject == subject)
+    }
+    if subject is None:
+        return {
+            name: module.build for name, module in (sections | {"comparison": comparison}).items()
+        }
+    return {
+        name: module.build_participant
+        for name, module in sections.items()
+        if hasattr(module, "build_participant")
+    }
+
+
 def _product(engine: Engine, subject: str | None, notices: Sequence[str]) -> Product:
-    graph = Graph(REPORT)
+    graph, shown = Graph(REPORT), shown_on_page(engine.root, subject)
     page = graph.step(
         "page",
         write_page,
         mem_gb=1,
         root=str(engine.root),
         subject=subject,
-        manifests=[manifest.path(engine.root) for manifest in shown_on_page(engine.root, subject)],
+        manifests=[manifest.path(engine.root) for manifest in shown],
         notices=list(notices),
+        builders=section_builders(shown, subject),
     )
     graph.publish(page)
     return Product(graph, Manifest(REPORT, subject=subject, notices=list(notices)))
-
-
-def write_page(
-    out: Path, *, root: str, subject: str | None, manifests: list[Path], notices: list[str]
-) -> None:
-    shown = [manifest for manifest in map(read_manifest, manifests) if manifest]
-    if subject is None:
-        pages.write_group_page(out, Path(root), shown, notices)
-    else:
-        pages.write_participant_page(out, Path(root), subject, shown, notices)

@@ -7,9 +7,10 @@ from boldscout.errors import Problem, raise_together, warn
 from boldscout.inputs import read_study
 from boldscout.inputs.plan import describe
 from boldscout.inputs.study import Participant, Study, Task
-from boldscout.workflows.registry import ANALYSES, Analysis
+from boldscout.workflows.analyses.analysis import Analysis
+from boldscout.workflows.registry import ANALYSES
 from boldscout.workflows.settings import Settings
-from boldscout.workflows.stages.effects import graph as effects
+from boldscout.workflows.stages.effects.checks import check as check_effects
 from boldscout.workflows.stages.idle_flags import warn_of_idle_flags
 
 
@@ -103,9 +104,9 @@ def _unserved(study: Study, chosen: Sequence[Analysis]) -> Iterator[Problem]:
 
 def _problems(assignment: Assignment, settings: Settings) -> Iterator[Problem]:
     if assignment.needs_effects:
-        yield from effects.check(assignment.task, settings)
+        yield from check_effects(assignment.task, settings)
     for analysis in assignment.analyses:
-        yield from analysis.workflow.check(assignment.task_for(analysis), settings)
+        yield from analysis.check(assignment.task_for(analysis), settings)
 
 
 def _suited_to(task: Task, analyses: Sequence[Analysis]) -> Task:

@@ -13,11 +13,11 @@ from boldscout.derivatives.manifests import (
 )
 from boldscout.inputs.study import Task
 from boldscout.workflows.engine.runner import Engine
-from boldscout.workflows.settings import Settings
+from boldscout.workflows.flags.common import RunSettings
 from boldscout.workflows.stages.selection import Assignment
 
 
-def shared_settings(settings: Settings, group: Task | None = None) -> dict[str, Any]:
+def shared_settings(settings: RunSettings, group: Task | None = None) -> dict[str, Any]:
     """What all results of one task must agree on to stand side by side."""
     shared: dict[str, Any] = {
         "smoothing_fwhm": settings.smoothing_fwhm,

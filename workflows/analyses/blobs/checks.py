@@ -6,10 +6,10 @@ from boldscout.errors import Problem, warn
 from boldscout.inputs.study import Task
 from boldscout.phrases import quoted
 from boldscout.workflows.analyses.blobs.inputs import PARTICIPANT, SESSION
-from boldscout.workflows.settings import Settings
+from boldscout.workflows.analyses.blobs.spec import BlobsSettings
 
 
-def check(task: Task, settings: Settings) -> list[Problem]:
+def check(task: Task, settings: BlobsSettings) -> list[Problem]:
     if surface := task.surface_image:
         cause = "blobs are bumps on a grid of voxels, which surface data do not have"
         return [Problem(surface, cause, "Give volumes, or drop --analysis blobs")]

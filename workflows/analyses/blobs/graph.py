@@ -10,8 +10,8 @@ from boldscout.glm.contrasts import chosen_contrasts
 from boldscout.inputs.study import Participant, Task
 from boldscout.workflows.analyses.blobs import steps
 from boldscout.workflows.analyses.blobs.inputs import MOST_IMAGES, PARTICIPANT, Person
+from boldscout.workflows.analyses.blobs.spec import BlobsSettings
 from boldscout.workflows.engine.graph import Graph, Step
-from boldscout.workflows.settings import Settings
 
 _DEFAULT_SWEEPS, _DEFAULT_CHAINS = 2000, 4
 #: Each fold of a comparison gets one chain this long: a mean needs fewer draws than an interval.
@@ -23,7 +23,7 @@ _PAPER = (
 )
 
 
-def init_group_wf(task: Task, settings: Settings) -> Graph:
+def init_group_wf(task: Task, settings: BlobsSettings) -> Graph:
     graph, column, threads = Graph("blobs"), settings.group_column, settings.omp_nthreads
     attribute = column if column and column != PARTICIPANT else ""
     people = [
@@ -91,7 +91,7 @@ def _in_one_space(task: Task, people: Sequence[Person]) -> bool:
     return False
 
 
-def _parameters(sweeps: int, settings: Settings) -> dict[str, Any]:
+def _parameters(sweeps: int, settings: BlobsSettings) -> dict[str, Any]:
     """One chain's, so that asking for more chains leaves the others cached."""
     seed = settings.random_seed
     return {"n_iter": sweeps, "burn_in": sweeps // 4, "n_chains": 1, "random_state": seed}
@@ -109,7 +109,7 @@ def _memory(task: Task, cohort: Sequence[Person]) -> float:
     return 0.4 + 1e-9 * _BYTES_PER_VOXEL * n_images * n_voxels
 
 
-def _methods(n_chains: int, sweeps: int, together: bool, settings: Settings) -> str:
+def _methods(n_chains: int, sweeps: int, together: bool, settings: BlobsSettings) -> str:
     text = f"""Contrast maps were modelled as Gaussian bumps of either sign on a constant
         background, shared between {"maps" if together else "each participant's own maps"} through
         a hierarchical Dirichlet process with random effects on height and position (after Kim et

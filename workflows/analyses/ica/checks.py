@@ -6,10 +6,10 @@ from boldscout.derivatives.names import common_space
 from boldscout.errors import Problem, warn
 from boldscout.inputs.study import Task
 from boldscout.preprocess.template import TEMPLATE_SPACE
-from boldscout.workflows.settings import Settings
+from boldscout.workflows.analyses.ica.spec import IcaSettings
 
 
-def check(task: Task, settings: Settings) -> list[Problem]:
+def check(task: Task, settings: IcaSettings) -> list[Problem]:
     # Raw runs have no space yet. Those with a T1w image will be brought to the template.
     planned = (
         replace(one, space=TEMPLATE_SPACE) if one.anatomy else one for one in task.participants

@@ -4,9 +4,9 @@ from boldscout.derivatives.effects import EffectFiles, effect_files
 from boldscout.errors import raise_together
 from boldscout.inputs.study import Task
 from boldscout.workflows.analyses.ica.checks import check_space
+from boldscout.workflows.analyses.ica.spec import IcaSettings
 from boldscout.workflows.analyses.ica.steps import fit_ica, responsive_union, write_components
 from boldscout.workflows.engine.graph import Graph, Step
-from boldscout.workflows.settings import Settings
 from boldscout.workflows.stages.evidence.graph import add_evidence, chosen_count
 from boldscout.workflows.stages.evidence.variants import Variant
 
@@ -16,7 +16,7 @@ _BECKMANN_2005 = """Beckmann CF, Smith SM (2005). Tensorial extensions of indepe
 _MINKA_2001 = "Minka TP (2001). Automatic choice of dimensionality for PCA. NIPS, 598–604."
 
 
-def init_group_wf(task: Task, settings: Settings) -> Graph:
+def init_group_wf(task: Task, settings: IcaSettings) -> Graph:
     raise_together(check_space(task))
     graph = Graph("ica")
     everyone = [effect_files(settings.output_dir, person) for person in task.participants]

@@ -13,7 +13,7 @@ from boldscout.errors import Problem
 from boldscout.evaluation.uncertainty import direction_errors, membership
 from boldscout.geometry import Geometry
 from boldscout.models.ica import TensorICA
-from boldscout.workflows.engine.graph import describe_outcome
+from boldscout.workflows.engine.step_folder import describe_outcome
 from boldscout.workflows.stages.evidence.solutions import (
     MODEL,
     Solution,

@@ -4,10 +4,10 @@ from boldscout.errors import Problem
 from boldscout.glm.cleaning import low_pass_problem
 from boldscout.glm.design import high_pass_problem
 from boldscout.inputs.study import Task
-from boldscout.workflows.settings import Settings
+from boldscout.workflows.analyses.networks.spec import NetworksSettings
 
 
-def check(task: Task, settings: Settings) -> list[Problem]:
+def check(task: Task, settings: NetworksSettings) -> list[Problem]:
     runs = [run for person in task.participants for run in person.runs]
     problems = [high_pass_problem(settings.high_pass, run.t_r) for run in runs]
     problems.append(low_pass_problem(settings.low_pass, settings.high_pass))

@@ -11,8 +11,8 @@ from boldscout.inputs.images import count_volumes, load_image
 from boldscout.inputs.study import Participant, Task
 from boldscout.workflows.analyses.networks import group_steps, participant_steps
 from boldscout.workflows.analyses.networks.outputs import network_files
+from boldscout.workflows.analyses.networks.spec import NetworksSettings
 from boldscout.workflows.engine.graph import Graph, Step
-from boldscout.workflows.settings import Settings
 from boldscout.workflows.stages.evidence.graph import GOLLAND_2008
 
 _DEFAULT_RESTARTS = 10
@@ -24,7 +24,7 @@ _METHODS = {
 }
 
 
-def init_participant_wf(participant: Participant, settings: Settings) -> Graph:
+def init_participant_wf(participant: Participant, settings: NetworksSettings) -> Graph:
     """Clean the runs once; then, for each number of networks, fit them and their two halves."""
     assert participant.mask is not None, "the participant must be prepared"
     graph = Graph("networks")
@@ -75,7 +75,7 @@ def init_participant_wf(participant: Participant, settings: Settings) -> Graph:
     return graph
 
 
-def init_group_wf(task: Task, settings: Settings) -> Graph:
+def init_group_wf(task: Task, settings: NetworksSettings) -> Graph:
     graph = Graph("networks")
     numbers, seeds, space = settings.network_counts, settings.seeds, common_space(task)
     subdivided = bool(settings.subdivide_network)
@@ -99,7 +99,7 @@ def init_group_wf(task: Task, settings: Settings) -> Graph:
     return graph
 
 
-def _participant_methods(settings: Settings) -> str:
+def _participant_methods(settings: NetworksSettings) -> str:
     removed = [f"the confounds ({', '.join(settings.confounds) or 'none'})"]
     removed += ["the mean signal of an excluded region"] if settings.exclude_mask else []
     removed += [f"cosines below {settings.high_pass:.4g} Hz"] if settings.high_pass else []
@@ -108,14 +108,15 @@ def _participant_methods(settings: Settings) -> str:
     return (
         f"To find networks, {smoothing if settings.smoothing_fwhm else ''}each run was regressed "
         f"in one step on: {'; '.join(removed)}. The residuals were standardised and joined, and "
-        f"each participant's voxels were segmented into {', '.join(map(str, settings.network_counts))} "
+        f"each participant's voxels were segmented into "
+        f"{', '.join(map(str, settings.network_counts))} "
         f"networks (Golland et al., 2008) by {_METHODS[settings.network_method]}, keeping the best "
         f"of {settings.n_restarts or _DEFAULT_RESTARTS} restarts. Stability was the mean Cohen's "
         "kappa between the paired networks of the two halves of the recording."
     )
 
 
-def _group_methods(settings: Settings) -> str:
+def _group_methods(settings: NetworksSettings) -> str:
     sentences = []
     if settings.subdivide_network:
         sentences.append(

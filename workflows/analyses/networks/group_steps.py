@@ -24,7 +24,7 @@ from boldscout.evaluation.networks import (
 from boldscout.geometry import Geometry
 from boldscout.workflows.analyses.networks import outputs
 from boldscout.workflows.analyses.networks.outputs import COLUMNS, NetworkFiles
-from boldscout.workflows.engine.graph import describe_outcome
+from boldscout.workflows.engine.step_folder import describe_outcome
 
 #: Reads the segmentation of the person at a position, so that only one is in memory at a time.
 Reader = Callable[[int], Segmentation]

@@ -2,9 +2,9 @@
 
 from boldscout.derivatives.effects import EffectFiles, effect_files, read_geometry
 from boldscout.inputs.study import Task
+from boldscout.workflows.analyses.profiles.spec import ProfilesSettings
 from boldscout.workflows.analyses.profiles.steps import fit_mixture
 from boldscout.workflows.engine.graph import Graph, Step
-from boldscout.workflows.settings import Settings
 from boldscout.workflows.stages.evidence.graph import (
     GOLLAND_2008,
     add_evidence,
@@ -18,7 +18,7 @@ _MOST_BY_DEFAULT = 15
 _VOXELS_EACH = 40
 
 
-def init_group_wf(task: Task, settings: Settings) -> Graph:
+def init_group_wf(task: Task, settings: ProfilesSettings) -> Graph:
     graph = Graph("profiles")
     everyone = [effect_files(settings.output_dir, person) for person in task.participants]
     n_voxels = sum(read_geometry(files).n_voxels for files in everyone)

@@ -2,10 +2,10 @@
 
 from boldscout.errors import Problem
 from boldscout.inputs.study import Task
-from boldscout.workflows.settings import Settings
+from boldscout.workflows.analyses.sources.spec import SourcesSettings
 
 
-def check(task: Task, settings: Settings) -> list[Problem]:
+def check(task: Task, settings: SourcesSettings) -> list[Problem]:
     if (surface := task.surface_image) is None:
         return []
     cause = "sources are round in millimetres, and surface data come without coordinates"

@@ -15,8 +15,8 @@ from boldscout.models.sources import TopographicSources
 from boldscout.models.sources.selection import MOST_SOURCES
 from boldscout.workflows.analyses.sources import steps
 from boldscout.workflows.analyses.sources.outputs import CONFIDENCE, TRIALS
+from boldscout.workflows.analyses.sources.spec import SourcesSettings
 from boldscout.workflows.engine.graph import Graph, Step
-from boldscout.workflows.settings import Settings
 
 _DEFAULT_SWEEPS = 2000
 #: Each fold of the scores gets one chain this long: a mean needs fewer draws than an interval.
@@ -27,7 +27,7 @@ _PAPER = (
 )
 
 
-def init_participant_wf(participant: Participant, settings: Settings) -> Graph:
+def init_participant_wf(participant: Participant, settings: SourcesSettings) -> Graph:
     """An image for each trial or block, with the response shape that the effects learned."""
     assert participant.mask is not None, "the participant must be prepared"
     graph = Graph("sources")
@@ -55,7 +55,7 @@ def init_participant_wf(participant: Participant, settings: Settings) -> Graph:
     return graph
 
 
-def init_group_wf(task: Task, settings: Settings) -> Graph:
+def init_group_wf(task: Task, settings: SourcesSettings) -> Graph:
     graph, root, people = Graph("sources"), settings.output_dir, task.participants
     parameters = _parameters(settings, hierarchical=common_space(task) is not None)
     if len(people) > 1 and not parameters["hierarchical"]:
@@ -104,7 +104,7 @@ def init_group_wf(task: Task, settings: Settings) -> Graph:
     return graph
 
 
-def _parameters(settings: Settings, hierarchical: bool) -> dict[str, Any]:
+def _parameters(settings: SourcesSettings, hierarchical: bool) -> dict[str, Any]:
     return {
         "n_sources": tuple(sorted(set(settings.n_components))) or "auto",
         "hierarchical": hierarchical,

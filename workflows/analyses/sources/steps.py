@@ -11,7 +11,7 @@ from boldscout.derivatives.archive import read_archive, write_archive, write_scr
 from boldscout.derivatives.names import group_file, subject_file
 from boldscout.derivatives.tables import write_table
 from boldscout.errors import InputError, Problem, warn
-from boldscout.evaluation.sources import SCORES, can_hold_out, score_held_out_runs
+from boldscout.evaluation.sources import SCORES, can_hold_out, each_fit, score_held_out_runs
 from boldscout.geometry import Geometry
 from boldscout.glm.contrasts import Contrast
 from boldscout.glm.trials import trial_images
@@ -20,7 +20,7 @@ from boldscout.models.diagnostics import R_HAT_LIMIT
 from boldscout.models.sources import TopographicSources
 from boldscout.models.sources.selection import MOST_SOURCES
 from boldscout.workflows.analyses.sources import outputs
-from boldscout.workflows.engine.graph import describe_outcome
+from boldscout.workflows.engine.step_folder import describe_outcome
 from boldscout.workflows.stages.participant_runs import load_runs
 
 _RESULT = "_result.npz"
@@ -149,10 +149,8 @@ def write_results(
         chains=[read_archive(chain / _RESULT) for chain in chains],
     )
     model.save(group_file(out, people[0].task, outputs.MODEL))
-    numbers = ", ".join(map(str, outputs.each_fit(model, "n_sources_")))
-    how = ", chosen on held-out trials," * all(
-        map(bool, outputs.each_fit(model, "held_out_error_"))
-    )
+    numbers = ", ".join(map(str, each_fit(model, "n_sources_")))
+    how = ", chosen on held-out trials," * all(map(bool, each_fit(model, "held_out_error_")))
     describe_outcome(out, f"The number of sources{how} was {numbers}, including any left idle.")
     writer = outputs.SourceWriter(out, model, people, trials.conditions, trials.shown)
     writer.tables()
@@ -164,7 +162,7 @@ def write_results(
             writer.group_maps(trials.geometries[0], contrasts)
         else:
             warn("The participants' grids differ, so the group's sources have a table but no maps.")
-    r_hats = [value for fit in outputs.each_fit(model, "r_hat_") for value in fit.values()]
+    r_hats = [value for fit in each_fit(model, "r_hat_") for value in fit.values()]
     if (worst := np.fmax.reduce(r_hats, initial=0)) > R_HAT_LIMIT:
         warn(
             f"The chains of the sources analysis disagree (R-hat up to {worst:.2f}). Maps average "

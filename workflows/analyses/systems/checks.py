@@ -5,10 +5,10 @@ from boldscout.errors import InputError, Problem
 from boldscout.inputs.study import Task
 from boldscout.models.systems import FunctionalSystems
 from boldscout.phrases import listed
-from boldscout.workflows.settings import Settings
+from boldscout.workflows.analyses.systems.spec import SystemsSettings
 
 
-def check(task: Task, settings: Settings) -> list[Problem]:
+def check(task: Task, settings: SystemsSettings) -> list[Problem]:
     """A saved model must hold systems, and share conditions with this task."""
     if (path := settings.systems_model) is None:
         return []

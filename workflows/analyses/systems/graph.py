@@ -5,6 +5,7 @@ from functools import partial
 from boldscout.derivatives.effects import EffectFiles, effect_files
 from boldscout.inputs.study import Task
 from boldscout.models.systems import FunctionalSystems
+from boldscout.workflows.analyses.systems.spec import SystemsSettings
 from boldscout.workflows.analyses.systems.steps import (
     Fit,
     fit_systems,
@@ -13,12 +14,11 @@ from boldscout.workflows.analyses.systems.steps import (
     run_restart,
 )
 from boldscout.workflows.engine.graph import Graph, Step
-from boldscout.workflows.settings import Settings
 from boldscout.workflows.stages.evidence.graph import LASHKARI_2012, add_evidence, memory_for
 from boldscout.workflows.stages.evidence.variants import Variant
 
 
-def init_group_wf(task: Task, settings: Settings) -> Graph:
+def init_group_wf(task: Task, settings: SystemsSettings) -> Graph:
     graph = Graph("systems")
     everyone = [effect_files(settings.output_dir, person) for person in task.participants]
     memory = _memory(everyone, task)
@@ -57,8 +57,17 @@ def init_group_wf(task: Task, settings: Settings) -> Graph:
 
     graph.publish(fit)
     graph.describe(_methods(model, task), LASHKARI_2012)
-    add_evidence(graph, task, settings, fit, add_refit)
+    add_evidence(graph, task, settings, fit, add_refit, _other_hyperparameters(settings))
     return graph
+
+
+def _other_hyperparameters(settings: SystemsSettings) -> list[Variant]:
+    variants = []
+    for factor in (0.5, 2):
+        alpha, gamma = factor * settings.hdp_alpha, factor * settings.hdp_gamma
+        variants.append(Variant("hyperparameters", f"α = {alpha:g}", alpha_factor=factor))
+        variants.append(Variant("hyperparameters", f"γ = {gamma:g}", gamma_factor=factor))
+    return variants
 
 
 def _memory(files: list[EffectFiles], task: Task) -> float:

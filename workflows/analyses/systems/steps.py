@@ -10,7 +10,7 @@ from boldscout.derivatives.effects import EffectFiles, read_effects, read_geomet
 from boldscout.derivatives.saved_models import load
 from boldscout.models.systems import UNITS, FunctionalSystems
 from boldscout.workflows.analyses.systems import outputs as tables
-from boldscout.workflows.engine.graph import describe_outcome
+from boldscout.workflows.engine.step_folder import describe_outcome
 from boldscout.workflows.stages.evidence.solutions import MODEL, Solution, write_solution
 from boldscout.workflows.stages.evidence.variants import Variant, read_variant
 

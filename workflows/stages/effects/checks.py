@@ -5,11 +5,11 @@ from boldscout.glm.contrasts import ContrastError, parse_contrast
 from boldscout.glm.estimability import planned_problems, size_problem
 from boldscout.inputs.study import Participant, Task
 from boldscout.preprocess.series import events_table
-from boldscout.workflows.settings import Settings
+from boldscout.workflows.flags.common import RunSettings
 from boldscout.workflows.stages.participant_runs import name_of
 
 
-def check(task: Task, settings: Settings) -> list[Problem]:
+def check(task: Task, settings: RunSettings) -> list[Problem]:
     """Bad contrasts, and conditions that a participant's design cannot tell apart."""
     problems = []
     for expression in settings.contrast:

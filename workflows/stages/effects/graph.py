@@ -14,11 +14,11 @@ from boldscout.glm.contrasts import chosen_contrasts
 from boldscout.inputs.images import count_volumes, load_image
 from boldscout.inputs.study import Participant, Task
 from boldscout.workflows.engine.graph import Graph
-from boldscout.workflows.settings import Settings
+from boldscout.workflows.flags.common import RunSettings
 from boldscout.workflows.stages.effects.steps import collect_maps, fit_runs
 
 
-def init_participant_wf(participant: Participant, settings: Settings, task: Task) -> Graph:
+def init_participant_wf(participant: Participant, settings: RunSettings, task: Task) -> Graph:
     """Effects for a prepared participant. `task` supplies the names that contrasts may use."""
     assert participant.mask is not None, "the participant must be prepared"
     graph = Graph("effects")
@@ -75,7 +75,7 @@ def responsive_only(task: Task, output_dir: Path) -> Task:
     )
 
 
-def _methods(settings: Settings, brain: Geometry) -> str:
+def _methods(settings: RunSettings, brain: Geometry) -> str:
     smoothed = settings.smoothing_fwhm and not brain.is_surface
     smoothing = f"smoothed within the brain ({settings.smoothing_fwhm:g} mm FWHM) and "
     shape = (

@@ -21,7 +21,7 @@ from boldscout.inputs.images import read_voxels
 from boldscout.inputs.study import Participant
 from boldscout.phrases import quoted
 from boldscout.preprocess.regions import select_voxels
-from boldscout.workflows.engine.graph import describe_outcome
+from boldscout.workflows.engine.step_folder import describe_outcome
 from boldscout.workflows.stages.participant_runs import load_runs, name_of
 
 _USUAL_PEAKS = (3.0, 8.0)

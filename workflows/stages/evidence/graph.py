@@ -1,6 +1,6 @@
 """The outputs and the evidence that the systems, profiles and ica analyses have in common."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ from boldscout.derivatives.names import common_space
 from boldscout.errors import warn
 from boldscout.inputs.study import Participant, Task
 from boldscout.workflows.engine.graph import Graph, Step
-from boldscout.workflows.settings import Settings
+from boldscout.workflows.flags.shared import ComponentSettings, EvidenceSettings
 from boldscout.workflows.stages.evidence.maps import write_maps
 from boldscout.workflows.stages.evidence.reproducibility import compare_refits
 from boldscout.workflows.stages.evidence.scores import fit_individuals, write_scores
@@ -29,12 +29,18 @@ GOLLAND_2008 = """Golland P, Lashkari D, Venkataraman A (2008). Spatial patterns
 
 
 def add_evidence(
-    graph: Graph, task: Task, settings: Settings, fit: Step, refit: Refitter | None
+    graph: Graph,
+    task: Task,
+    settings: EvidenceSettings,
+    fit: Step,
+    refit: Refitter | None,
+    hyperparameters: Sequence[Variant] = (),
 ) -> None:
     """Add and publish the maps, tables, saved model and evidence of the analysis `graph.name`.
 
     The step `fit` saved its model as `solutions.MODEL`, and wrote a `solutions.Solution` for all
     of the task's participants. `refit` is None for a model that was not fitted to this study.
+    `hyperparameters` are the variants that `--reproducibility hyperparameters` fits.
     """
     files = [effect_files(settings.output_dir, person) for person in task.participants]
     analysed = Analysed(task.name, graph.name, dict(task.categories), tuple(files))
@@ -50,7 +56,7 @@ def add_evidence(
     )
     random: dict[str, Any] = {"threads": settings.omp_nthreads, "seed": settings.random_seed}
     individuals = graph.step("individuals", fit_individuals, **shared, **random)
-    refits, notes = plan_refits(files, task.conditions, graph.name, settings)
+    refits, notes = plan_refits(files, task.conditions, hyperparameters, settings)
     if refit is None and settings.reproducibility:
         refits, notes = [], ["The model was fitted to another study, so it was not fitted again."]
     reproducibility = graph.step(
@@ -79,7 +85,7 @@ def add_evidence(
     _describe(graph, task, settings, {variant.check for variant, _ in refits})
 
 
-def chosen_count(settings: Settings, analysis: str) -> int | None:
+def chosen_count(settings: ComponentSettings, analysis: str) -> int | None:
     """`--n-components` for an analysis that takes one number."""
     if len(settings.n_components) > 1:
         warn(f"The {analysis} analysis takes one --n-components, and used the first.")
@@ -92,7 +98,7 @@ def memory_for(files: list[EffectFiles], n_conditions: int) -> float:
     return 0.4 + 8e-9 * n_voxels * (4 * n_conditions + 100)
 
 
-def _describe(graph: Graph, task: Task, settings: Settings, checks: set[str]) -> None:
+def _describe(graph: Graph, task: Task, settings: EvidenceSettings, checks: set[str]) -> None:
     graph.describe(
         """A profile was named after the categories whose mean responses were at least 1.5 times
         that of every other (Golland et al., 2008).""",

@@ -10,7 +10,7 @@ import numpy as np
 from boldscout.arrays import Floats
 from boldscout.derivatives.effects import EffectFiles, read_effects, read_geometry, read_halves
 from boldscout.errors import InputError
-from boldscout.workflows.settings import Settings
+from boldscout.workflows.flags.shared import EvidenceSettings
 
 CHECKS = ("subjects", "runs", "categories", "restarts", "hyperparameters")
 _N_RESTARTS = 5
@@ -33,7 +33,10 @@ Refit = tuple[Variant, list[EffectFiles]]
 
 
 def plan_refits(
-    files: list[EffectFiles], conditions: Sequence[str], analysis: str, settings: Settings
+    files: list[EffectFiles],
+    conditions: Sequence[str],
+    hyperparameters: Sequence[Variant],
+    settings: EvidenceSettings,
 ) -> tuple[list[Refit], list[str]]:
     """Each refit with its subjects, and a sentence for each check that this study cannot have."""
     checks = set(CHECKS if "all" in settings.reproducibility else settings.reproducibility)
@@ -64,15 +67,8 @@ def plan_refits(
     if "restarts" in checks:
         starts = range(1, _N_RESTARTS + 1)
         refits += [(Variant("restarts", f"start {at}", seed_offset=at), files) for at in starts]
-    if "hyperparameters" in checks and analysis == "systems":
-        for factor in (0.5, 2):
-            alpha, gamma = factor * settings.hdp_alpha, factor * settings.hdp_gamma
-            refits.append(
-                (Variant("hyperparameters", f"α = {alpha:g}", alpha_factor=factor), files)
-            )
-            refits.append(
-                (Variant("hyperparameters", f"γ = {gamma:g}", gamma_factor=factor), files)
-            )
+    if "hyperparameters" in checks:
+        refits += [(variant, files) for variant in hyperparameters]
     return refits, notes
 
 

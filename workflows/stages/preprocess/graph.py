@@ -14,7 +14,7 @@ from boldscout.preprocess.fieldmaps import needs_run, why_uncorrectable
 from boldscout.preprocess.template import template_grid
 from boldscout.preprocess.volume import Grid
 from boldscout.workflows.engine.graph import Graph, Step
-from boldscout.workflows.settings import Settings
+from boldscout.workflows.flags.common import RunSettings
 from boldscout.workflows.stages.preprocess import given_steps as given
 from boldscout.workflows.stages.preprocess import raw_steps as raw
 
@@ -23,7 +23,7 @@ _NIIMATH = """Rorden C, Webster M, Drake C, Jenkinson M, Clayden JD, Li N, Hanay
 and fslmaths: replication as a method to enhance popular neuroimaging tools. Aperture Neuro 4."""
 
 
-def init_preprocess_wf(participant: Participant, settings: Settings) -> Graph:
+def init_preprocess_wf(participant: Participant, settings: RunSettings) -> Graph:
     graph = Graph("preprocess")
     # Events and attributes are dropped, so that changing a design does not preprocess again.
     runs = tuple(replace(run, events=None) for run in participant.runs)
@@ -40,13 +40,13 @@ def init_preprocess_wf(participant: Participant, settings: Settings) -> Graph:
     return graph
 
 
-def prepared(participant: Participant, settings: Settings) -> Participant:
+def prepared(participant: Participant, settings: RunSettings) -> Participant:
     """The participant as later steps need them. Call it once their graph has published."""
     return read_prepared(settings.output_dir, participant)
 
 
 def _add_raw_steps(
-    graph: Graph, participant: Participant, person: Participant, settings: Settings
+    graph: Graph, participant: Participant, person: Participant, settings: RunSettings
 ) -> None:
     runs = [_without_ignored(run, settings.ignore) for run in participant.runs]
     correct_motion = "motion" not in settings.ignore

@@ -30,7 +30,7 @@ from boldscout.preprocess.normalisation import Placement, normalise
 from boldscout.preprocess.resampling import resample_run
 from boldscout.preprocess.template import TEMPLATE_SPACE, template_grid
 from boldscout.preprocess.volume import Volume, rigid_parameters, transform
-from boldscout.workflows.engine.graph import describe_outcome
+from boldscout.workflows.engine.step_folder import describe_outcome
 
 Saved = TypeVar("Saved")
 

@@ -1,0 +1,41 @@
+"""The flags and needs of the networks analysis."""
+
+from boldscout.workflows.analyses.analysis import Analysis
+from boldscout.workflows.flags import values
+from boldscout.workflows.flags.declaration import flag, flag_group
+from boldscout.workflows.flags.shared import (
+    ComponentSettings,
+    RestartSettings,
+)
+
+_DEFAULT_COUNTS = tuple(range(2, 11))
+
+
+@flag_group("Networks")
+class NetworksSettings(RestartSettings, ComponentSettings):
+    network_method: str = flag(
+        "spherical",
+        "a mixture's covariance, its k-means limit, or normalised cuts",
+        choices=("spherical", "diagonal", "kmeans", "spectral"),
+    )
+    low_pass: float | None = flag(
+        None, "remove fluctuations above this frequency", "HZ", values.positive
+    )
+    subdivide_network: int | None = flag(
+        None, "also split the network with this index", "INDEX", values.count
+    )
+    seed_coordinate: tuple[float, ...] = flag(
+        (), "x y z of each seed to compare with", "MM", values.number, keeps_repeats=True
+    )
+
+    @property
+    def network_counts(self) -> tuple[int, ...]:
+        return tuple(sorted(set(self.n_components))) or _DEFAULT_COUNTS
+
+    @property
+    def seeds(self) -> tuple[tuple[float, ...], ...]:
+        numbers = self.seed_coordinate
+        return tuple(tuple(numbers[start : start + 3]) for start in range(0, len(numbers), 3))
+
+
+SPEC = Analysis("networks", min_conditions=0, needs_time_series=True, settings=NetworksSettings)

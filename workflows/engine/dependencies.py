@@ -1,0 +1,109 @@
+"""The code that a module depends on: boldscout's files that it imports, and other packages.
+
+Imports are followed as they are written. What a step reaches in another way, such as a report's
+sections, it must take as an argument.
+"""
+
+import ast
+import hashlib
+import re
+import sys
+from collections.abc import Iterator
+from functools import cache
+from importlib import metadata
+from pathlib import Path
+
+import boldscout
+
+_LIBRARY = Path(boldscout.__file__).parent
+_WORKFLOWS = Path(__file__).parents[1]
+_KERNEL_IMPORT = re.compile(r"^\s*(?:from (\S+) c?import \(?(\w+)|c?import ([\w.]+))", re.MULTILINE)
+_HEADER = re.compile(r'"([\w/.]+\.(?:h|pxi))"')
+
+
+@cache
+def code_digest(module: str) -> str:
+    """Changes with the source of `module` or of what it imports, or with a package's version."""
+    files, packages = dependencies(module)
+    # By content alone, since a checkout and a wheel keep the files in different places.
+    contents = sorted(map(_checksum, files))
+    versions = [(name, _version(name)) for name in sorted(packages)]
+    return hashlib.sha256(repr((contents, versions)).encode()).hexdigest()
+
+
+def dependencies(module: str) -> tuple[set[Path], set[str]]:
+    """The source files that `module` runs, and the top-level names of the packages they import."""
+    files: set[Path] = set()
+    packages: set[str] = set()
+    waiting = _files_of(module)
+    if not waiting and (file := getattr(sys.modules.get(module), "__file__", None)):
+        waiting = [Path(file)]  # a step of the user's own
+    while waiting:
+        if (path := waiting.pop()) not in files:
+            files.add(path)
+            own, foreign = _direct_dependencies(path)
+            waiting += own
+            packages |= foreign
+    return files, packages
+
+
+@cache
+def _direct_dependencies(path: Path) -> tuple[list[Path], set[str]]:
+    if path.suffix not in (".py", ".pyx", ".pxd", ".pxi", ".h"):
+        return [], set()
+    text = path.read_text(encoding="utf-8")
+    if path.suffix == ".py":
+        names = list(_imports(ast.parse(text).body))
+        templates = path.with_name("templates")
+        files = sorted(templates.glob("*")) if "jinja2" in names else []
+    else:
+        found = _KERNEL_IMPORT.findall(text)
+        names = [plain or f"{source}.{member}" for source, member, plain in found]
+        folders = (path.parent, _LIBRARY / "models")  # the compiler's include path
+        headers = (folder / name for name in _HEADER.findall(text) for folder in folders)
+        files = [header.resolve() for header in headers if header.is_file()]
+    for name in names:
+        # The last part of `from a import b` is a module, or else a name within one.
+        files += _files_of(name) or _files_of(name.rpartition(".")[0])
+    packages = {name.partition(".")[0] for name in names}
+    return files, packages - {"boldscout"} - sys.stdlib_module_names
+
+
+def _imports(statements: list[ast.stmt]) -> Iterator[str]:
+    """At any depth, but for those that only a type checker runs."""
+    for node in statements:
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+        elif not (isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING"):
+            for block in ("body", "orelse", "finalbody", "handlers", "cases"):
+                yield from _imports(getattr(node, block, []))
+
+
+def _files_of(module: str) -> list[Path]:
+    match module.split("."):
+        case ["boldscout", "workflows", *parts]:
+            stem = _WORKFLOWS.joinpath(*parts)
+        case ["boldscout", *parts]:
+            stem = _LIBRARY.joinpath(*parts)
+        case _:
+            return []
+    candidates = (stem / "__init__.py", *map(stem.with_suffix, (".py", ".pyx", ".pxd")))
+    return [path for path in candidates if path.is_file()]
+
+
+@cache
+def _checksum(path: Path) -> str:
+    return hashlib.sha256(path.read_bytes()).hexdigest()
+
+
+@cache
+def _version(package: str) -> list[str]:
+    try:
+        return [metadata.version(package)]
+    except metadata.PackageNotFoundError:  # installed under another name, as sklearn is
+        return sorted(map(metadata.version, _distributions().get(package, ())))
+
+
+_distributions = cache(metadata.packages_distributions)
