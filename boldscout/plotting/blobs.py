@@ -18,12 +18,11 @@ from boldscout.arrays import Floats
 from boldscout.derivatives.colors import color
 from boldscout.geometry import FWHM_PER_SIGMA
 from boldscout.models.blobs import ActivationBlobs
-from boldscout.models.blobs.posterior import LEVELS
+from boldscout.models.blobs.posterior import LEVELS, PRESENT
 from boldscout.plotting.labels import label_point
 from boldscout.plotting.style import INK, new_figure, plain
 
 MOST_DRAWN = 30
-PRESENT = 0.5
 _VIEWS = ((1, 2), (0, 2), (0, 1))
 _MARKERS = "osD^vP"
 _HALO = [withStroke(linewidth=2.6, foreground="white")]

@@ -12,6 +12,8 @@ from boldscout.models.blobs.images import spatial_axes
 from boldscout.models.blobs.priors import LOG_WIDTH, SHEAR, Prior
 from boldscout.models.parallel import checkpoint
 
+#: From this posterior probability on, a map counts as having a blob.
+PRESENT = 0.5
 _PAINTED_DRAWS = 200
 _REACH = 4
 

@@ -3,9 +3,9 @@
 from collections.abc import Iterator
 
 from boldscout.errors import Problem, warn
+from boldscout.evaluation.blob_images import PARTICIPANT, SESSION
 from boldscout.inputs.study import Task
 from boldscout.phrases import quoted
-from boldscout.workflows.analyses.blobs.inputs import PARTICIPANT, SESSION
 from boldscout.workflows.analyses.blobs.spec import BlobsSettings
 
 

@@ -6,12 +6,14 @@ from typing import Any
 from boldscout.derivatives.effects import effect_files, read_geometry
 from boldscout.derivatives.names import common_space
 from boldscout.errors import warn
+from boldscout.evaluation.blob_images import PARTICIPANT
 from boldscout.glm.contrasts import chosen_contrasts
 from boldscout.inputs.study import Participant, Task
 from boldscout.workflows.analyses.blobs import steps
-from boldscout.workflows.analyses.blobs.inputs import MOST_IMAGES, PARTICIPANT, Person
+from boldscout.workflows.analyses.blobs.inputs import MOST_IMAGES, Person
 from boldscout.workflows.analyses.blobs.spec import BlobsSettings
-from boldscout.workflows.engine.graph import Graph, Step
+from boldscout.workflows.engine.graph import Graph
+from boldscout.workflows.engine.interface import Output
 
 _DEFAULT_SWEEPS, _DEFAULT_CHAINS = 2000, 4
 #: Each fold of a comparison gets one chain this long: a mean needs fewer draws than an interval.
@@ -36,7 +38,7 @@ def init_group_wf(task: Task, settings: BlobsSettings) -> Graph:
         column = None
     n_chains, sweeps = settings.n_chains or _DEFAULT_CHAINS, settings.n_iter or _DEFAULT_SWEEPS
     parameters = _parameters(sweeps, settings)
-    maps: list[Step] = []
+    maps: list[Output] = []
     models, comparisons, owners = [], [], []
     for contrast in chosen_contrasts(settings.contrast, task.conditions, task.categories):
         for subject, cohort in cohorts.items():
@@ -46,18 +48,21 @@ def init_group_wf(task: Task, settings: BlobsSettings) -> Graph:
                 "contrast": contrast.expression,
                 "column": column,
             }
-            maps.append(graph.step(f"maps{at}", steps.collect, mem_gb=memory, **arguments))
+            collected = graph.step(f"maps{at}", steps.collect, mem_gb=memory, **arguments)
+            maps.append(collected.output("maps"))
             fit: dict[str, Any] = {"maps": maps[at], "parameters": parameters, "mem_gb": memory}
             chains = [
-                graph.step(f"chain{at}_{index}", steps.sample, index=index, **fit)
+                graph.step(f"chain{at}_{index}", steps.sample, index=index, **fit).output("chain")
                 for index in range(n_chains)
             ]
             fit |= {"parameters": parameters | {"n_chains": n_chains}, "threads": threads}
-            models.append(graph.step(f"model{at}", steps.summarise, chains=chains, **fit))
+            summary = graph.step(f"model{at}", steps.summarise, chains=chains, **fit)
+            models.append(summary.output("model"))
             if settings.compare_blob_models:
                 brief = _parameters(min(sweeps, _FOLD_SWEEPS), settings)
                 fit |= {"parameters": brief, "mem_gb": threads * memory}
-                comparisons.append(graph.step(f"comparison{at}", steps.compare, **fit))
+                comparison = graph.step(f"comparison{at}", steps.compare, **fit)
+                comparisons.append(comparison.output("scores"))
             owners.append((contrast.name, subject))
     results = graph.step(
         "results",

@@ -1,6 +1,6 @@
 """The files of the blobs analysis."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -14,10 +14,13 @@ from boldscout.derivatives.effects import EffectFiles, read_effects, read_geomet
 from boldscout.derivatives.images import write_labels, write_map
 from boldscout.derivatives.names import group_file, label, subject_file
 from boldscout.derivatives.tables import write_lookup, write_table
+from boldscout.evaluation import blob_maps
+from boldscout.evaluation import blob_tables as tables
+from boldscout.evaluation.blob_images import BlobImages
+from boldscout.geometry import Geometry
 from boldscout.inputs.study import Participant
 from boldscout.models.blobs import ActivationBlobs
-from boldscout.workflows.analyses.blobs import tables
-from boldscout.workflows.analyses.blobs.inputs import BlobImages, onto_grid
+from boldscout.workflows.analyses.blobs.columns import COLUMNS
 
 MODEL = "desc-blobs_model.npz"
 SUMMARY = "desc-blobs_summary.tsv"
@@ -28,8 +31,6 @@ DIFFERENCES = "desc-blobs_differences.tsv"
 COMPARISON = "desc-blobs_comparison.tsv"
 LABELS = "desc-blobs_dseg"
 PROBABILITIES = "desc-blobs_probseg"
-#: A voxel is labelled where it lies in a blob in at least this share of the maps.
-LEAST_SHARE = 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,21 +68,16 @@ class BlobWriter:
 
     def comparison(self, scores: Sequence[pd.DataFrame]) -> None:
         if scores:
-            write_table(self._path(COMPARISON), pd.concat(scores), tables.COLUMNS)
+            write_table(self._path(COMPARISON), pd.concat(scores), COLUMNS)
 
     def profiles(self, effects: Sequence[EffectFiles], conditions: Sequence[str]) -> None:
-        """Each condition's mean effect in each blob, weighing voxels and people by having it."""
-        totals, weights = np.zeros((2, len(self.names), len(conditions)))
-        for files in effects:
-            own = read_geometry(files, whole_brain=True)
-            values = read_effects(files, whole_brain=True).aligned(conditions).values
-            for fit in self._fits_of(files.subject):
-                grid = fit.images.geometry(files.subject)
-                shares = fit.model.blob_maps(fit.images.of(files.subject))[:, grid.mask]
-                on_grid = np.array([onto_grid(one, own, grid)[grid.mask] for one in values.T]).T
-                totals[self.rows[fit]] += shares @ np.nan_to_num(on_grid)
-                weights[self.rows[fit]] += shares @ np.isfinite(on_grid)
-        means = pd.DataFrame(totals / np.where(weights > 0, weights, np.nan), columns=conditions)
+        def of_subjects(fit: BlobFit) -> Iterator[tuple[str, Geometry, Floats]]:
+            for files in (files for files in effects if fit.images.of(files.subject)):
+                values = read_effects(files, whole_brain=True).aligned(conditions).values
+                yield files.subject, read_geometry(files, whole_brain=True), values
+
+        parts = [blob_maps.blob_profiles(f.model, f.images, of_subjects(f)) for f in self.fits]
+        means = pd.DataFrame(np.concatenate(parts), columns=conditions)
         about = "The condition's mean effect within the blob, in the participants who have it."
         table = pd.concat([self.blobs, means], axis=1)
         write_table(self._path(PROFILES), table, dict.fromkeys(conditions, about))
@@ -128,30 +124,26 @@ class BlobWriter:
                 parts.append(pd.concat([blobs, table], axis=1).assign(**fit.columns))
         if parts:
             table = pd.concat(parts).sort_values("index", kind="stable")
-            write_table(self._path(ending), table, tables.COLUMNS, metadata)
+            write_table(self._path(ending), table, COLUMNS, metadata)
 
     def _maps(self, stem: Callable[[str], Path], subject: str | None) -> None:
         if not (fits := self._fits_of(subject)):
             return
         geometry = fits[0].images.geometry(subject)
         rows = np.concatenate([self.rows[fit] for fit in fits])
-        shares = np.concatenate(
-            [fit.model.blob_maps(fit.images.of(subject))[:, geometry.mask] for fit in fits]
-        ).T
-        # The first column wins where no blob is frequent enough.
-        winners = np.c_[np.full(len(shares), LEAST_SHARE), shares].argmax(axis=1)
+        by_fit = [blob_maps.blob_shares(fit.model, fit.images, subject) for fit in fits]
+        labels, shares = blob_maps.segmentation(by_fit, rows)
         about: dict[str, Any] = {
             "Description": "The blob that the voxel most often lies in, if that is in more than "
-            f"{LEAST_SHARE:.0%} of the maps."
+            f"{blob_maps.LEAST_SHARE:.0%} of the maps."
         }
-        write_labels(stem(LABELS), geometry, np.r_[-1, rows][winners], self.names, about)
-        shares /= shares.sum(axis=1, keepdims=True).clip(min=1)
+        write_labels(stem(LABELS), geometry, labels, self.names, about)
         about = {
             "Description": "The expected share of maps in which the voxel lies in each blob, "
             "scaled down where blobs overlap so as to sum to 1 at most.",
             "LabelMap": [self.names[row] for row in rows],
         }
-        write_map(stem(PROBABILITIES), geometry, shares if len(rows) else shares.sum(1), about)
+        write_map(stem(PROBABILITIES), geometry, shares, about)
         for fit in fits:
             meaning = "The posterior probability that the voxel lies in a blob, of either sign"
             _write_statistic(stem, fit, subject, "prob", fit.model.activation_probability_, meaning)
@@ -169,13 +161,10 @@ def _write_statistic(
 ) -> None:
     """A volume for each of a person's maps, or the mean of all for the group."""
     geometry, chosen = fit.images.geometry(subject), fit.images.of(subject)
-    values = volumes[chosen][:, geometry.mask].T
     about = {
         "Description": f"{meaning}, {'in each of' if subject else 'averaged over'} the maps.",
         "Contrast": fit.images.contrast,
         "Maps": [fit.images.names[at] for at in chosen],
     }
     ending = f"contrast-{label(fit.contrast_name)}_stat-{statistic}_desc-blobs_statmap"
-    write_map(
-        stem(ending), geometry, values if subject and len(chosen) > 1 else values.mean(1), about
-    )
+    write_map(stem(ending), geometry, blob_maps.statistic_map(volumes, fit.images, subject), about)

@@ -9,10 +9,12 @@ import pandas as pd
 from boldscout.derivatives.names import find_image, group_file, sidecar_of, subject_file
 from boldscout.derivatives.saved_models import load
 from boldscout.derivatives.tables import read_json, read_table
+from boldscout.evaluation import blob_tables
+from boldscout.evaluation.blob_images import PARTICIPANT
 from boldscout.inputs.study import Task
 from boldscout.models.diagnostics import R_HAT_LIMIT
 from boldscout.plotting import blobs as figures
-from boldscout.plotting.blobs import PRESENT, Backdrop
+from boldscout.plotting.blobs import Backdrop
 from boldscout.reports.blocks import (
     Block,
     Card,
@@ -25,7 +27,6 @@ from boldscout.reports.blocks import (
     Table,
 )
 from boldscout.workflows.analyses.blobs import outputs
-from boldscout.workflows.analyses.blobs.inputs import PARTICIPANT
 
 _MOST_CARDS = 12
 _MOST_FITS = 4
@@ -45,8 +46,7 @@ def build(root: Path, task: Task) -> Section:
     path = group_file(root, task.name, outputs.SUMMARY)
     blobs, fits = read_table(path, _TEXT), read_json(sidecar_of(path))["Fits"]
     maps = read_table(group_file(root, task.name, outputs.MAPS), _TEXT)
-    counts = (maps["presence"] >= PRESENT).groupby(maps["index"]).agg(["sum", "size"])
-    blobs = blobs.join(counts.set_axis(["n_having", "n_maps"], axis=1), on="index")
+    blobs = blob_tables.with_counts(blobs, maps)
     blocks: list[Block] = []
     if len(blobs):
         blocks.append(_findings(root, task, fits, blobs, maps))
@@ -186,8 +186,7 @@ def _figures(
 
 
 def _differences(differences: pd.DataFrame) -> Table:
-    certainty = (differences["probability"] - 0.5).abs().sort_values(ascending=False, kind="stable")
-    shown = differences.loc[certainty.index[:_MOST_CARDS]]
+    shown = blob_tables.most_certain(differences, _MOST_CARDS)
     names = {"difference_low": "from", "difference_high": "to", "probability": "P(first > second)"}
     columns = ["index", "first", "second", "quantity", "difference", *names]
     how_to_read = (
@@ -199,18 +198,8 @@ def _differences(differences: pd.DataFrame) -> Table:
 
 
 def _comparison(scores: pd.DataFrame) -> Table:
-    scores = scores.assign(gain=scores["random_effects"] - scores["fixed_blobs"])
-    table = scores.groupby(["contrast", "left_out"], sort=False).agg(
-        **{
-            "random effects": ("random_effects", "mean"),
-            "fixed blobs": ("fixed_blobs", "mean"),
-            "difference": ("gain", "mean"),
-            "standard error": ("gain", "sem"),
-        }
-    )
     how_to_read = (
         "The log predictive probability of a held-out map, less that of noise alone; higher is "
         "better. A positive difference means that letting blobs vary helps to predict."
     )
-    table = table.reset_index().rename(columns={"left_out": "left out"})
-    return Table("Held-out maps", table, how_to_read)
+    return Table("Held-out maps", blob_tables.mean_scores(scores), how_to_read)

@@ -1,4 +1,4 @@
-"""The tables of one fit of blobs, in millimetres, and what their columns mean."""
+"""The tables of one fit of blobs, in millimetres."""
 
 from itertools import combinations
 
@@ -7,53 +7,11 @@ import pandas as pd
 from nibabel.affines import apply_affine, voxel_sizes
 
 from boldscout.arrays import Floats
+from boldscout.evaluation.blob_images import PARTICIPANT, BlobImages
 from boldscout.geometry import FWHM_PER_SIGMA
 from boldscout.models.blobs import ActivationBlobs
 from boldscout.models.blobs.images import spatial_axes
-from boldscout.models.blobs.posterior import LEVELS, quantiles
-from boldscout.workflows.analyses.blobs.inputs import PARTICIPANT, BlobImages
-
-_SCOPE = {"between": "between groups", "within": "between the maps of a group (or of the study)"}
-_ESTIMATES = {
-    **{axis: f"The {axis} coordinate of the blob's centre, in mm" for axis in "xyz"},
-    "height": "The blob's peak above the background, in the units of the contrast",
-    "extent": "The volume above half of the blob's height, in mm³",
-    "occurrence": "The share of maps that have the blob",
-    **{f"height_variance_{at}": f"The variance of height {_SCOPE[at]}" for at in LEVELS},
-    **{
-        f"position_variance_{at}": f"The variance of position along one axis {_SCOPE[at]}, in mm²"
-        for at in LEVELS
-    },
-    "difference": "The first group's value less the second's, in the units of the quantity",
-}
-COLUMNS = {
-    **{name: f"{meaning}." for name, meaning in _ESTIMATES.items()},
-    **{
-        f"{name}_{end}": f"The {end} end of the 95% credible interval of {name}."
-        for name in _ESTIMATES
-        for end in ("low", "high")
-    },
-    **{
-        f"fwhm_{axis}": f"The blob's full width at half maximum along {axis}, in mm."
-        for axis in "xyz"
-    },
-    "contrast": "The contrast whose maps were fitted.",
-    "existence": "The posterior probability that the blob exists.",
-    "group_occurrence": "The share of groups in which at least one map probably has the blob.",
-    "r_hat": "Rank-normalised split R-hat of height and position, at its worst.",
-    "ess": "The effective sample size of height and position, at its worst.",
-    "map": "The contrast map.",
-    "group": "The group.",
-    "presence": "The posterior probability that this map has the blob.",
-    "first": "One group.",
-    "second": "The group that it is compared with.",
-    "quantity": "What is compared: height, x, y or z (mm), or occurrence.",
-    "probability": "The posterior probability that the difference is positive.",
-    "left_out": "What each fold left out: one image of each group, or a whole group.",
-    "random_effects": "The map's held-out log predictive probability under the model with random "
-    "effects, less that under noise alone.",
-    "fixed_blobs": "The same under the model whose blobs are alike in all maps that have them.",
-}
+from boldscout.models.blobs.posterior import LEVELS, PRESENT, quantiles
 
 
 def summary_table(model: ActivationBlobs, images: BlobImages) -> pd.DataFrame:
@@ -66,7 +24,7 @@ def summary_table(model: ActivationBlobs, images: BlobImages) -> pd.DataFrame:
     columns |= {f"fwhm_{axis}": width for axis, width in zip("xyz", widths, strict=True)}
     columns |= _estimate("occurrence", samples["occurrence"]) | {"occurrence": model.occurrence_}
     if images.groups:
-        has = pd.DataFrame(model.presence_ >= 0.5).groupby(list(images.groups)).any()
+        has = pd.DataFrame(model.presence_ >= PRESENT).groupby(list(images.groups)).any()
         columns["group_occurrence"] = has.mean().to_numpy()
     edges = voxel_sizes(images.affine)[spatial_axes(images.values.shape[1:])]
     units = {"height_variance": 1, "position_variance": np.exp(2 * np.log(edges).mean())}
@@ -126,6 +84,32 @@ def differences_table(model: ActivationBlobs, images: BlobImages) -> pd.DataFram
             names = {"first": first, "second": second, "quantity": quantity}
             parts.append(pd.DataFrame(names | columns))
     return pd.concat(parts)
+
+
+def with_counts(summary: pd.DataFrame, maps: pd.DataFrame) -> pd.DataFrame:
+    """The summary with `n_having`, the maps that probably have each blob, out of `n_maps`."""
+    counts = (maps["presence"] >= PRESENT).groupby(maps["index"]).agg(["sum", "size"])
+    return summary.join(counts.set_axis(["n_having", "n_maps"], axis=1), on="index")
+
+
+def most_certain(differences: pd.DataFrame, count: int) -> pd.DataFrame:
+    """The rows of `differences_table` whose sign is least in doubt."""
+    certainty = (differences["probability"] - 0.5).abs().sort_values(ascending=False, kind="stable")
+    return differences.loc[certainty.index[:count]]
+
+
+def mean_scores(scores: pd.DataFrame) -> pd.DataFrame:
+    """The held-out scores of `compare_models`, averaged for each contrast and kind of fold."""
+    scores = scores.assign(gain=scores["random_effects"] - scores["fixed_blobs"])
+    table = scores.groupby(["contrast", "left_out"], sort=False).agg(
+        **{
+            "random effects": ("random_effects", "mean"),
+            "fixed blobs": ("fixed_blobs", "mean"),
+            "difference": ("gain", "mean"),
+            "standard error": ("gain", "sem"),
+        }
+    )
+    return table.reset_index().rename(columns={"left_out": "left out"})
 
 
 def _places(centers: Floats, images: BlobImages) -> dict[str, Floats]:
