@@ -45,8 +45,9 @@ _PRESETS = {
     "compcor": ("motion:full", "compcor:anat_combined"),
     "ica_aroma": ("high_pass", "wm_csf", "aroma*"),
 }
+#: nilearn's defaults: mm, and multiples of the DVARS of stationary noise.
 _SCRUB_THRESHOLDS = {"framewise_displacement": 0.5, "std_dvars": 1.5}
-_SHORTEST_KEPT_STRETCH = 5
+_SHORTEST_KEPT_STRETCH = 5  #: volumes; scrubbing also removes a shorter stretch between outliers
 _CHOICES = ", ".join([*_PRESETS, *_SIGNALS, "high_pass", "scrub"])
 
 _Columns = dict[str, Floats]

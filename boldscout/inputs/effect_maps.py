@@ -39,9 +39,9 @@ def gather_tasks(
 ) -> list[Task]:
     tasks = []
     names: set[str] = set()
-    for own in grouped(files, lambda file: {"task": file.entities["task"]}).values():
-        chosen = in_one_space(own, request.space)
-        if lost := {f.entities["sub"] for f in own} - {f.entities["sub"] for f in chosen}:
+    for of_task in grouped(files, lambda file: {"task": file.entities["task"]}).values():
+        chosen = in_one_space(of_task, request.space)
+        if lost := {f.entities["sub"] for f in of_task} - {f.entities["sub"] for f in chosen}:
             cause = f"sub-{listed(sorted(lost))} has no map in the space of {chosen[0].path.name}"
             findings.add(Problem(layout.root, cause, "Choose --space or --participant-label"))
         people = []
@@ -52,7 +52,7 @@ def gather_tasks(
                 people.append(_without_excluded(person, request))
                 if request.open_images:
                     _check_images(people[-1], findings)
-        task = Task(own[0].entities["task"], tuple(p for p in people if p.effect_maps))
+        task = Task(of_task[0].entities["task"], tuple(p for p in people if p.effect_maps))
         if request.category_column and task.participants:
             with findings.noting():
                 categories = _categories(layout, chosen, task, request.category_column)
@@ -105,8 +105,8 @@ def _categories(layout: Layout, files: list[BidsFile], task: Task, field: str) -
 
 def _most_pooled(files: list[BidsFile]) -> list[BidsFile]:
     """A subject's map holds its sessions, and a session's its runs; none may count twice."""
-    own = [set(file.without(*_NOT_OF_THE_MAP).items()) for file in files]
-    return [f for f, mine in zip(files, own, strict=True) if not any(other < mine for other in own)]
+    scopes = [set(file.without(*_NOT_OF_THE_MAP).items()) for file in files]
+    return [f for f, scope in zip(files, scopes, strict=True) if not any(s < scope for s in scopes)]
 
 
 def _without_excluded(person: Participant, request: Request) -> Participant:

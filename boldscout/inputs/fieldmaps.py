@@ -10,7 +10,7 @@ from boldscout.inputs.layout import Layout
 from boldscout.inputs.names import NIFTI, BidsFile, grouped
 from boldscout.inputs.request import Request
 from boldscout.inputs.study import BoldRun, FieldMap
-from boldscout.inputs.timing import Metadata, phase_encoding, positive
+from boldscout.inputs.timing import Metadata, are_opposed, phase_encoding, positive
 
 _MEASUREMENTS = ("phasediff", "phase1", "fieldmap", "epi")
 _COMPANIONS = ("phase2", "magnitude", "magnitude1")
@@ -49,12 +49,12 @@ class FieldMaps:
                 )
             return run
         if not run.phase_encoding or not (run.total_readout_time or run.effective_echo_spacing):
-            warn(
-                f"{run.images[0]}: its field map is not used, because its sidecar lacks "
-                "PhaseEncodingDirection, or both TotalReadoutTime and EffectiveEchoSpacing."
-            )
-            return run
+            lack = "PhaseEncodingDirection, or both TotalReadoutTime and EffectiveEchoSpacing"
+            return _uncorrected(run, f"its sidecar lacks {lack}")
         fieldmap = self._describe(meant, files, run)
+        directions = {run.phase_encoding, *fieldmap.phase_encodings}
+        if fieldmap.kind == "epi" and not are_opposed(directions):
+            return _uncorrected(run, "no two images have opposite phase encoding")
         if self._open_images:
             for path in filter(None, (*fieldmap.images, fieldmap.magnitude)):
                 load_image(path)
@@ -116,6 +116,11 @@ class FieldMaps:
         return value
 
 
+def _uncorrected(run: BoldRun, reason: str) -> BoldRun:
+    warn(f"{run.images[0]}: its field map is not used, because {reason}.")
+    return run
+
+
 def _strings(value: object) -> set[str]:
     values = value if isinstance(value, list) else [value]
-    return {one.strip() for one in values if isinstance(one, str)}
+    return {text.strip() for text in values if isinstance(text, str)}

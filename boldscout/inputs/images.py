@@ -22,7 +22,7 @@ from boldscout.inputs import limits
 from boldscout.inputs.study import BoldRun, EffectMap
 from boldscout.inputs.text import check_readable
 
-_CHUNK_BYTES = 2**22
+_CHUNK_BYTES = 2**22  #: read and converted at once
 _FETCH_AGAIN = "Copy or download it again"
 _DAMAGE: tuple[type[Exception], ...] = (
     EOFError,
@@ -86,7 +86,7 @@ def read_series(run: BoldRun, geometry: Geometry) -> Floats:
     if run.images[0].suffix == ".gii":
         hemispheres = {path: load_image(path) for path in run.images}
         _check_grid(_grid_of_hemispheres(hemispheres), geometry, run.images[0])
-        series = [np.column_stack([a.data for a in one.darrays]) for one in hemispheres.values()]
+        series = [np.column_stack([a.data for a in side.darrays]) for side in hemispheres.values()]
         return np.ascontiguousarray(np.vstack(series)[geometry.mask].T, dtype=np.float32)
     if len(run.images) > 1:
         raise ValueError("the echoes of a run must be combined before its series is read")

@@ -11,7 +11,7 @@ from boldscout.inputs.images import count_volumes, grid_of_image, load_image
 from boldscout.inputs.names import BidsFile
 from boldscout.inputs.study import BoldRun
 
-_FEWEST_VOLUMES = 5
+_FEWEST_VOLUMES = 5  #: a run with fewer was aborted
 
 
 @dataclass
@@ -48,3 +48,10 @@ def open_series(paths: Sequence[Path]) -> Any:
             cause = f"its grid or length differs from that of {paths[0].name}, of the same run"
             raise Problem(path, cause, "Convert or download the run again").error()
     return first
+
+
+def require_steady_volumes(path: Path, n_volumes: int, dummy_scans: int) -> None:
+    """Refuse a run of which the dummy scans leave no time series."""
+    if n_volumes - dummy_scans < _FEWEST_VOLUMES:
+        cause = f"it has only {n_volumes} volumes, of which {dummy_scans} count as dummy scans"
+        raise Problem(path, cause, "Lower --dummy-scans, or leave the run out").error()

@@ -1,6 +1,7 @@
 """When the volumes and slices of a run were sampled, from its sidecars and its header."""
 
 import math
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
@@ -93,6 +94,11 @@ def positive(metadata: Metadata, name: str) -> float | None:
 def phase_encoding(metadata: Metadata) -> str | None:
     direction = str(metadata.get("PhaseEncodingDirection")).strip()
     return direction if direction in ("i", "j", "k", "i-", "j-", "k-") else None
+
+
+def are_opposed(directions: Collection[str]) -> bool:
+    """Whether two of these phase-encoding directions are opposite."""
+    return any(f"{direction}-" in directions for direction in directions)
 
 
 def _numbers(values: object) -> tuple[float, ...]:

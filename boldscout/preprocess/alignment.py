@@ -7,7 +7,7 @@ import nibabel as nib
 import numpy as np
 
 from boldscout.arrays import Booleans, Floats
-from boldscout.errors import warn
+from boldscout.errors import Problem, warn
 from boldscout.preprocess.masks import brain_mask, dice, template_mask
 from boldscout.preprocess.motion import estimate_offset
 from boldscout.preprocess.normalisation import LEAST_MATCH, Placement, template_match
@@ -16,13 +16,13 @@ from boldscout.preprocess.resampling import coverage
 from boldscout.preprocess.template import template, template_grid
 from boldscout.preprocess.volume import Grid, Volume
 
-THINNEST_WHOLE_BRAIN = 70.0  #: mm
-LEAST_COVERAGE = 0.6
-LEAST_DICE = 0.75
-_DOUBTFUL_DICE = 0.8
-_LEAST_LIKENESS = 0.5
-_ALIKE = 0.97
-_CHECKING_VOXEL = 4.0
+THINNEST_WHOLE_BRAIN = 70.0  #: mm; a thinner field of view is a slab, which is not normalised
+LEAST_COVERAGE = 0.6  #: of the template's brain, by a session's field of view
+LEAST_DICE = 0.75  #: between a session's brain and the template's, for the fit to be accepted
+_DOUBTFUL_DICE = 0.8  #: an accepted fit below this gets a warning
+_LEAST_CORRELATION = 0.5  #: between two registered runs, for the fit to be accepted
+_SAME_CONTRAST_CORRELATION = 0.97  #: above this, least squares can refine the fit
+_CHECKING_VOXEL = 4.0  #: mm, of the grid on which overlap is measured
 
 
 class NativeSpaceError(Exception):
@@ -52,6 +52,19 @@ class Alignment:
     reference: Floats  #: the mean of the runs on the target
     brain: Booleans
     checks: dict[str, float] = field(default_factory=dict)
+
+    def shared_brain(self, valid: Sequence[Booleans], who: str) -> Booleans:
+        """The brain's voxels that each run still has after resampling."""
+        mask: Booleans = np.logical_and.reduce([self.brain, *valid])
+        if not mask.any():
+            cause = "no brain voxel is valid in every run"
+            raise Problem(who, cause, "Check the runs, or leave some out").error()
+        return mask
+
+    def anatomy_to_runs(self, anatomy: Placement | None) -> list[Floats]:
+        """The matrix to each run from the T1w image or, in native space, from the target."""
+        onward = np.eye(4) if anatomy is None else np.linalg.inv(anatomy.mni_to_t1w)
+        return [matrix @ onward for matrix in self.target_to_runs]
 
 
 def align_natively(runs: Sequence[RunReference]) -> Alignment:
@@ -127,15 +140,15 @@ def _between_runs(first: RunReference, run: RunReference) -> Floats:
     matrix = register(first.image, run.image, starts, first.valid)
     shared = first.valid & run.covers(first.image.grid, matrix)
     moved = run.image.on(first.image.grid, matrix).data
-    likeness = correlation(first.image.data[shared], moved[shared])
-    if likeness >= _ALIKE:
+    similarity = correlation(first.image.data[shared], moved[shared])
+    if similarity >= _SAME_CONTRAST_CORRELATION:
         # Least squares is several times as precise, where the contrast is the same.
         moved = run.image.on(first.image.grid, matrix, order=3).data
         return matrix @ estimate_offset(first.image, np.where(shared, moved, first.image.data))
-    if likeness >= _LEAST_LIKENESS:
+    if similarity >= _LEAST_CORRELATION:
         return matrix
     warn(
-        f"{run.name} could not be registered to {first.name} (they correlate by {likeness:.2f}), "
+        f"{run.name} could not be registered to {first.name} (they correlate by {similarity:.2f}), "
         "so its header alone places it. Check that it is the same head, or leave the run out."
     )
     return np.eye(4)

@@ -6,10 +6,12 @@ import pandas as pd
 from boldscout.arrays import Array, Booleans, Floats
 from boldscout.inputs.confounds import MOTION_COLUMNS
 
-_HEAD_RADIUS = 50.0
-OUTLIER_DISPLACEMENT = 0.5
-_OUTLIER_DVARS = 1.5
-_DRIFT_PERIOD = 128.0
+_HEAD_RADIUS = 50.0  #: mm; turns rotations into displacements, as in fMRIPrep
+OUTLIER_DISPLACEMENT = 0.5  #: mm; fMRIPrep's threshold for a motion outlier
+_OUTLIER_DVARS = 1.5  #: fMRIPrep's threshold for standardised DVARS
+_DRIFT_PERIOD = 128.0  #: s; the shortest period of the table's cosines
+_IQR_PER_SD = 1.349  #: of a normal distribution
+_VOXELS_AT_ONCE = 4096  #: bounds the memory of the copy in double precision
 _MEANINGS = {
     "global_signal": "The mean signal of the brain.",
     "white_matter": "The mean signal where the template has deep white matter.",
@@ -61,6 +63,12 @@ def motion_table(motion: Floats) -> pd.DataFrame:
     return table.assign(framewise_displacement=framewise_displacement(motion))
 
 
+def summarise_displacement(motion: pd.DataFrame) -> tuple[float, float, float]:
+    """The mean and largest framewise displacement in a `motion_table`, and the outliers' share."""
+    displacement = motion["framewise_displacement"]
+    return displacement.mean(), displacement.max(), (displacement > OUTLIER_DISPLACEMENT).mean()
+
+
 def explain(column: str) -> str:
     """What a column of `confounds_table` holds."""
     for suffix, what in (("_power2", "square"), ("_derivative1", "change from the last volume")):
@@ -79,14 +87,16 @@ def framewise_displacement(motion: Floats) -> Floats:
 def _dvars(series: Array, dummy_scans: int) -> tuple[Floats, Floats]:
     """DVARS at a median brightness of 1000, and as a multiple of its value under stationarity."""
     squares, expected = np.zeros(len(series) - 1), 0.0
-    for start in range(0, series.shape[1], 4096):
-        block = series[:, start : start + 4096].astype(float)
+    for start in range(0, series.shape[1], _VOXELS_AT_ONCE):
+        block = series[:, start : start + _VOXELS_AT_ONCE].astype(float)
         squares += (np.diff(block, axis=0) ** 2).sum(axis=1)
         centred = block[dummy_scans:] - block[dummy_scans:].mean(axis=0)
         power = np.maximum((centred**2).sum(axis=0), 1e-12)
         correlation = (centred[1:] * centred[:-1]).sum(axis=0) / power
         quartiles = np.sort(centred, axis=0)[[len(centred) // 4, 3 * len(centred) // 4]]
-        expected += (np.sqrt(2 * (1 - correlation)) * np.diff(quartiles, axis=0) / 1.349).sum()
+        expected += (
+            np.sqrt(2 * (1 - correlation)) * np.diff(quartiles, axis=0) / _IQR_PER_SD
+        ).sum()
     dvars = np.r_[np.nan, np.sqrt(squares / series.shape[1])]
     brightness = abs(float(np.median(series[len(series) // 2]))) or 1000.0
     return dvars * 1000 / brightness, dvars / (expected / series.shape[1] or np.nan)

@@ -9,6 +9,7 @@ from scipy import ndimage
 from boldscout.arrays import Booleans, Floats
 from boldscout.errors import Problem
 from boldscout.inputs.study import BoldRun, FieldMap
+from boldscout.inputs.timing import are_opposed
 from boldscout.preprocess.acquisition import read_volume
 from boldscout.preprocess.masks import brain_mask, extend
 from boldscout.preprocess.niimath import workspace
@@ -17,7 +18,7 @@ from boldscout.preprocess.registration import interpolate, register
 from boldscout.preprocess.volume import Grid, Volume, transform
 
 _HERTZ_PER_UNIT = {"Hz": 1.0, "rad/s": 1 / (2 * np.pi), "T": 42.577478e6}
-_FIELD_FWHM = 4.0
+_FIELD_FWHM = 4.0  #: mm, of the smoothing of a measured field
 
 
 @dataclass(frozen=True)
@@ -48,26 +49,9 @@ def encoding_axis(direction: str) -> tuple[int, int]:
     return "ijk".index(direction[0]), -1 if direction.endswith("-") else 1
 
 
-def why_uncorrectable(run: BoldRun) -> str | None:
-    """What the sidecars lack for the run's field map to be used, if anything."""
-    assert run.fieldmap is not None
-    if run.phase_encoding is None:
-        return "PhaseEncodingDirection is not given"
-    if not (run.effective_echo_spacing or run.total_readout_time):
-        return "neither EffectiveEchoSpacing nor TotalReadoutTime is given"
-    directions = {run.phase_encoding, *run.fieldmap.phase_encodings}
-    if run.fieldmap.kind == "epi" and not _opposed(directions):
-        return "no two images have opposite phase encoding"
-    return None
-
-
-def _opposed(directions: set[str]) -> bool:
-    return any(f"{direction}-" in directions for direction in directions)
-
-
 def needs_run(fieldmap: FieldMap) -> bool:
     """Whether the field map is only one half of an opposed pair, the run being the other."""
-    return fieldmap.kind == "epi" and not _opposed(set(fieldmap.phase_encodings))
+    return fieldmap.kind == "epi" and not are_opposed(fieldmap.phase_encodings)
 
 
 def readout_time(run: BoldRun, grid: Grid) -> float:
@@ -140,8 +124,8 @@ def _from_opposed(acquired: list[tuple[Volume, str, float]]) -> Field:
         encoded.append(Encoded(image.on(grid).data, axis, float(step[axis])))
     hertz = fit_field(encoded, grid.voxel_size)
     restored = [
-        Distortion(hertz * one.voxels_per_hertz, one.axis).undo(Volume(one.data, grid.affine)).data
-        for one in encoded
+        Distortion(hertz * epi.voxels_per_hertz, epi.axis).undo(Volume(epi.data, grid.affine)).data
+        for epi in encoded
     ]
     return Field(Volume(hertz, grid.affine), Volume(np.mean(restored, axis=0), grid.affine))
 

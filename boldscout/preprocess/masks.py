@@ -9,10 +9,12 @@ from boldscout.arrays import Array, Booleans, Floats
 from boldscout.preprocess.template import template
 from boldscout.preprocess.volume import Grid, Volume
 
-_BRIGHT_FRACTION = 0.4
-_LEAST_BACKGROUND = 0.1
-_WIDEST_RIM = 0.25
-_THINNEST_FOR_MORPHOLOGY = 6
+_BRIGHT_FRACTION = 0.4  #: of the tissue's median intensity; what is dimmer is background
+_LEAST_BACKGROUND = 0.1  #: an image with a smaller share of dim voxels is all tissue
+_WIDEST_RIM = 0.25  #: the same share for a masked image, whose rim is dim
+UNMASKED_SHARE = 0.9  #: an image with a smaller share of valid voxels has been masked
+_CENTRED_SHARE = 0.25  #: an image with a larger share of negative means has been centred
+_THINNEST_FOR_MORPHOLOGY = 6  #: slices; erosion would leave nothing of fewer
 #: An affine transform leaves the brain's surface a few mm from the template's.
 _TEMPLATE_MARGIN = 4.0
 
@@ -72,11 +74,12 @@ def brain_mask(mean: Array, valid: Booleans) -> Booleans:
     been centred. Both keep every valid voxel.
     """
     values = mean[valid]
-    if not values.size or np.mean(values < 0) > 0.25:
+    if not values.size or np.mean(values < 0) > _CENTRED_SHARE:
         return valid
     bright: Booleans = valid & (mean > bright_level(values))
     # A mask that someone drew leaves a rim of dim voxels, which is not background.
-    if 1 - bright.sum() / valid.sum() < (_WIDEST_RIM if valid.mean() < 0.9 else _LEAST_BACKGROUND):
+    least_background = _WIDEST_RIM if valid.mean() < UNMASKED_SHARE else _LEAST_BACKGROUND
+    if 1 - bright.sum() / valid.sum() < least_background:
         return valid
     if min(mean.shape) < _THINNEST_FOR_MORPHOLOGY:
         return bright

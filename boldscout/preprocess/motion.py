@@ -7,20 +7,20 @@ from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 from boldscout.arrays import Booleans, Floats
+from boldscout.preprocess.masks import UNMASKED_SHARE
 from boldscout.preprocess.niimath import upright, workspace
 from boldscout.preprocess.volume import Grid, Volume, rigid_matrix, transform
 
-FEWEST_SLICES = 6
-_UNMASKED = 0.9  #: the share of valid voxels in an image that nobody has masked
-_MOST_POINTS = 15_000
-_MOST_STEPS = 10
-_DAMPING = 0.7
-_SETTLED = 0.01  #: mm
-_EARLY_VOLUMES = 50
-_MOST_DUMMY_SCANS = 20
-_OUTLIER_SCORE = 3.5
-_LEAST_EXCESS = 0.01
-_LARGEST_ERROR = 0.05  #: voxels
+FEWEST_SLICES = 6  #: fewer cannot constrain a rotation out of their plane
+_MOST_POINTS = 15_000  #: sampled for the Gauss-Newton refinement
+_MOST_STEPS = 10  #: of that refinement, for each volume
+_STEP_SIZE = 0.7  #: as a fraction of the full Gauss-Newton step
+_TOLERANCE = 0.01  #: mm; a smaller step ends the refinement
+_EARLY_VOLUMES = 50  #: give the steady-state level, the noise and the reference
+_MOST_DUMMY_SCANS = 20  #: a longer bright stretch is drift
+_OUTLIER_SCORE = 3.5  #: robust SDs by which a dummy scan is brighter than the steady state
+_LEAST_EXCESS = 0.01  #: and the least fraction of that level by which it is
+_LARGEST_ERROR = 0.05  #: voxels; the standard error above which motion is not estimated
 
 
 def count_dummy_scans(series: Floats) -> int:
@@ -40,7 +40,7 @@ def why_motion_is_unknowable(series: Floats, valid: Booleans) -> str | None:
     noise = np.median(np.diff(early[valid], axis=-1).var(axis=-1)) / 2
     # Slopes from two halves of the volumes share the anatomy, but not the noise.
     first, second = (
-        _rigid_slopes(half.mean(axis=-1), valid) for half in np.array_split(early, 2, axis=-1)
+        _rigid_jacobian(half.mean(axis=-1), valid) for half in np.array_split(early, 2, axis=-1)
     )
     information = np.linalg.eigvalsh(first.T @ second + second.T @ first)[0] / 2
     if information * _LARGEST_ERROR**2 <= noise:
@@ -48,7 +48,7 @@ def why_motion_is_unknowable(series: Floats, valid: Booleans) -> str | None:
     return None
 
 
-def _rigid_slopes(volume: Floats, valid: Booleans) -> Floats:
+def _rigid_jacobian(volume: Floats, valid: Booleans) -> Floats:
     """(voxels, 6): the change for each shift and turn that moves a typical voxel by one."""
     slopes = np.column_stack([along[valid] for along in np.gradient(volume.astype(float))])
     arms = np.argwhere(valid) - np.argwhere(valid).mean(axis=0)
@@ -70,7 +70,7 @@ def estimate_motion(
         reference = Volume(space.get("reference.nii")[..., 0], series.affine)
     matrices = from_niimath(rows, series.grid)
     interior = ndimage.binary_erosion(valid)
-    masked = valid.mean() < _UNMASKED and interior.any()
+    masked = valid.mean() < UNMASKED_SHARE and interior.any()
     if masked and why_motion_is_unknowable(steady, interior) is None:
         matrices = _refine_within(interior, series, reference, matrices)
     return reference, matrices
@@ -90,7 +90,9 @@ def _refine_within(region: Booleans, series: Volume, reference: Volume, starts: 
         @ to_voxels[:3, :3]
     )
     # The last column allows for a change of brightness.
-    solve = np.linalg.pinv(np.column_stack([slopes, np.cross(points - centre, slopes), values]))
+    pseudoinverse = np.linalg.pinv(
+        np.column_stack([slopes, np.cross(points - centre, slopes), values])
+    )
     matrices = starts.copy()
     for index, matrix in enumerate(matrices):
         spline = ndimage.spline_filter(series.data[..., index], mode="mirror")
@@ -98,9 +100,9 @@ def _refine_within(region: Booleans, series: Volume, reference: Volume, starts: 
             indices = transform(to_voxels @ matrix, points).T
             seen = ndimage.map_coordinates(spline, indices, prefilter=False, mode="mirror")
             # Central differences understate fine detail's slope, so a full step would overshoot.
-            change = _DAMPING * solve[:6] @ (values - seen)
+            change = _STEP_SIZE * pseudoinverse[:6] @ (values - seen)
             matrix[:] = matrix @ rigid_matrix(change, centre)
-            if np.abs(change * [1, 1, 1, 60, 60, 60]).max() < _SETTLED:
+            if np.abs(change * [1, 1, 1, 60, 60, 60]).max() < _TOLERANCE:
                 break
     return matrices
 

@@ -17,13 +17,14 @@ from boldscout.preprocess.registration import LEVELS, centres_aligned, correlati
 from boldscout.preprocess.template import template
 from boldscout.preprocess.volume import Grid, Volume, rigid_matrix, transform
 
-LEAST_MATCH = 0.4
-_PLAUSIBLE_SCALES = (0.55, 1.3)
+LEAST_MATCH = 0.4  #: of `template_match`, for a fit to be accepted
+_PLAUSIBLE_SCALES = (0.55, 1.3)  #: of a brain along any axis, relative to the template
 _USUAL_SCALE = 0.92  #: the template is larger than most brains
-_PITCHES = np.radians([0, -18, 18])
-_SCALP_AND_SKULL = 14.0  #: mm
+_PITCHES = np.radians([0, -18, 18])  #: the tilts of the head that the search starts from
+_SCALP_AND_SKULL = 14.0  #: mm from the top of the head to the top of the brain
 _CROWN = 90.0  #: mm from the top of the head, which leave out face and neck
-_TOP_OF_BRAIN = np.array([0.0, -18.0, 81.0])
+_TOP_OF_BRAIN = np.array([0.0, -18.0, 81.0])  #: in MNI space
+_MATCH_BAND = (6.0, 40.0)  #: mm; the FWHMs whose difference is the band-pass of `template_match`
 
 
 @dataclass(frozen=True)
@@ -94,7 +95,7 @@ def template_match(t1w: Volume, mni_to_t1w: Floats) -> float:
         fine, broad = (
             Volume(image.data * brain.data, brain.affine).blurred(fwhm).data[brain.data]
             / brain.blurred(fwhm).data[brain.data]
-            for fwhm in (6.0, 40.0)
+            for fwhm in _MATCH_BAND
         )
         return np.asarray(fine - broad)
 

@@ -16,8 +16,8 @@ from boldscout.geometry import FWHM_PER_SIGMA
 #: The knot spacing and the images' blur, in mm, of each level.
 _LEVELS = ((40.0, 16.0), (20.0, 8.0), (10.0, 4.0))
 #: The weight of squared gradients of displacement, beside squared differences of unit brightness.
-_STIFFNESS = 0.01
-_ITERATIONS = 40
+_ROUGHNESS_PENALTY = 0.01
+_ITERATIONS = 40  #: of L-BFGS, at each level
 
 
 @dataclass(frozen=True)
@@ -79,19 +79,21 @@ def disagreement(field: Floats, images: Sequence[Encoded]) -> tuple[float, Float
     Returns it with its derivative by each voxel of `field`.
     """
     moved = [_displaced(image, field * image.voxels_per_hertz) for image in images]
-    stretch = [1 + image.voxels_per_hertz * _centred(field, image.axis) for image in images]
-    restored = np.array([values * each for (values, _), each in zip(moved, stretch, strict=True)])
+    jacobians = [1 + image.voxels_per_hertz * _centred(field, image.axis) for image in images]
+    restored = np.array(
+        [values * jacobian for (values, _), jacobian in zip(moved, jacobians, strict=True)]
+    )
     residuals = restored - restored.mean(axis=0)
     value, gradient = (residuals**2).sum() / 2, np.zeros_like(field)
-    for image, (values, slopes), each, residual in zip(
-        images, moved, stretch, residuals, strict=True
+    for image, (values, slopes), jacobian, residual in zip(
+        images, moved, jacobians, residuals, strict=True
     ):
-        through_stretch = _centred(residual * values, image.axis)
-        gradient += image.voxels_per_hertz * (residual * slopes * each - through_stretch)
+        through_jacobian = _centred(residual * values, image.axis)
+        gradient += image.voxels_per_hertz * (residual * slopes * jacobian - through_jacobian)
     for axis in range(3):
         steps = np.diff(field, axis=axis)
-        value += _STIFFNESS * (steps**2).sum() / 2
-        gradient -= _STIFFNESS * np.diff(steps, axis=axis, prepend=0, append=0)
+        value += _ROUGHNESS_PENALTY * (steps**2).sum() / 2
+        gradient -= _ROUGHNESS_PENALTY * np.diff(steps, axis=axis, prepend=0, append=0)
     return float(value), gradient
 
 

@@ -16,9 +16,9 @@ from boldscout.preprocess.volume import Volume, rigid_matrix, transform
 
 #: The resolution in mm, and the number of points, of each level.
 LEVELS = ((16.0, 6_000), (8.0, 12_000), (0.0, 30_000))
-_BINS = 32
+_BINS = 32  #: of the joint histogram, along each axis
 _RADIUS = 60.0  #: mm; makes a unit of any parameter move the brain by about as much
-_FEWEST_POINTS = 200
+_FEWEST_POINTS = 200  #: in the overlap, for a start to be followed
 
 
 def register(
@@ -120,12 +120,14 @@ class MutualInformation:
         weights = np.array([(0.5 - offset) ** 2 / 2, 0.75 - offset**2, (0.5 + offset) ** 2 / 2])
         joint = np.bincount(cells.ravel(), weights.ravel(), _BINS * (_BINS + 2)) / len(values)
         joint = joint.reshape(_BINS, -1) + 1e-12
-        surprise = np.log(joint / joint.sum(axis=0) / joint.sum(axis=1, keepdims=True))
-        changes = np.array([offset - 0.5, -2 * offset, offset + 0.5])
-        pull = (surprise.ravel()[cells] * changes).sum(axis=0) / len(values)
-        forces = (pull[:, None] * slopes) @ to_voxels[:3, :3]
-        gradient = np.column_stack([forces.T @ self.points, forces.sum(axis=0)])
-        return float((joint * surprise).sum()), gradient
+        pointwise_information = np.log(joint / joint.sum(axis=0) / joint.sum(axis=1, keepdims=True))
+        weight_derivatives = np.array([offset - 0.5, -2 * offset, offset + 0.5])
+        by_value = (pointwise_information.ravel()[cells] * weight_derivatives).sum(axis=0) / len(
+            values
+        )
+        by_position = (by_value[:, None] * slopes) @ to_voxels[:3, :3]
+        gradient = np.column_stack([by_position.T @ self.points, by_position.sum(axis=0)])
+        return float((joint * pointwise_information).sum()), gradient
 
 
 def _in_bins(values: Array) -> Floats:

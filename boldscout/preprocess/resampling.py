@@ -14,7 +14,7 @@ from boldscout.preprocess.volume import Grid, Volume, transform
 
 #: Edge slices are repeated this often, so that they survive a small movement out of the image.
 _PADDING = 2
-_VALUES_AT_ONCE = 2**25
+_VALUES_AT_ONCE = 2**25  #: given to niimath, which bounds its memory
 
 
 def resample_run(

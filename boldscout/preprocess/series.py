@@ -11,12 +11,12 @@ from boldscout.geometry import FWHM_PER_SIGMA, Geometry
 from boldscout.glm.run import Run
 from boldscout.inputs.confounds import read_confounds
 from boldscout.inputs.images import read_series
+from boldscout.inputs.runs import require_steady_volumes
 from boldscout.inputs.study import BoldRun, Event
 
-_KERNEL_DEVIATIONS = 4
-_SMOOTHED_VALUES = 2**18
-_FEWEST_VOLUMES = 5
-_SAMPLED_VOXELS = 1000
+_KERNEL_DEVIATIONS = 4  #: where the Gaussian is truncated, in SDs
+_SMOOTHED_VALUES = 2**18  #: smoothed at once, so that they stay in the cache
+_SAMPLED_VOXELS = 1000  #: tell whether a run has a baseline
 
 
 def load_run(
@@ -65,7 +65,7 @@ def smooth(series: Floats, brain: Geometry, fwhm: float) -> None:
     """Smooth (time, voxels) in place, with Gaussian weights that sum to 1 within the brain."""
     if brain.affine is None or fwhm <= 0:
         return
-    box = brain.mask[tuple(slice(at.min(), at.max() + 1) for at in np.nonzero(brain.mask))]
+    box = brain.mask[tuple(slice(axis.min(), axis.max() + 1) for axis in np.nonzero(brain.mask))]
     inside = np.flatnonzero(box)
     deviations = fwhm / FWHM_PER_SIGMA / np.linalg.norm(brain.affine[:3, :3], axis=0)
     kernels = [_kernel(*axis) for axis in zip(box.shape, deviations, strict=True)]
@@ -106,9 +106,7 @@ def _steady_confounds(
         dummy_scans = int(np.cumprod(unsteady).sum())
     else:
         table = table.drop(columns=marks)
-    if n_volumes - dummy_scans < _FEWEST_VOLUMES:
-        cause = f"it has only {n_volumes} volumes, of which {dummy_scans} count as dummy scans"
-        raise Problem(run.images[0], cause, "Lower --dummy-scans, or leave the run out").error()
+    require_steady_volumes(run.images[0], n_volumes, dummy_scans)
     return table.to_numpy(dtype=np.float64)[dummy_scans:], dummy_scans
 
 

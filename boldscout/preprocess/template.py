@@ -10,7 +10,7 @@ from boldscout.preprocess.volume import Grid, Volume
 
 #: nilearn's file is mni_icbm152_t1_tal_nlin_sym_09a, with the skull removed.
 TEMPLATE_SPACE = "MNI152NLin2009aSym"
-_BRAIN_BOX = np.array([[-78.0, -112.0, -78.0], [78.0, 78.0, 88.0]])
+_BRAIN_BOX = np.array([[-78.0, -112.0, -78.0], [78.0, 78.0, 88.0]])  #: mm; opposite corners
 
 
 @cache

@@ -4,21 +4,21 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 
-from boldscout.derivatives.preprocessed import read_prepared, run_name
-from boldscout.errors import warn
+from boldscout.derivatives.preprocessed import read_prepared
 from boldscout.inputs.confounds import check_for_raw_runs
 from boldscout.inputs.images import count_volumes, grid_of, load_image
 from boldscout.inputs.study import BoldRun, Participant
 from boldscout.preprocess.alignment import is_slab
-from boldscout.preprocess.fieldmaps import needs_run, why_uncorrectable
+from boldscout.preprocess.fieldmaps import needs_run
 from boldscout.preprocess.template import template_grid
 from boldscout.preprocess.volume import Grid
-from boldscout.workflows.engine.graph import Graph, Step
+from boldscout.workflows.engine.graph import Graph
+from boldscout.workflows.engine.interface import Output
 from boldscout.workflows.flags.common import RunSettings
 from boldscout.workflows.stages.preprocess import given_steps as given
 from boldscout.workflows.stages.preprocess import raw_steps as raw
 
-_BASE_GB = 0.4
+_BASE_GB = 0.4  #: of a step before it reads any data
 _NIIMATH = """Rorden C, Webster M, Drake C, Jenkinson M, Clayden JD, Li N, Hanayik T (2024). niimath
 and fslmaths: replication as a method to enhance popular neuroimaging tools. Aperture Neuro 4."""
 
@@ -54,18 +54,19 @@ def _add_raw_steps(
         check_for_raw_runs(settings.confounds, in_template=False)
     estimates = [
         graph.step(
-            f"motion{at}",
+            f"motion{index}",
             raw.estimate_run,
             mem_gb=_BASE_GB + 10e-9 * _count_values(run) * len(run.images),
             run=replace(run, fieldmap=None, slice_times=()),
             dummy_scans=settings.dummy_scans,
             correct_motion=correct_motion,
-        )
-        for at, run in enumerate(runs)
+        ).output("estimate")
+        for index, run in enumerate(runs)
     ]
     anatomy = None
     if native_because is None:
-        anatomy = graph.step("anatomy", raw.place_anatomy, mem_gb=1, t1w=participant.anatomy[0])
+        placing = graph.step("anatomy", raw.place_anatomy, mem_gb=1, t1w=participant.anatomy[0])
+        anatomy = placing.output("placement")
     alignment = graph.step(
         "align",
         raw.align_runs,
@@ -79,18 +80,23 @@ def _add_raw_steps(
     )
     resampled = [
         graph.step(
-            f"resample{at}",
+            f"resample{index}",
             raw.apply_corrections,
             mem_gb=_resampling_gb(run, runs[0], in_template=anatomy is not None),
             run=run,
-            estimate=estimates[at],
-            alignment=alignment,
-            index=at,
+            estimate=estimates[index],
+            alignment=alignment.output("alignment"),
+            index=index,
         )
-        for at, run in enumerate(runs)
+        for index, run in enumerate(runs)
     ]
     mask = graph.step(
-        "mask", raw.finish, mem_gb=0.5, person=person, alignment=alignment, runs=resampled
+        "mask",
+        raw.finish,
+        mem_gb=0.5,
+        person=person,
+        alignment=alignment.output("alignment"),
+        runs=[step.output("corrected") for step in resampled],
     )
     graph.publish(alignment, *resampled, mask)
     graph.describe("Runs were preprocessed with the help of niimath.", _NIIMATH)
@@ -99,12 +105,7 @@ def _add_raw_steps(
 def _without_ignored(run: BoldRun, ignore: Sequence[str]) -> BoldRun:
     if "slicetiming" in ignore:
         run = replace(run, slice_times=())
-    if "fieldmaps" in ignore:
-        return replace(run, fieldmap=None)
-    if run.fieldmap is not None and (reason := why_uncorrectable(run)):
-        warn(f"{run_name(run)}: distortion is not corrected, because {reason}.")
-        return replace(run, fieldmap=None)
-    return run
+    return replace(run, fieldmap=None) if "fieldmaps" in ignore else run
 
 
 def _why_native(participant: Participant) -> str | None:
@@ -116,16 +117,17 @@ def _why_native(participant: Participant) -> str | None:
 
 
 def _field_steps(
-    graph: Graph, runs: Sequence[BoldRun], estimates: Sequence[Step]
-) -> list[Step | None]:
+    graph: Graph, runs: Sequence[BoldRun], estimates: Sequence[Output]
+) -> list[Output | None]:
     """One step for each field map, listed for each run that it corrects."""
-    steps: dict[object, Step] = {}
-    fields: list[Step | None] = []
+    steps: dict[object, Output] = {}
+    fields: list[Output | None] = []
     for run, estimate in zip(runs, estimates, strict=True):
         key = run.fieldmap and (run.fieldmap, needs_run(run.fieldmap) and run.phase_encoding)
         if key and key not in steps:
             name = f"field{len(steps)}"
-            steps[key] = graph.step(name, raw.measure_field, mem_gb=1, run=run, estimate=estimate)
+            step = graph.step(name, raw.measure_field, mem_gb=1, run=run, estimate=estimate)
+            steps[key] = step.output("field")
         fields.append(steps.get(key))
     return fields
 

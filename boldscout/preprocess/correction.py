@@ -1,0 +1,105 @@
+"""One raw run: what is estimated from it alone, and how all corrections are then applied."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from boldscout.arrays import Booleans, Floats
+from boldscout.errors import Problem, warn
+from boldscout.inputs.runs import require_steady_volumes
+from boldscout.inputs.study import BoldRun
+from boldscout.preprocess import acquisition, motion
+from boldscout.preprocess.alignment import Alignment, RunReference
+from boldscout.preprocess.confounds import confounds_table
+from boldscout.preprocess.fieldmaps import Distortion, Field, distortion_of
+from boldscout.preprocess.masks import tissue_masks
+from boldscout.preprocess.resampling import resample_run
+from boldscout.preprocess.volume import Volume, rigid_parameters, transform
+
+
+@dataclass(frozen=True)
+class MotionEstimate:
+    reference: Volume
+    valid: Booleans
+    dummy_scans: int
+    motion: Floats | None  #: (volumes, 4, 4) from the reference to each volume
+
+
+@dataclass(frozen=True)
+class CorrectedRun:
+    series: Volume  #: on the alignment's target
+    valid: Booleans
+    start_time: float
+    motion: Floats | None  #: (volumes, 6) in mm and radians, about the brain's centre
+    confounds: pd.DataFrame
+    corrections: list[str]  #: the names of those that were applied
+
+
+def estimate_run(
+    run: BoldRun, dummy_scans: int | None, correct_motion: bool, scratch: Path | None = None
+) -> MotionEstimate:
+    """A run's reference volume and head motion, and its dummy scans unless they are given."""
+    series, valid = acquisition.read_run(run, scratch)
+    if dummy_scans is None:
+        dummy_scans = motion.count_dummy_scans(series.data)
+    require_steady_volumes(run.images[0], series.data.shape[-1], dummy_scans)
+    steady, matrices = series.data[..., dummy_scans:], None
+    reference = Volume(steady.mean(axis=-1), series.affine)
+    if correct_motion and (reason := motion.why_motion_is_unknowable(steady, valid)):
+        warn(f"sub-{run.entities['sub']}: head motion is not corrected, because {reason}.")
+    elif correct_motion:
+        reference, matrices = motion.estimate_motion(series, valid, dummy_scans, scratch)
+    return MotionEstimate(reference, valid, dummy_scans, matrices)
+
+
+def undistorted_reference(
+    run: BoldRun, name: str, estimate: MotionEstimate, field: Field | None
+) -> tuple[RunReference, Distortion | None]:
+    """The image that a run is registered by, and the distortion that was taken out of it."""
+    image, movable, distortion = estimate.reference, estimate.motion is not None, None
+    if field is not None:
+        distortion = distortion_of(run, image, field, movable)
+        image = distortion.undo(image)
+    return RunReference(name, run.entities.get("ses"), image, estimate.valid, movable), distortion
+
+
+def correct_run(
+    run: BoldRun,
+    estimate: MotionEstimate,
+    distortion: Distortion | None,
+    alignment: Alignment,
+    index: int,
+    in_template: bool,
+    scratch: Path | None = None,
+) -> CorrectedRun:
+    """Correct slice timing, then resample once. `index` is the run's place in `alignment`."""
+    target, matrix = alignment.target, alignment.target_to_runs[index]
+    series, valid = acquisition.read_run(run, scratch)
+    start_time = run.start_time
+    if run.slice_times:
+        acquisition.correct_slice_timing(series.data, run, estimate.dummy_scans, scratch)
+        start_time += acquisition.slice_reference_time(run.slice_times)
+    data, valid = resample_run(series, valid, target, matrix, estimate.motion, distortion, scratch)
+    del series
+    brain = alignment.brain & valid
+    if not brain.any():
+        cause = "it shares no valid brain voxel with this participant's other runs"
+        raise Problem(run.images[0], cause, "Check its header, or leave it out").error()
+    parameters = None
+    if estimate.motion is not None:
+        centre = transform(matrix @ target.affine, np.argwhere(brain).mean(axis=0))
+        parameters = rigid_parameters(estimate.motion, centre)
+    masks = tissue_masks(target) if in_template else {}
+    tissues = {name: mask[brain] for name, mask in masks.items()}
+    table = confounds_table(data[brain].T, parameters, estimate.dummy_scans, run.t_r, tissues)
+    applied = {
+        "echoes": len(run.images) > 1,
+        "slice timing": bool(run.slice_times),
+        "motion": estimate.motion is not None,
+        "distortion": distortion is not None,
+    }
+    corrections = [name for name, done in applied.items() if done]
+    corrected = Volume(data, target.affine)
+    return CorrectedRun(corrected, valid, start_time, parameters, table, corrections)
