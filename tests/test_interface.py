@@ -4,9 +4,11 @@ import inspect
 import json
 from importlib import import_module
 from pathlib import Path
+from pkgutil import resolve_name
 
 import pytest
 
+from boldscout._moved import MOVED
 from boldscout.bids_app import simulate
 from boldscout.bids_app.parser import build_parser
 from scripts.reference import public_methods
@@ -20,7 +22,7 @@ def parameters_of(function):
     if inspect.isclass(function) and issubclass(function, Exception):
         return []
     return [
-        ("*" if one.kind is one.KEYWORD_ONLY else "")
+        {one.KEYWORD_ONLY: "*", one.VAR_KEYWORD: "**"}.get(one.kind, "")
         + one.name
         + ("" if one.default is one.empty else f"={one.default!r}")
         for one in inspect.signature(function).parameters.values()
@@ -50,14 +52,32 @@ def flags_of(parser):
 PARSERS = {"boldscout": build_parser, "boldscout-simulate": simulate.build_parser}
 
 
+def assert_takes_every_call(now, pinned, name):
+    positional = [one for one in pinned if one[0] != "*"]
+    assert now[: len(positional)] == positional, name
+    assert set(pinned) <= set(now), name
+    assert all("=" in added for added in set(now) - set(pinned)), name
+
+
 def test_the_python_api_takes_every_call_it_took():
     now = current_api()
     assert set(now) == set(PINNED["python"]), "pin new names; never remove one"
     for name, pinned in PINNED["python"].items():
-        positional = [one for one in pinned if one[0] != "*"]
-        assert now[name][: len(positional)] == positional, name
-        assert set(pinned) <= set(now[name]), name
-        assert all("=" in added for added in set(now[name]) - set(pinned)), name
+        assert_takes_every_call(now[name], pinned, name)
+
+
+def test_every_import_that_a_released_manual_showed_takes_every_call_it_took():
+    imports = json.loads((Path(__file__).parent / "released" / "imports.json").read_text())
+    for name, pinned in imports.items():
+        assert_takes_every_call(parameters_of(resolve_name(name)), pinned, name)
+
+
+def test_the_table_of_moved_modules_lists_none_that_exists():
+    package = Path(__file__).parents[1]
+    for module in MOVED:
+        file = f"{module.replace('.', '/')}.py"
+        assert not (package / file).exists() and not (package / "boldscout" / file).exists()
+        assert any(map(callable, vars(import_module(f"boldscout.{module}")).values()))
 
 
 @pytest.mark.parametrize("command", PARSERS)
