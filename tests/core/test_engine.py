@@ -4,14 +4,17 @@ import errno
 import os
 import signal
 from dataclasses import replace
+from pathlib import Path
 
 import pytest
+from traits.api import TraitError
 
 from boldscout.derivatives.manifests import Manifest, read_manifest
 from boldscout.errors import InputError, StepError, warn
 from boldscout.workflows.engine.graph import Graph
 from boldscout.workflows.engine.plugins import Plugin
 from boldscout.workflows.engine.runner import Engine, Product
+from boldscout.workflows.engine.step_folder import writes
 from boldscout.workflows.settings import Settings
 
 
@@ -118,3 +121,26 @@ def test_a_scheduler_is_asked_for_each_steps_resources():
     }
     own = Plugin("SGE", {"resource_args": "-pe omp {threads}"})
     assert own.node_arguments(1, 2) == {"qsub_args": " -pe omp 2"}
+
+
+def test_a_graph_is_a_nipype_workflow_with_named_typed_ports(tmp_path):
+    graph = Graph("example")
+    steps = [graph.step(f"count{n}", count, mem_gb=0.1, up_to=n) for n in (2, 3)]
+    total = graph.step("total", add, mem_gb=0.1, numbers=[step.output("text") for step in steps])
+    assert {"numbers_0", "numbers_1"} <= set(total.inputs.trait_names())
+    with pytest.raises(TraitError):
+        steps[0].inputs.up_to = "many"
+    graph.base_dir = str(tmp_path)
+    for up_to, expected in [(2, "01012"), (1, "0012")]:
+        steps[0].inputs.up_to = up_to
+        done = {node.name: node.result.outputs for node in graph.run()}
+        assert Path(done["total"].out_dir, "all").read_text() == expected
+
+
+@writes(text="text")
+def count(out, *, up_to: int):
+    (out / "text").write_text("".join(map(str, range(up_to))))
+
+
+def add(out, *, numbers: list[Path]):
+    (out / "all").write_text("".join(path.read_text() for path in numbers))

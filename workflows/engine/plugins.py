@@ -19,6 +19,7 @@ from nipype.pipeline import plugins
 
 from boldscout.errors import Problem
 from boldscout.inputs.text import read_text
+from boldscout.workflows.engine.schedulers import Pbs, Sge, Slurm
 from boldscout.workflows.flags.common import RunSettings
 
 # For each scheduler: its command, its argument in Nipype, and how a job asks for resources.
@@ -29,8 +30,6 @@ _SCHEDULERS = {
 }
 _LOCAL = ("MultiProc", "Linear")
 _INTERPRETER_GB = 0.4
-#: A little over the minute for which an NFS client remembers a folder's listing.
-_NFS_CACHE_SECONDS = 65
 
 
 @dataclass(frozen=True)
@@ -42,11 +41,6 @@ class Plugin:
     def is_local(self) -> bool:
         return self.name in _LOCAL
 
-    @property
-    def seconds_for_results(self) -> float:
-        """How long a finished job's files may take to appear on a shared file system."""
-        return float(self.arguments.get("job_finished_timeout", _NFS_CACHE_SECONDS))
-
     def node_arguments(self, mem_gb: float, threads: int) -> dict[str, str]:
         if self.is_local:
             return {}
@@ -57,7 +51,8 @@ class Plugin:
 
     def start(self, status_callback: Any) -> Any:
         os.environ.setdefault("LOGNAME", "boldscout")  # Nipype names a scheduler's jobs after it
-        kind = LocalWorkers if self.name == "MultiProc" else getattr(plugins, f"{self.name}Plugin")
+        kinds = {"MultiProc": LocalWorkers, "Linear": plugins.LinearPlugin}
+        kind = (kinds | {"SLURM": Slurm, "PBS": Pbs, "SGE": Sge})[self.name]
         return kind(plugin_args={**self.arguments, "status_callback": status_callback})
 
 

@@ -55,6 +55,8 @@ class Engine:
         self.root = settings.output_dir
         self.work = settings.work_dir or self.root / ".cache" / "work"
         self.checksums = Checksums(self.root / ".cache" / "checksums")
+        #: Of each product so far, whether it was made or was up to date.
+        self.manifests: list[Manifest] = []
         self._drawn: list[drawing.Drawn] = []
 
     def run(self, title: str, products: Sequence[Product], force: bool = False) -> None:
@@ -77,14 +79,14 @@ class Engine:
         self.display.start_phase(title, sum(len(graph.steps) for graph, _ in stale))
         if stale:
             self._execute(workflow)
-        for graph, manifest in stale:
-            if not self._published(manifest):
-                raise StepError(f"{manifest.name} was not published. Run the same command again.")
+        if late := [manifest.name for _, manifest in stale if not self._published(manifest)]:
+            raise StepError(f"{late[0]} was not published. Run the same command again to resume.")
+        for graph, _ in stale:
             self._tidy(self.work / workflow.name / graph.name, graph)
         self.display.end_phase()
-        for product in products:
-            done = manifests.read_manifest(product.manifest.path(self.root))
-            for notice in done.notices if done else ():
+        for done in filter(None, (self._published(product.manifest) for product in planned)):
+            self.manifests.append(done)
+            for notice in done.notices:
                 self.display.notice(notice)
 
     def draw_run(self) -> None:
@@ -157,7 +159,6 @@ class Engine:
             "crashdump_dir": str(self.work / "crashes"),
             "crashfile_format": "txt",
             "create_report": False,
-            "job_finished_timeout": self.plugin.seconds_for_results,
             "poll_sleep_duration": 0 if self.plugin.is_local else 1,
             "remove_unnecessary_outputs": False,
             "stop_on_first_crash": self.settings.stop_on_first_crash,
@@ -194,6 +195,12 @@ class Engine:
         if not failures and not isinstance(error, BrokenExecutor):
             raise error
         name, why = failures[0] if failures else ("of a worker", None)
+        if why is None and not self.plugin.is_local:
+            raise StepError(
+                f"The job of step {name} ended without a result; the scheduler may have cancelled "
+                f"it, or it may have run out of time or memory. Run the same command again to "
+                f"resume. The jobs' logs are in the batch folders under {self.work}."
+            ) from error
         if why is None:
             raise StepError(
                 f"The step {name} ended without a result; it may have run out of memory or disk "
