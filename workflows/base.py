@@ -6,9 +6,10 @@ from pathlib import Path
 from typing import Any
 
 from boldscout.derivatives import dataset
-from boldscout.derivatives.manifests import Manifest
+from boldscout.derivatives.manifests import REPORT, Manifest
 from boldscout.errors import InputError, warn
 from boldscout.inputs.study import Participant, Task
+from boldscout.workflows.analyses.analysis import Analysis
 from boldscout.workflows.engine.graph import Graph
 from boldscout.workflows.engine.locks import locks
 from boldscout.workflows.engine.notices import collected_notices
@@ -35,15 +36,35 @@ def run(settings: Settings, display: Display, record: dict[str, Any] | None = No
 
     `record` is what a config file says of the run that is being repeated.
     """
-    root, engine = settings.output_dir, Engine(settings, display)
-    dataset.check_output_folder(root)
-    if settings.reports_only:
-        pages = reports.remake(engine)
-        engine.draw_run()
-        return pages
+    engine = Engine(settings, display)
+    dataset.check_output_folder(engine.root)
+    pages = reports.remake(engine) if settings.reports_only else _run(engine, REPORT, record)
+    engine.draw_run()
+    return pages
+
+
+def make(
+    product: str, settings: Settings, display: Display, needs: Analysis | None = None
+) -> list[Manifest]:
+    """Run only as far as one kind of product: a shared stage, an analysis or the reports.
+
+    `needs` stands in for the settings' analyses in choosing the tasks and participants.
+    """
+    engine = Engine(settings, display)
+    dataset.check_output_folder(engine.root)
+    _run(engine, product, needs=needs)
+    engine.draw_run()
+    return [manifest for manifest in engine.manifests if manifest.product == product]
+
+
+def _run(
+    engine: Engine, last: str, record: dict[str, Any] | None = None, needs: Analysis | None = None
+) -> list[Path]:
+    settings, display, root = engine.settings, engine.display, engine.root
+    whole_run, has_group = last == REPORT, settings.analysis_level == "group"
     with collected_notices(display.notice) as notices:
         display.say(f"Reading {settings.bids_dir}")
-        study, assignments = selection.select(settings)
+        study, assignments = selection.select(settings, needs)
         subjects = sorted({one.subject for job in assignments for one in job.task.participants})
         with locks(root, display.say) as hold:
             hold(f"sub-{subject}" for subject in subjects)
@@ -53,20 +74,27 @@ def run(settings: Settings, display: Display, record: dict[str, Any] | None = No
                 provenance.compare(record, sources)
             try:
                 assignments = _prepare(engine, assignments)
-                _participant_level(engine, assignments)
+                if last != "preprocess":
+                    _effects(engine, assignments)
+                chosen = assignments if whole_run else _narrowed(assignments, last)
+                _participant_analyses(engine, chosen)
                 supersede_outdated(engine, subjects, assignments)
-                pages = reports.of_participants(engine, subjects, notices)
-                if settings.analysis_level == "group":
+                pages = reports.of_participants(engine, subjects, notices) if whole_run else []
+                if has_group and chosen:
                     hold(["the group"])
-                    _group_level(engine, assignments)
+                    _group_level(engine, chosen)
+                if has_group and whole_run:
                     provenance.write_config(settings, study, sources)
             finally:
                 hold(["the group"])
                 supersede_outdated(engine, [None], assignments)
-            if settings.analysis_level == "group":
-                pages = [reports.of_group(engine, notices)]
-            engine.draw_run()
-            return pages
+            return [reports.of_group(engine, notices)] if has_group and whole_run else pages
+
+
+def _narrowed(assignments: Sequence[Assignment], name: str) -> list[Assignment]:
+    """With only the analysis of this name."""
+    pairs = ((job, analysis) for job in assignments for analysis in job.analyses)
+    return [replace(job, analyses=(analysis,)) for job, analysis in pairs if analysis.name == name]
 
 
 def _prepare(engine: Engine, assignments: Sequence[Assignment]) -> list[Assignment]:
@@ -88,31 +116,31 @@ def _prepare(engine: Engine, assignments: Sequence[Assignment]) -> list[Assignme
     return [replace(job, task=prepared(job.task)) for job in assignments]
 
 
-def _participant_level(engine: Engine, assignments: Sequence[Assignment]) -> None:
-    settings = engine.settings
-
-    def product(graph: Graph, person: Participant) -> Product:
-        manifest = Manifest(graph.name, person.task, person.subject)
-        manifest = replace(manifest, shared_settings=shared_settings(settings))
-        return Product(graph, manifest.about(engine.root, Task(person.task, (person,))))
-
+def _effects(engine: Engine, assignments: Sequence[Assignment]) -> None:
     fits = [
-        product(effects.init_participant_wf(person, settings, job.task), person)
+        _own_product(engine, effects.init_participant_wf(person, engine.settings, job.task), person)
         for job in assignments
         for person in job.task.participants
         if job.needs_effects and person.conditions
     ]
     engine.run("Effects", fits)
-    own = [
-        product(
-            analysis.workflow.init_participant_wf(person, analysis.own_settings(settings)), person
-        )
-        for job in assignments
-        for analysis in job.analyses
-        if hasattr(analysis.workflow, "init_participant_wf")
-        for person in job.task_for(analysis).participants
-    ]
-    engine.run("Participant analyses", own)
+
+
+def _participant_analyses(engine: Engine, assignments: Sequence[Assignment]) -> None:
+    products = []
+    for job in assignments:
+        for analysis in job.analyses:
+            if build := getattr(analysis.workflow, "init_participant_wf", None):
+                settings = analysis.own_settings(engine.settings)
+                people = job.task_for(analysis).participants
+                products += [_own_product(engine, build(one, settings), one) for one in people]
+    engine.run("Participant analyses", products)
+
+
+def _own_product(engine: Engine, graph: Graph, person: Participant) -> Product:
+    shared = shared_settings(engine.settings)
+    manifest = Manifest(graph.name, person.task, person.subject, shared_settings=shared)
+    return Product(graph, manifest.about(engine.root, Task(person.task, (person,))))
 
 
 def _group_level(engine: Engine, assignments: Sequence[Assignment]) -> None:

@@ -29,8 +29,11 @@ class Assignment:
         return _suited_to(self.task, [analysis])
 
 
-def select(settings: Settings) -> tuple[Study, list[Assignment]]:
-    chosen = [analysis for name, analysis in ANALYSES.items() if name in settings.analysis]
+def select(settings: Settings, needs: Analysis | None = None) -> tuple[Study, list[Assignment]]:
+    """`needs` stands in for the analyses, where only a shared stage is to run."""
+    chosen = (
+        [needs] if needs else [ANALYSES[name] for name in ANALYSES if name in settings.analysis]
+    )
     least = [analysis.min_conditions for analysis in chosen]
     study = read_study(
         settings.bids_dir,
