@@ -62,7 +62,7 @@ def init_boldscout_wf(
     workflow = Workflow(name)
     previous = Node(IdentityInterface(list(_FOLDERS)), "inputnode")
     previous.inputs.trait_set(**{key: str(chosen.pop(key)) for key in _FOLDERS if key in chosen})
-    outputs = {}
+    outputs: dict[str, tuple[Node, str]] = {}
     # One after another, since each uses all of `nprocs` and holds the lock on the participants.
     for stage in stages:
         takes = stage.input_spec.class_editable_traits()

@@ -25,7 +25,7 @@ from boldscout.workflows.engine.interface import (
 )
 from boldscout.workflows.engine.plugins import choose_plugin
 from boldscout.workflows.engine.publishing import publish
-from boldscout.workflows.flags.common import RunSettings
+from boldscout.workflows.settings import Settings
 
 
 class Display(Protocol):
@@ -48,7 +48,7 @@ class Product:
 
 
 class Engine:
-    def __init__(self, settings: RunSettings, display: Display) -> None:
+    def __init__(self, settings: Settings, display: Display) -> None:
         self.settings = settings
         self.display = display
         self.plugin = choose_plugin(settings)
