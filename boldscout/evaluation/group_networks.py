@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from nibabel.affines import apply_affine
 
-from boldscout.arrays import Floats, Integers
+from boldscout.arrays import Array, Booleans, Floats, Integers
 from boldscout.evaluation.matching import match
-from boldscout.evaluation.networks import kappas
+from boldscout.evaluation.networks import Segmentation, kappas
 from boldscout.geometry import Geometry
 
 #: How many subjects take a turn as the first template, in case one is atypical.
@@ -22,6 +22,16 @@ class Correspondence:
     geometry: Geometry  #: on the first person's grid, the voxels that at least half have
     positions: Integers  #: (people, voxels) of each among a person's own; -1 if they lack it
 
+    def gather(self, values: Sequence[Array], lacking: int) -> Integers:
+        """(people, voxels): each person's labels or flags at the shared voxels."""
+        pairs = zip(values, self.positions, strict=True)
+        return np.array([np.append(own, lacking).astype(np.int16)[index] for own, index in pairs])
+
+    def share(self, regions: Sequence[Booleans]) -> Floats:
+        """At each shared voxel, the share of people whose region holds it."""
+        shares: Floats = self.gather(regions, 0).mean(axis=0)
+        return shares
+
 
 @dataclass(frozen=True)
 class Consensus:
@@ -32,6 +42,54 @@ class Consensus:
     @property
     def labels(self) -> Integers:
         return _majority(self.shares)
+
+    @property
+    def share_agreeing(self) -> Floats:
+        """(voxels,) of the people who give a voxel the group's label."""
+        shares: Floats = self.shares.max(axis=1)
+        return shares
+
+    @property
+    def most_typical(self) -> int:
+        """The person who agrees most with the others."""
+        return int(self.agreement.mean(axis=1).argmax())
+
+
+class NetworkSummary:
+    """Means over people of each network's size, coherence and correlations with the others."""
+
+    def __init__(self) -> None:
+        self._sizes: list[Integers] = []
+        self._coherence: list[Floats] = []
+        self._correlations: list[Floats] = []
+
+    def add(self, found: Segmentation) -> None:
+        self._sizes.append(found.sizes)
+        self._coherence.append(found.coherence)
+        self._correlations.append(found.correlations)
+
+    def columns(self, consensus: Consensus | None) -> dict[str, Floats]:
+        compared = consensus is not None and len(self._sizes) > 1
+        unknown = np.full(np.shape(self._sizes), np.nan)
+        return {
+            "n_voxels": np.mean(self._sizes, axis=0),
+            "coherence": np.mean(self._coherence, axis=0),
+            "agreement": np.mean(
+                consensus.agreement if consensus and compared else unknown, axis=0
+            ),
+        }
+
+    @property
+    def correlations(self) -> Floats:
+        """Averaged as Fisher's z."""
+        mean: Floats = np.tanh(fisher_z(np.array(self._correlations)).mean(axis=0))
+        return mean
+
+
+def fisher_z(correlations: Floats) -> Floats:
+    """Finite even for a correlation of 1."""
+    values: Floats = np.arctanh(correlations * (1 - 1e-12))
+    return values
 
 
 def correspond(geometries: Sequence[Geometry], *, aligned: bool) -> Correspondence | None:

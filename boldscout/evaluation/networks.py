@@ -1,16 +1,19 @@
 """One person's networks: how stable they are, their parts, and the seed-correlation baseline."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TypeAlias
 
 import numpy as np
+from nibabel.affines import voxel_sizes
 from sklearn.base import clone
 
 from boldscout.arrays import Booleans, Floats, Integers
 from boldscout.errors import StudyWarning
 from boldscout.evaluation.matching import match_labels, standardise
+from boldscout.geometry import Geometry
+from boldscout.glm.cleaning import join_runs
 from boldscout.models.networks import SpectralNetworks, TimecourseMixture
 
 NetworkModel: TypeAlias = TimecourseMixture | SpectralNetworks
@@ -35,6 +38,26 @@ class Segmentation:
         """With network `order[k]` as network k."""
         labels = np.append(np.argsort(order), -1)[self.labels]
         return Segmentation(labels, self.probabilities[:, order], self.courses[order])
+
+    @property
+    def sizes(self) -> Integers:
+        return np.bincount(self.labels[self.labels >= 0], minlength=len(self.courses))
+
+    @property
+    def coherence(self) -> Floats:
+        """The mean correlation of a network's voxels with its time course.
+
+        For a mean of standardised courses, that is its standard deviation.
+        """
+        deviations: Floats = self.courses.std(axis=1)
+        return deviations
+
+    @property
+    def correlations(self) -> Floats:
+        """(networks, networks) Pearson's r of the time courses."""
+        unit = standardise(self.courses)
+        values: Floats = np.clip(unit @ unit.T, -1, 1)
+        return values
 
 
 def kappas(reference: Integers, other: Integers, n_networks: int) -> Floats:
@@ -70,6 +93,11 @@ def best_order(reference: Integers, other: Integers, n_networks: int) -> Integer
     return order
 
 
+def mean_stability(curves: Sequence[Mapping[int, float]]) -> dict[int, float]:
+    """The mean over subjects at each number of networks."""
+    return {number: float(np.mean([curve[number] for curve in curves])) for number in curves[0]}
+
+
 def choose_number(stability: Mapping[int, float]) -> int:
     """The most networks that are about as stable as the most stable number."""
     least = max(stability.values()) - STABILITY_MARGIN
@@ -89,6 +117,25 @@ def subdivide(model: NetworkModel, series: Floats, members: Booleans) -> Segment
     return Segmentation(parts.labels_, parts.probabilities_, parts.means_)
 
 
+def join_varying(runs: Sequence[Floats]) -> tuple[Floats, Booleans]:
+    """Join cleaned (time, voxels) runs at the voxels that vary in all, and say which those are."""
+    varies = np.logical_and.reduce([run.any(axis=0) for run in runs])
+    return join_runs(runs if varies.all() else (run[:, varies] for run in runs)), varies
+
+
+def seed_voxels(geometry: Geometry, seed: Sequence[float]) -> tuple[Booleans, float]:
+    """The voxels of a seed at (x, y, z) mm, and the distance to the nearest voxel.
+
+    They are those within the radius. In a coarse image a point may lie further than that from the
+    centre of its own voxel, which then serves alone. Outside the brain there are none.
+    """
+    positions = geometry.coordinates()
+    assert positions is not None
+    distances = np.linalg.norm(positions - seed, axis=1)
+    nearest, half_diagonal = distances.min(), np.linalg.norm(voxel_sizes(geometry.affine)) / 2
+    return distances <= max(SEED_RADIUS_MM, min(nearest, half_diagonal)), float(nearest)
+
+
 def seed_correlation(series: Floats, seed: Booleans) -> Floats:
     """Each voxel's correlation with the mean time course of the `seed` voxels; 0 if constant."""
     course = standardise(series[seed].mean(axis=0))
@@ -96,8 +143,9 @@ def seed_correlation(series: Floats, seed: Booleans) -> Floats:
     return np.concatenate([standardise(block) @ course for block in blocks])
 
 
-def dice_with_each(region: Booleans, labels: Integers, n_networks: int) -> Floats:
+def seed_overlap(region: Booleans, labels: Integers, n_networks: int) -> tuple[int | None, float]:
+    """The network that overlaps a region most, or None if that is empty, and their Dice."""
     sizes = np.bincount(labels[labels >= 0], minlength=n_networks)
     shared = np.bincount(labels[region & (labels >= 0)], minlength=n_networks)
-    dice: Floats = 2 * shared / np.maximum(sizes + np.count_nonzero(region), 1)
-    return dice
+    dice = 2 * shared / np.maximum(sizes + np.count_nonzero(region), 1)
+    return int(dice.argmax()) if region.any() else None, float(dice.max())

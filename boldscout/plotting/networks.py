@@ -10,7 +10,9 @@ from boldscout.derivatives.colors import color
 from boldscout.evaluation.networks import NetworkModel
 from boldscout.plotting.style import GREY, INK, name_ticks, new_figure
 
-_MOST_ANNOTATED = 12
+#: With more networks, the numbers no longer fit in the cells.
+_MAX_ANNOTATED = 12
+#: More would not be told apart at a card's width.
 _VOLUMES_ON_A_CARD = 300
 
 
@@ -43,7 +45,7 @@ def correlation_figure(correlations: Floats) -> Figure:
     for axis in "xy":
         name_ticks(axes, [str(at + 1) for at in range(count)], axis=axis)
     axes.set(xlabel="Network", ylabel="Network")
-    if count <= _MOST_ANNOTATED:
+    if count <= _MAX_ANNOTATED:
         for (row, column), value in np.ndenumerate(between):
             if row != column:
                 text = f"{round(value, 2) + 0:.2f}".replace("-", "−")
@@ -60,9 +62,11 @@ def stability_figure(table: pd.DataFrame, chosen: int | None) -> Figure:
     figure, axes = new_figure(5, 2.8)
     several = table["n_networks"].duplicated().any()
     if several:
-        for at, (_, own) in enumerate(table.groupby("participant_id")):
+        for at, (_, curve) in enumerate(table.groupby("participant_id")):
             label = None if at else "each participant"
-            axes.plot(own["n_networks"], own["stability"], color=GREY, linewidth=0.7, label=label)
+            axes.plot(
+                curve["n_networks"], curve["stability"], color=GREY, linewidth=0.7, label=label
+            )
     mean = table.groupby("n_networks")["stability"].mean()
     axes.plot(mean, "o-", color=color(1), markersize=4, label="mean" if several else None)
     if chosen:

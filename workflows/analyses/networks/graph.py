@@ -48,8 +48,9 @@ def init_participant_wf(participant: Participant, settings: NetworksSettings) ->
 
     def add(name: str, function: Callable[..., None], **arguments: Any) -> Step:
         threads, mem_gb = settings.omp_nthreads, 0.5 + 3 * series_gb
+        series = cleaned.output("series")
         return graph.step(
-            name, function, mem_gb=mem_gb, threads=threads, cleaned=cleaned, who=who, **arguments
+            name, function, mem_gb=mem_gb, threads=threads, series=series, who=who, **arguments
         )
 
     fits = {
@@ -65,11 +66,13 @@ def init_participant_wf(participant: Participant, settings: NetworksSettings) ->
     }
     if settings.subdivide_network:
         for number, fit in fits.items():
-            add(f"subdivide{number}", participant_steps.split_each, fit=fit, n_networks=number)
+            split, folder = participant_steps.split_each, fit.output("model_dir")
+            add(f"subdivide{number}", split, model_dir=folder, n_networks=number)
     if settings.seed_coordinate:
-        add("seeds", participant_steps.correlate, seeds=settings.seeds)
-    collect = participant_steps.collect_stability
-    graph.step("stability", collect, mem_gb=0.3, fits=list(fits.values()), who=who)
+        folder = cleaned.output("mask_dir")
+        add("seeds", participant_steps.correlate, mask_dir=folder, seeds=settings.seeds)
+    scores = [fit.output("stability") for fit in fits.values()]
+    graph.step("stability", participant_steps.collect_stability, mem_gb=0.3, scores=scores, who=who)
     graph.publish(*graph.steps)
     graph.describe(_participant_methods(settings), GOLLAND_2008)
     return graph

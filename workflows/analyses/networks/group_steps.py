@@ -6,25 +6,31 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from boldscout.arrays import Array, Floats, Integers
+from boldscout.arrays import Integers
 from boldscout.derivatives.archive import read_archive
 from boldscout.derivatives.images import write_map
 from boldscout.derivatives.names import group_file, subject_file
 from boldscout.derivatives.saved_models import load
 from boldscout.derivatives.tables import read_table, write_table
 from boldscout.errors import Problem, warn
-from boldscout.evaluation.group_networks import Consensus, correspond, find_consensus
+from boldscout.evaluation.group_networks import (
+    Consensus,
+    NetworkSummary,
+    correspond,
+    find_consensus,
+)
 from boldscout.evaluation.networks import (
     SEED_THRESHOLD,
     STABILITY_MARGIN,
     Segmentation,
     choose_number,
-    dice_with_each,
+    mean_stability,
+    seed_overlap,
 )
 from boldscout.geometry import Geometry
 from boldscout.workflows.analyses.networks import outputs
 from boldscout.workflows.analyses.networks.outputs import COLUMNS, NetworkFiles
-from boldscout.workflows.engine.step_folder import describe_outcome
+from boldscout.workflows.engine.step_folder import describe_outcome, record_decision
 
 #: Reads the segmentation of the person at a position, so that only one is in memory at a time.
 Reader = Callable[[int], Segmentation]
@@ -47,8 +53,8 @@ def write_results(
     if len(files[0].models) > 1:
         for number in files[0].models:
             group.write_networks(f"networks{number}", number)
-    orders, agreement = group.write_networks("networks", chosen)
-    group.write_models(orders, typical=int(np.nan_to_num(agreement).mean(axis=1).argmax()))
+    orders, typical = group.write_networks("networks", chosen)
+    group.write_models(orders, typical)
     if subdivide_network:
         group.write_parts(orders, subdivide_network)
     if seeds:
@@ -92,12 +98,14 @@ class _Group:
         """Gather everyone's curve, and return the number of networks that it points to."""
         curves = {f"sub-{one.participant.subject}": read_table(one.stability) for one in self.files}
         table = pd.concat(curves, names=["participant_id"]).reset_index(level=0)
-        chosen = choose_number(table.groupby("n_networks")["stability"].mean().to_dict())
+        mean = mean_stability([dict(curve.itertuples(index=False)) for curve in curves.values()])
+        chosen = choose_number(mean)
+        record_decision(self.out, "n_networks", chosen, stability=mean, margin=STABILITY_MARGIN)
         path = group_file(self.out, self.task, outputs.STABILITY)
         write_table(path, table, COLUMNS, {"ChosenNumber": chosen})
         return chosen
 
-    def write_networks(self, desc: str, number: int) -> tuple[Integers, Floats]:
+    def write_networks(self, desc: str, number: int) -> tuple[Integers, int]:
         def read(at: int) -> Segmentation:
             model = load(self.files[at].models[number])
             return Segmentation(model.labels_, model.probabilities_, model.means_)
@@ -136,10 +144,10 @@ class _Group:
             labels = load(person.models[len(order)]).renumber(order).labels_
             regions.append([geometry.read(path) > SEED_THRESHOLD for path in person.seeds])
             for at, region in enumerate(regions[-1]):
-                dice = dice_with_each(region, labels, len(order))
-                best = dice.argmax() + 1 if region.any() else np.nan
+                network, dice = seed_overlap(region, labels, len(order))
+                best = np.nan if network is None else network + 1
                 who = f"sub-{person.participant.subject}"
-                rows.append((who, at + 1, *seeds[at], region.sum(), best, dice.max()))
+                rows.append((who, at + 1, *seeds[at], region.sum(), best, dice))
         header = ["participant_id", "seed", "x", "y", "z", "n_correlated", "network", "dice"]
         path = group_file(self.out, self.task, outputs.SEED_OVERLAP)
         write_table(
@@ -149,45 +157,31 @@ class _Group:
             about = {"Description": f"The share of participants with r above {SEED_THRESHOLD}."}
             for at, everyone in enumerate(zip(*regions, strict=True)):
                 stem = group_file(self.out, self.task, f"desc-seed{at + 1}_probseg", self.space)
-                write_map(stem, self.shared.geometry, self._gather(everyone, 0).mean(axis=0), about)
-
-    def _gather(self, values: Sequence[Array], lacking: int) -> Array:
-        """Each person's values at the shared voxels."""
-        assert self.shared is not None
-        pairs = zip(values, self.shared.positions, strict=True)
-        return np.array([np.append(own, lacking).astype(np.int16)[at] for own, at in pairs])
+                write_map(stem, self.shared.geometry, self.shared.share(everyone), about)
 
     def _match(self, read: Reader, number: int) -> Consensus | None:
         if self.shared is None:
             return None
-        labels = [read(at).labels.astype(np.int16) for at in range(len(self.files))]
-        return find_consensus(self._gather(labels, -1), number)
+        labels = [read(subject).labels.astype(np.int16) for subject in range(len(self.files))]
+        return find_consensus(self.shared.gather(labels, -1), number)
 
-    def _write(self, desc: str, read: Reader, names: Sequence[str]) -> tuple[Integers, Floats]:
-        """Match and write one segmentation. Return (people, networks) orders and agreement."""
+    def _write(self, desc: str, read: Reader, names: Sequence[str]) -> tuple[Integers, int]:
+        """Match and write one segmentation. Return the orders, and the most typical person."""
         consensus = self._match(read, len(names))
         shape = (len(self.files), len(names))
         orders = consensus.orders if consensus else np.broadcast_to(np.arange(len(names)), shape)
-        agreement = consensus.agreement if consensus and shape[0] > 1 else np.full(shape, np.nan)
         if consensus and self.shared and self.space:
             geometry = self.shared.geometry
             outputs.write_group_maps(
                 self.out, self.task, self.space, desc, geometry, consensus, names
             )
-        sizes, coherence, correlations = [], [], []
-        for at, (person, geometry) in enumerate(zip(self.files, self.geometries, strict=True)):
-            found = read(at).renumbered(orders[at])
-            sizes.append(np.bincount(found.labels[found.labels >= 0], minlength=len(names)))
-            # A mean of standardised courses has their mean correlation with it as its deviation.
-            coherence.append(found.courses.std(axis=1))
-            correlations.append(
-                outputs.write_segmentation(
-                    self.out, person.participant, desc, geometry, found, names
-                )
-            )
-        scores = {"n_voxels": sizes, "coherence": coherence, "agreement": agreement}
-        summary = {name: np.mean(values, axis=0) for name, values in scores.items()}
+        summary = NetworkSummary()
+        for subject, (person, geometry) in enumerate(zip(self.files, self.geometries, strict=True)):
+            found = read(subject).renumbered(orders[subject])
+            summary.add(found)
+            outputs.write_segmentation(self.out, person.participant, desc, geometry, found, names)
+        columns = summary.columns(consensus)
         outputs.write_group_tables(
-            self.out, self.task, desc, names, summary, correlations, self.matching
+            self.out, self.task, desc, names, columns, summary.correlations, self.matching
         )
-        return orders, agreement
+        return orders, consensus.most_typical if consensus else 0

@@ -4,7 +4,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 
 from boldscout.arrays import Floats
@@ -12,7 +11,6 @@ from boldscout.derivatives.images import write_labels, write_map
 from boldscout.derivatives.names import find_image, group_file, subject_file
 from boldscout.derivatives.tables import write_lookup, write_table
 from boldscout.evaluation.group_networks import Consensus
-from boldscout.evaluation.matching import standardise
 from boldscout.evaluation.networks import Segmentation
 from boldscout.geometry import Geometry
 from boldscout.inputs.study import Participant
@@ -84,8 +82,8 @@ def write_segmentation(
     geometry: Geometry,
     found: Segmentation,
     names: Sequence[str],
-) -> Floats:
-    """Write one person's maps and time courses. Return the correlations among the latter."""
+) -> None:
+    """Write one person's maps, their time courses and the correlations among those."""
 
     def path(suffix: str) -> Path:
         return subject_file(root, participant, f"desc-{desc}_{suffix}")
@@ -100,10 +98,7 @@ def write_segmentation(
         dict.fromkeys(names, "The mean of this network's cleaned, standardised time courses."),
         {"Description": "A row for each volume, with the runs in order and without dummy scans."},
     )
-    unit = standardise(found.courses)
-    correlations: Floats = np.clip(unit @ unit.T, -1, 1)
-    _write_correlations(path("relmat.tsv"), correlations, names, "Pearson's r")
-    return correlations
+    _write_correlations(path("relmat.tsv"), found.correlations, names, "Pearson's r")
 
 
 def _write_correlations(path: Path, values: Floats, names: Sequence[str], measure: str) -> None:
@@ -134,7 +129,7 @@ def write_group_maps(
     about = {"Description": "For each network, the share of participants who give it the voxel."}
     write_map(stem("probseg"), geometry, consensus.shares, about, names)
     about = {"Description": "The share of participants who agree with the group's label."}
-    agreement = consensus.shares.max(axis=1)
+    agreement = consensus.share_agreeing
     write_map(stem("stat-agreement_statmap"), geometry, agreement, about, ["agreement"])
 
 
@@ -144,13 +139,14 @@ def write_group_tables(
     desc: str,
     names: Sequence[str],
     summary: Mapping[str, Floats],
-    correlations: Sequence[Floats],
+    correlations: Floats,
     matching: str,
 ) -> None:
     """`matching` says how people's networks were paired: "template", "approximate" or "none"."""
     write_lookup(root, task, desc, names)
     path = group_file(root, task, f"desc-{desc}_summary.tsv")
     write_table(path, _named(summary, names), COLUMNS, {"Matching": matching})
-    mean = np.tanh(np.arctanh(np.multiply(correlations, 1 - 1e-12)).mean(axis=0))
     path = group_file(root, task, f"desc-{desc}_relmat.tsv")
-    _write_correlations(path, mean, names, "Pearson's r, averaged over people as Fisher's z,")
+    _write_correlations(
+        path, correlations, names, "Pearson's r, averaged over people as Fisher's z,"
+    )
