@@ -53,7 +53,7 @@ STORED_TYPES = (
     # Sources
     StoredType(
         "trial_images",
-        "workflows.analyses.sources.outputs:TrialImages",
+        "glm.trials:TrialImages",
         "derivatives.sources:TrialImages",
     ),
     StoredType(

@@ -1,10 +1,12 @@
 """One image for each trial or block, for the models that take images as their observations."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
-from boldscout.arrays import Floats
+from boldscout.arrays import Floats, Integers
 from boldscout.glm.design import (
     DEFAULT_HIGH_PASS,
     RunDesign,
@@ -33,6 +35,27 @@ class Trials:
     images: Floats  #: (trials, voxels), float32, in the units of the run
     conditions: tuple[str, ...]
     onsets: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class TrialImages:
+    """The trials of all of one participant's runs."""
+
+    images: Floats  #: (trials, voxels), in percent signal change
+    conditions: tuple[str, ...]  #: of each trial
+    runs: Integers
+
+    @classmethod
+    def of_runs(cls, runs: Sequence[Trials]) -> Self:
+        return cls(
+            np.concatenate([run.images for run in runs]),
+            tuple(str(name) for run in runs for name in run.conditions),
+            np.repeat(np.arange(len(runs)), [len(run.conditions) for run in runs]),
+        )
+
+    def design(self, conditions: Sequence[str]) -> Floats:
+        """(trials, conditions), one-hot."""
+        return np.equal.outer(self.conditions, conditions).astype(float)
 
 
 def trial_images(run: Run, hrf: Hrf, high_pass: float = DEFAULT_HIGH_PASS) -> Trials:

@@ -1,8 +1,10 @@
 """Figures of topographic sources."""
 
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
+import nibabel as nib
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
@@ -20,8 +22,8 @@ from boldscout.plotting.style import GREY, INK, name_ticks, new_figure, plain
 #: A title, the thresholded volume, its mask and its affine.
 ContrastMap = tuple[str, Array, Array, Floats]
 
-_MOST_NUMBERED = 12
-_MOST_SLICES = 6
+_MOST_NUMBERED = 12  # sources that get their number in a figure
+_MOST_SLICES = 6  # in a row
 _SCORE_TITLES = {
     "accuracy": "Accuracy",
     "predictive_probability": "Predictive\nprobability",
@@ -49,12 +51,12 @@ def places_figure(
     for panel, pair in zip(panels[0], pairs, strict=True):
         outline = np.unique(coords[:, pair].round(1), axis=0)
         panel.plot(*outline.T, ".", color="#dde1e6", markersize=3, zorder=0, rasterized=True)
-        for at in reversed(range(len(centers))):
-            place, shade = tuple(centers[at, pair]), color(first + at)
-            radius = FWHM_PER_SIGMA / 2 * widths[at]
-            panel.add_patch(Circle(place, radius, color=shade, alpha=0.45 * presence[at], lw=0))
-        for at in np.flatnonzero(presence[:_MOST_NUMBERED] >= 0.5).tolist():
-            label_point(panel, centers[at, pair[0]], centers[at, pair[1]], str(first + at))
+        for index in reversed(range(len(centers))):
+            place, shade = tuple(centers[index, pair]), color(first + index)
+            radius = FWHM_PER_SIGMA / 2 * widths[index]
+            panel.add_patch(Circle(place, radius, color=shade, alpha=0.45 * presence[index], lw=0))
+        for index in np.flatnonzero(presence[:_MOST_NUMBERED] >= 0.5).tolist():
+            label_point(panel, centers[index, pair[0]], centers[index, pair[1]], str(first + index))
         low, high = outline.min(axis=0) - extent.max() / 15, outline.max(axis=0) + extent.max() / 15
         panel.set(aspect="equal", xlim=(low[0], high[0]), ylim=(low[1], high[1]))
         panel.set(xlabel="xyz"[pair[0]] + unit, ylabel="xyz"[pair[1]] + unit)
@@ -86,7 +88,7 @@ def scores_figure(table: pd.DataFrame) -> Figure:
     """Errors are relative to each participant's first baseline, the voxel means."""
     methods = list(table["method"].unique())
     error = table["reconstruction_error"]
-    baseline = error.groupby(table["participant_id"]).transform(lambda own: own.iloc[1])
+    baseline = error.groupby(table["participant_id"]).transform(lambda rows: rows.iloc[1])
     table = table.assign(reconstruction_error=error / baseline)
     figure, panels = new_figure(8.5, 2.5, columns=len(_SCORE_TITLES), sharey=True)
     for panel, (score, title) in zip(panels, _SCORE_TITLES.items(), strict=True):
@@ -108,6 +110,12 @@ def _two_ticks(panel: Axes, values: pd.Series) -> None:
     span = max(high - low, 0.004)
     panel.set_xlim(low - span / 4, low + 1.25 * span)
     panel.set_xticks([low, low + span], [f"{end:.3f}" for end in (low, low + span)])
+
+
+def read_contrast_map(title: str, path: Path) -> ContrastMap:
+    image = nib.as_closest_canonical(nib.load(path))
+    values = np.asarray(image.dataobj)
+    return title, np.nan_to_num(values), np.isfinite(values), image.affine
 
 
 def contrast_figure(maps: Sequence[ContrastMap]) -> Figure:
@@ -141,7 +149,7 @@ def _draw_slice(
     panel: Axes, volume: Array, mask: Array, affine: Floats, level: int, limit: float
 ) -> None:
     box: tuple[Any, ...] = (
-        *(slice(at.min(), at.max() + 1) for at in np.nonzero(mask.any(axis=2))),
+        *(slice(index.min(), index.max() + 1) for index in np.nonzero(mask.any(axis=2))),
         level,
     )
     sizes = np.linalg.norm(affine[:3, :3], axis=0)
@@ -157,9 +165,9 @@ def plot_model(model: TopographicSources) -> Figure:
     return model_places(model, 0, "")
 
 
-def model_places(model: TopographicSources, at: int, unit: str) -> Figure:
+def model_places(model: TopographicSources, index: int, unit: str) -> Figure:
     coords, centers, widths, presence = (
-        each_fit(model, name)[at] for name in ("coords_", "centers_", "widths_", "presence_")
+        each_fit(model, name)[index] for name in ("coords_", "centers_", "widths_", "presence_")
     )
-    first = 1 + sum(each_fit(model, "n_sources_")[:at])
+    first = 1 + sum(each_fit(model, "n_sources_")[:index])
     return places_figure(coords, centers, widths, presence, first, unit)

@@ -7,6 +7,7 @@ from typing import Any
 from boldscout.derivatives.effects import effect_files
 from boldscout.derivatives.names import common_space, subject_file
 from boldscout.errors import warn
+from boldscout.evaluation.source_maps import CONFIDENCE
 from boldscout.geometry import Geometry
 from boldscout.glm.contrasts import chosen_contrasts
 from boldscout.inputs.images import count_volumes, load_image
@@ -14,10 +15,11 @@ from boldscout.inputs.study import Participant, Task
 from boldscout.models.sources import TopographicSources
 from boldscout.models.sources.selection import MOST_SOURCES
 from boldscout.workflows.analyses.sources import steps
-from boldscout.workflows.analyses.sources.outputs import CONFIDENCE, TRIALS
+from boldscout.workflows.analyses.sources.outputs import TRIALS
 from boldscout.workflows.analyses.sources.spec import SourcesSettings
 from boldscout.workflows.engine.graph import Graph, Step
 
+#: Of each chain, unless --n-iter is given.
 _DEFAULT_SWEEPS = 2000
 #: Each fold of the scores gets one chain this long: a mean needs fewer draws than an interval.
 _FOLD_SWEEPS = 600
@@ -76,15 +78,15 @@ def init_group_wf(task: Task, settings: SourcesSettings) -> Graph:
     n_cells = Geometry.load(inputs[0].mask).mask.size
     n_maps = max(*settings.n_components or [MOST_SOURCES], len(task.conditions))
 
-    def add(name: str, function: Callable[..., None], own: dict[str, Any], **rest: Any) -> Step:
-        return graph.step(name, function, inputs=inputs, parameters=own, **rest)
+    def add(name: str, function: Callable[..., None], used: dict[str, Any], **rest: Any) -> Step:
+        return graph.step(name, function, inputs=inputs, parameters=used, **rest)
 
     # A step gets only the parameters that bear on it, so that more chains leave the rest cached.
     one_chain = parameters | {"n_chains": 1}
     no_chain = one_chain | {"inference": "variational", "n_iter": 1}
     brief_chain = one_chain | {"n_iter": min(parameters["n_iter"], _FOLD_SWEEPS)}
     for_folds = {"mem_gb": threads * one_fit, "threads": threads}
-    chosen = add("number", steps.choose, no_chain, **for_folds)
+    chosen = add("number", steps.choose, no_chain, **for_folds).output("choices")
     chains = [
         add(f"chain{index}", steps.sample, one_chain, mem_gb=one_fit, chosen=chosen, index=index)
         for index in range(parameters["n_chains"] if parameters["inference"] == "mcmc" else 0)
@@ -96,7 +98,7 @@ def init_group_wf(task: Task, settings: SourcesSettings) -> Graph:
         parameters,
         mem_gb=one_fit + 8e-9 * n_cells * n_maps,
         chosen=chosen,
-        chains=chains,
+        chains=[chain.output("chain") for chain in chains],
         contrasts=chosen_contrasts(settings.contrast, task.conditions, task.categories),
     )
     graph.publish(scores, results)

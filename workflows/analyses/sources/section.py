@@ -4,8 +4,6 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-import nibabel as nib
-import numpy as np
 import pandas as pd
 
 from boldscout.derivatives.names import (
@@ -17,8 +15,8 @@ from boldscout.derivatives.names import (
 )
 from boldscout.derivatives.saved_models import load
 from boldscout.derivatives.tables import read_json, read_table
-from boldscout.evaluation.source_baselines import VOXEL_MEANS
-from boldscout.evaluation.sources import SOURCES
+from boldscout.evaluation.source_maps import CONFIDENCE
+from boldscout.evaluation.source_tables import against_baselines, mean_scores, worst_diagnostics
 from boldscout.inputs.study import Task
 from boldscout.models.diagnostics import R_HAT_LIMIT
 from boldscout.plotting import sources as figures
@@ -34,9 +32,9 @@ from boldscout.reports.blocks import (
 )
 from boldscout.workflows.analyses.sources import outputs
 
-_MOST_CARDS = 12
-_MOST_PEOPLE = 6
-_PRESENT = 0.5
+_MOST_CARDS = 12  # the summary table has the rest
+_MOST_PEOPLE = 6  # in a figure
+_PRESENT = 0.5  # the presence from which a source counts
 
 
 def build(root: Path, task: Task) -> Section:
@@ -70,7 +68,7 @@ def build(root: Path, task: Task) -> Section:
             f"R-hat above {R_HAT_LIMIT} means that the chains disagree. The effective sample size "
             "counts independent draws. Each row is the worst of its kind."
         )
-        worst = diagnostics.groupby("quantity", sort=False).agg({"r_hat": "max", "ess": "min"})
+        worst = worst_diagnostics(diagnostics)
         worst = worst.reset_index().set_axis(["quantity", "R-hat", "effective sample size"], axis=1)
         blocks.append(Table("Convergence", worst, how_to_read))
     return Section("Sources", blocks, list(_sentences(summary, scores, diagnostics)))
@@ -80,17 +78,14 @@ def _sentences(
     summary: pd.DataFrame, scores: pd.DataFrame | None, diagnostics: pd.DataFrame | None
 ) -> Iterator[str]:
     whose = ", over participants fitted one by one" if "participant_id" in summary else ""
-    present = int(np.sum(summary["presence"] >= _PRESENT))
+    present = len(summary[summary["presence"] >= _PRESENT])
     yield f"Of {len(summary)} sources{whose}, {present} keep their place in most of the posterior."
     if scores is not None:
-        means = scores.groupby("method").mean(numeric_only=True)
-        error, others = means["reconstruction_error"], means["accuracy"].drop(SOURCES)
-        change = error[SOURCES] / error[VOXEL_MEANS] - 1
+        change, accuracy, best_other = against_baselines(scores)
         yield (
             f"On held-out runs their reconstruction error is {abs(change):.1%} "
             f"{'below' if change < 0 else 'above'} that of per-condition voxel means. They decode "
-            f"{means['accuracy'][SOURCES]:.0%} of the images, "
-            f"and the best baseline {others.max():.0%}."
+            f"{accuracy:.0%} of the images, and the best baseline {best_other:.0%}."
         )
     if diagnostics is not None and pd.notna(worst := diagnostics["r_hat"].max()):
         verdict = "disagree" if worst > R_HAT_LIMIT else "agree"
@@ -103,11 +98,11 @@ def _findings(root: Path, task: Task, summary: pd.DataFrame) -> Findings:
     ranked = summary.sort_values("presence", key=lambda p: p < _PRESENT, kind="stable")
     shown = ranked.groupby(people).head(max(1, _MOST_CARDS // people.nunique())).sort_index()
     cards = []
-    for at, row in shown.iterrows():
-        facts = {"participant": people[at]} if people[at] else {}
+    for index, row in shown.iterrows():
+        facts = {"participant": people[index]} if people[index] else {}
         facts["centre"] = ", ".join(str(round(row[axis])) for axis in "xyz") + " mm"
         facts |= {"width": f"{row['width']:.1f} mm", "presence": f"{row['presence']:.2f}"}
-        figure = figures.weights_figure(profiles.loc[at], list(profiles.columns), row["index"])
+        figure = figures.weights_figure(profiles.loc[index], list(profiles.columns), row["index"])
         cards.append(Card(row["index"], row["name"], facts, figure))
     maps = [
         LabelMap(title, path, background)
@@ -138,10 +133,10 @@ def _place_figures(root: Path, task: Task, summary: pd.DataFrame) -> Iterator[Fi
         "Each disc is a source at half its height, seen through the brain, and is fainter where "
         "its presence is in doubt. Broad sources often carry what all conditions share."
     )
-    for at, who in enumerate(people[:_MOST_PEOPLE]):
+    for index, who in enumerate(people[:_MOST_PEOPLE]):
         title = f"Where the sources {f'of {who} ' if who else ''}are"
         yield Figure(
-            f"places{at + 1}", title, figures.model_places(model, at, " (mm)"), how_to_read
+            f"places{index + 1}", title, figures.model_places(model, index, " (mm)"), how_to_read
         )
 
 
@@ -152,16 +147,17 @@ def _contrasts(root: Path, task: Task) -> Iterator[Figure]:
         for path in sorted(stem.parent.glob(f"{stem.name}{ending}.nii.gz")):
             shown = rows[read_json(sidecar_of(path))["Contrast"]]
             if len(shown) < _MOST_PEOPLE:
-                image = nib.as_closest_canonical(nib.load(path))
-                values = np.asarray(image.dataobj)
-                shown.append((title, np.nan_to_num(values), np.isfinite(values), image.affine))
+                shown.append(figures.read_contrast_map(title, path))
     how_to_read = (
-        f"The fitted contrast where its sign has a probability above {outputs.CONFIDENCE}. "
+        f"The fitted contrast where its sign has a probability above {CONFIDENCE}. "
         "Left is on the left. This is a posterior belief under the model, not a corrected p-value."
     )
-    for at, (expression, maps) in enumerate(rows.items(), start=1):
+    for index, (expression, maps) in enumerate(rows.items(), start=1):
         yield Figure(
-            f"contrast{at}", f"Contrast: {expression}", figures.contrast_figure(maps), how_to_read
+            f"contrast{index}",
+            f"Contrast: {expression}",
+            figures.contrast_figure(maps),
+            how_to_read,
         )
 
 
@@ -172,7 +168,7 @@ def _scores(scores: pd.DataFrame) -> list[Block]:
         "gave the true condition. Reproducibility is the correlation of maps between folds, which "
         "share most of their data."
     )
-    means = scores.groupby("method", sort=False).mean(numeric_only=True).reset_index()
+    means = mean_scores(scores).reset_index()
     about = "Means over participants. Log loss, lower when better, punishes misplaced certainty."
     return [
         Figure("scores", "Held-out runs", figures.scores_figure(scores), how_to_read),

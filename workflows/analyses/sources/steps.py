@@ -5,8 +5,6 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from boldscout.derivatives.archive import read_archive, write_archive, write_scratch
 from boldscout.derivatives.names import group_file, subject_file
 from boldscout.derivatives.tables import write_table
@@ -14,16 +12,16 @@ from boldscout.errors import InputError, Problem, warn
 from boldscout.evaluation.sources import SCORES, can_hold_out, each_fit, score_held_out_runs
 from boldscout.geometry import Geometry
 from boldscout.glm.contrasts import Contrast
-from boldscout.glm.trials import trial_images
+from boldscout.glm.trials import TrialImages, trial_images
 from boldscout.inputs.study import Participant
 from boldscout.models.diagnostics import R_HAT_LIMIT
 from boldscout.models.sources import TopographicSources
 from boldscout.models.sources.selection import MOST_SOURCES
 from boldscout.workflows.analyses.sources import outputs
-from boldscout.workflows.engine.step_folder import describe_outcome
+from boldscout.workflows.engine.step_folder import describe_outcome, writes
 from boldscout.workflows.stages.participant_runs import load_runs
 
-_RESULT = "_result.npz"
+_CHOICES, _CHAIN = "_choices.npz", "_chain.npz"
 
 
 @dataclass(frozen=True)
@@ -39,13 +37,13 @@ class Trials:
     """Everyone's trial images, as `TopographicSources.fit` takes them."""
 
     def __init__(self, inputs: Sequence[SourceInput]) -> None:
-        people: list[outputs.TrialImages] = [read_archive(person.trials) for person in inputs]
+        people: list[TrialImages] = [read_archive(person.trials) for person in inputs]
         self.geometries = [Geometry.load(person.mask) for person in inputs]
         self.shown = [sorted(set(person.conditions)) for person in people]
         self.conditions = sorted({name for names in self.shown for name in names})
         self.arguments: dict[str, Any] = {
             "images": [person.images for person in people],
-            "design": [np.equal.outer(person.conditions, self.conditions) for person in people],
+            "design": [person.design(self.conditions) for person in people],
             "coords": [geometry.coordinates() for geometry in self.geometries],
             "runs": [person.runs for person in people],
         }
@@ -65,15 +63,11 @@ def estimate_trials(
 ) -> None:
     _, loaded = load_runs(participant, mask, exclude_mask, smoothing_fwhm, confounds, dummy_scans)
     shape = read_archive(hrf)
-    runs = [trial_images(run, shape, high_pass) for run in loaded]
-    trials = outputs.TrialImages(
-        np.concatenate([run.images for run in runs]),
-        tuple(str(name) for run in runs for name in run.conditions),
-        np.repeat(np.arange(len(runs)), [len(run.conditions) for run in runs]),
-    )
+    trials = TrialImages.of_runs([trial_images(run, shape, high_pass) for run in loaded])
     write_archive(subject_file(out, participant, outputs.TRIALS), trials)
 
 
+@writes(choices=_CHOICES)
 def choose(
     out: Path, *, inputs: Sequence[SourceInput], parameters: dict[str, Any], n_jobs: int
 ) -> None:
@@ -88,9 +82,10 @@ def choose(
             )
         if any(choice.n_sources == MOST_SOURCES for choice in choices):
             warn(f"More than {MOST_SOURCES} sources may predict better: try --n-components.")
-    write_scratch(out / _RESULT, choices)
+    write_scratch(out / _CHOICES, choices)
 
 
+@writes(chain=_CHAIN)
 def sample(
     out: Path,
     *,
@@ -100,9 +95,9 @@ def sample(
     index: int,
 ) -> None:
     chain = _model(parameters, 1).run_chain(
-        **Trials(inputs).arguments, index=index, choices=read_archive(chosen / _RESULT)
+        **Trials(inputs).arguments, index=index, choices=read_archive(chosen)
     )
-    write_scratch(out / _RESULT, chain)
+    write_scratch(out / _CHAIN, chain)
 
 
 def score(
@@ -116,18 +111,20 @@ def score(
     arguments = Trials(inputs).arguments
     usable = list(map(can_hold_out, arguments["design"], arguments["runs"]))
     if not all(usable):
-        names = [f"sub-{one.who.subject}" for one, ok in zip(inputs, usable, strict=True) if not ok]
+        names = [
+            f"sub-{person.who.subject}" for person, ok in zip(inputs, usable, strict=True) if not ok
+        ]
         warn(f"Sources get no held-out score for {', '.join(names)}: no condition is in two runs.")
     if not any(usable):
         return
-    choices = read_archive(chosen / _RESULT)
+    choices = read_archive(chosen)
     try:
         table = score_held_out_runs(_model(parameters, n_jobs), **arguments, choices=choices)
     except InputError as error:
         warn(f"Sources get no held-out scores, because a fit without one run fails: {error}")
         return
     table.insert(
-        0, "participant_id", [f"sub-{inputs[at].who.subject}" for at in table.pop("subject")]
+        0, "participant_id", [f"sub-{inputs[row].who.subject}" for row in table.pop("subject")]
     )
     columns = {"method": "Sources, or a baseline's features and classifier.", **SCORES}
     write_table(group_file(out, inputs[0].who.task, outputs.SCORES), table, columns)
@@ -145,25 +142,23 @@ def write_results(
     trials, people = Trials(inputs), [person.who for person in inputs]
     model = _model(parameters, 1).fit(
         **trials.arguments,
-        choices=read_archive(chosen / _RESULT),
-        chains=[read_archive(chain / _RESULT) for chain in chains],
+        choices=read_archive(chosen),
+        chains=[read_archive(chain) for chain in chains],
     )
     model.save(group_file(out, people[0].task, outputs.MODEL))
     numbers = ", ".join(map(str, each_fit(model, "n_sources_")))
     how = ", chosen on held-out trials," * all(map(bool, each_fit(model, "held_out_error_")))
     describe_outcome(out, f"The number of sources{how} was {numbers}, including any left idle.")
     writer = outputs.SourceWriter(out, model, people, trials.conditions, trials.shown)
-    writer.tables()
-    writer.checks()
-    for at, geometry in enumerate(trials.geometries):
-        writer.subject_maps(at, geometry, contrasts)
+    writer.write_tables()
+    for subject, geometry in enumerate(trials.geometries):
+        writer.write_subject_maps(subject, geometry, contrasts)
     if len(people) > 1 and model.hierarchical:
         if all(trials.geometries[0].same_grid(other) for other in trials.geometries):
-            writer.group_maps(trials.geometries[0], contrasts)
+            writer.write_group_maps(trials.geometries[0], contrasts)
         else:
             warn("The participants' grids differ, so the group's sources have a table but no maps.")
-    r_hats = [value for fit in each_fit(model, "r_hat_") for value in fit.values()]
-    if (worst := np.fmax.reduce(r_hats, initial=0)) > R_HAT_LIMIT:
+    if (worst := writer.tables.diagnostics()["r_hat"].max()) > R_HAT_LIMIT:
         warn(
             f"The chains of the sources analysis disagree (R-hat up to {worst:.2f}). Maps average "
             "over them, but single sources and their intervals are in doubt. Raise --n-iter, or "
