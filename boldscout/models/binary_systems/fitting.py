@@ -1,0 +1,99 @@
+"""The paper's search: random starts, each in two orders of updates, and the best to convergence."""
+
+from collections.abc import Sequence
+from copy import deepcopy
+from dataclasses import dataclass
+
+import numpy as np
+
+from boldscout.arrays import Floats
+from boldscout.models.binary_systems.inference import Posterior, SubjectPosterior
+from boldscout.models.binary_systems.measurements import Measurements
+from boldscout.models.binary_systems.memberships import Priors, Seating
+from boldscout.models.binary_systems.results import BinarySystems, SubjectMaps
+from boldscout.models.binary_systems.signal import LeastSquares, SignalPosterior
+from boldscout.models.categories import GaussianCategories, in_order
+
+#: Starts are compared once a step gains less than this many nats for each voxel.
+START_TOLERANCE = 1e-2
+#: Expected voxels of the smallest system that is reported.
+_LEAST_REPORTED = 0.5
+
+
+@dataclass(frozen=True, eq=False)
+class Start:
+    """Where the better of a start's two orders of updates ended."""
+
+    free_energy: float
+    profiles: Floats
+    amplitude_first: bool
+
+
+@dataclass(frozen=True, eq=False)
+class BinaryFit:
+    """The winning posterior. Systems are numbered from the largest."""
+
+    systems: BinarySystems
+    profile_sd: Floats  #: (systems, conditions)
+    categories: Floats | None  #: (conditions, categories) q(c), with co-clustering
+    subjects: list[SubjectMaps]
+    history: Floats  #: the free energy after each step, of the co-clustering if there was any
+    converged: bool
+    unclustered: Start  #: where the winning start converged, before any co-clustering
+
+
+class BinarySearch:
+    """The starts of one dataset. They share the least-squares fit and the priors taken from it."""
+
+    def __init__(
+        self, subjects: Sequence[Measurements], n_conditions: int, priors: Priors, max_iter: int
+    ) -> None:
+        self.n_conditions, self.priors, self.max_iter = n_conditions, priors, max_iter
+        self.estimates = [LeastSquares.fit(subject) for subject in subjects]
+        self._seating = Seating(self.estimates, n_conditions, priors)
+
+    def begin(self, generator: np.random.Generator, amplitude_first: bool) -> Posterior:
+        """The posterior before any step. `generator` is not advanced, so it can be replayed."""
+        memberships = self._seating.draw(deepcopy(generator))
+        signals = [SignalPosterior(subject, amplitude_first) for subject in self.estimates]
+        subjects = list(map(SubjectPosterior, signals, memberships))
+        return Posterior(subjects, self.n_conditions, self.priors)
+
+    def run(self, generator: np.random.Generator) -> Start:
+        """One start, updating the activations first and then, anew, the amplitudes first."""
+        ends = []
+        for amplitude_first in (False, True):
+            posterior = self.begin(generator, amplitude_first)
+            posterior.converge(START_TOLERANCE, self.max_iter)
+            ends.append(Start(posterior.history[-1], posterior.profiles.mean, amplitude_first))
+        return min(ends, key=lambda end: end.free_energy)
+
+    def finish(
+        self,
+        generator: np.random.Generator,
+        amplitude_first: bool,
+        tol: float,
+        cocluster: bool,
+        n_jobs: int,
+    ) -> BinaryFit:
+        """Replay a start, which spares keeping them all in memory, and take it to convergence."""
+        posterior = self.begin(generator, amplitude_first)
+        converged = posterior.converge(tol, self.max_iter, n_jobs)
+        profiles = posterior.profiles
+        unclustered = Start(posterior.history[-1], profiles.mean, amplitude_first)
+        if cocluster:
+            first = GaussianCategories.fit(profiles.mean, profiles.variance)
+            posterior.cocluster(first.probabilities)
+            converged = posterior.converge(tol, self.max_iter, n_jobs)
+        posterior.rank_by(posterior.sizes.mean.sum(axis=0), _LEAST_REPORTED)
+        profiles = posterior.profiles
+        systems = BinarySystems(profiles.mean, profiles.expected_logs(), posterior.concentrations)
+        return BinaryFit(
+            systems,
+            np.sqrt(profiles.variance),
+            None if profiles.categories is None else in_order(profiles.categories),
+            [SubjectMaps.of(subject, profiles.mean) for subject in posterior.subjects],
+            np.array(posterior.history),
+            converged,
+            unclustered,
+        )
