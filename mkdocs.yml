@@ -20,6 +20,7 @@ nav:
       - python.md
       - simulator.md
   - Methods:
+      - papers.md
       - methods/preprocessing.md
       - methods/glm.md
       - methods/systems.md
@@ -30,6 +31,7 @@ nav:
       - methods/sources.md
       - methods/blobs.md
   - Benchmarks:
+      - benchmarks/published_accuracy.md
       - benchmarks/preprocess_accuracy.md
       - benchmarks/preprocess_speed.md
       - benchmarks/glm_accuracy.md

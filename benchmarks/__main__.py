@@ -24,6 +24,11 @@ def hardware() -> str:
     )
 
 
+def write_page(name: str, page: str) -> None:
+    footer = f"Measured by `python -m benchmarks {name}` on {hardware()}."
+    (PAGES / f"{name}.md").write_text(f"{page.strip()}\n\n{footer}\n")
+
+
 def main(names: list[str]) -> None:
     found = sorted([*FOLDER.glob("*_accuracy.py"), *FOLDER.glob("*_speed.py")])
     for name in names or [path.stem for path in found]:
@@ -33,8 +38,7 @@ def main(names: list[str]) -> None:
         except MissingRequirementError as reason:
             print(f"{name}: skipped; {reason}", flush=True)
             continue
-        footer = f"Measured by `python -m benchmarks {name}` on {hardware()}."
-        (PAGES / f"{name}.md").write_text(f"{page.strip()}\n\n{footer}\n")
+        write_page(name, page)
         print(f"{page}\n{name}: done in {time.perf_counter() - start:.0f} s\n", flush=True)
 
 

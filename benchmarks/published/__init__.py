@@ -1,0 +1,1 @@
+"""The sections of `published_accuracy`. Each module has a `TITLE` and `section() -> str`."""
