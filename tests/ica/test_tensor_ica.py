@@ -6,7 +6,7 @@ from sklearn.decomposition import PCA
 
 import boldscout
 from boldscout import InputError, TensorICA
-from boldscout.derivatives.archive import read_archive, write_archive
+from boldscout.derivatives.archive import read_archive, write_scratch
 from boldscout.evaluation.matching import match_profiles
 from boldscout.models.ica.order import log_evidence
 
@@ -81,7 +81,7 @@ def test_effects_centred_in_each_voxel_do_not_inflate_the_order():
 def test_same_bytes_from_threads_and_separate_restarts(tmp_path):
     effects, model = draw()[0], TensorICA(n_init=2, n_jobs=1)
     jobs = [
-        write_archive(tmp_path / f"{at}.npz", model.run_restart(effects, at)) for at in range(2)
+        write_scratch(tmp_path / f"{at}.npz", model.run_restart(effects, at)) for at in range(2)
     ]
     model.fit(effects).save(tmp_path / "one.npz")
     clone(model).set_params(n_jobs=2).fit(effects).save(tmp_path / "two.npz")

@@ -9,7 +9,7 @@ from sklearn.metrics import adjusted_rand_score
 
 import boldscout
 from boldscout import InputError, ProfileMixture, StudyWarning
-from boldscout.derivatives.archive import read_archive, write_archive
+from boldscout.derivatives.archive import read_archive, write_scratch
 from boldscout.models.mixture.em import run_em
 from boldscout.models.profiles._bessel import normalise, solve_concentration
 from boldscout.models.profiles.von_mises_fisher import VonMisesFisher
@@ -125,7 +125,7 @@ def test_same_bytes_from_threads_separate_restarts_and_a_saved_file(tmp_path):
     effects = draw(concentration=10)[0]
     model = ProfileMixture(5, n_init=3, n_jobs=1)
     jobs = [
-        write_archive(tmp_path / f"{at}.npz", model.run_restart(effects, at)) for at in range(3)
+        write_scratch(tmp_path / f"{at}.npz", model.run_restart(effects, at)) for at in range(3)
     ]
     model.fit(effects).save(tmp_path / "one.npz")
     clone(model).set_params(n_jobs=2).fit(effects).save(tmp_path / "two.npz")
@@ -152,3 +152,16 @@ def test_same_bytes_from_threads_separate_restarts_and_a_saved_file(tmp_path):
 def test_bad_input_is_refused(n_components, effects, message):
     with pytest.raises(InputError, match=message):
         ProfileMixture(n_components).fit(effects)
+
+
+def test_the_published_search_is_plain_em_from_random_voxels():
+    effects = draw(concentration=8)[0]
+    profiles = reference.unit(effects)
+    stream = np.random.default_rng(0).spawn(1)[0]
+    start = VonMisesFisher(effects, random_start=True).start(5, stream, 1)
+    np.testing.assert_allclose((start.means @ profiles.T).max(axis=1), 1, atol=1e-6)
+    model = ProfileMixture(5, n_init=1, max_iter=9, tol=0, published=True).fit(effects)
+    parameters = (start.weights, start.means, start.spread)
+    (weights, means, _), likelihood, _ = reference.climb(profiles, parameters, 9, 0)
+    np.testing.assert_allclose(model.profiles_, means[np.argsort(-weights)], atol=1e-5)
+    assert model.log_likelihood_ == pytest.approx(likelihood, abs=1e-5)

@@ -14,12 +14,13 @@ from boldscout.errors import InputError, warn
 from boldscout.models import parallel
 from boldscout.models.base import Model
 from boldscout.models.checks import as_real_array, check_count
-from boldscout.models.ica.reduction import Reduction, reduce
+from boldscout.models.ica.activation import activation_probability
+from boldscout.models.ica.reduction import Reduction, normalise_variance, reduce
 from boldscout.models.ica.unmixing import Unmixing, outer_rows, rank_one, unmix
 from boldscout.models.missing import observation_patterns
 
-#: In a subject's maps, the noise variance is floored at this share of the mean component's. With
-#: as many components as conditions there is no residual to estimate it from.
+#: The noise variance is floored at this share of the signal's, since components that span nearly
+#: all the conditions leave no residual to estimate it from.
 _NOISE_FLOOR = 1e-3
 
 
@@ -43,6 +44,9 @@ class TensorICA(Model):
         Threads. They change no result.
     verbose : bool, optional
         Show a progress bar. By default it shows on a terminal.
+    published : bool
+        Normalise each voxel's variance first, and give probability maps, as the baseline of
+        Lashkari et al. (2012) does. Loadings and a subject's maps are then in normalised units.
 
     Attributes
     ----------
@@ -56,11 +60,19 @@ class TensorICA(Model):
     explained_variance_ratio_ : ndarray of shape (components,)
     labels_ : ndarray of shape (voxels,)
         The map that is highest there; -1 where no subject has an effect.
+    z_maps_ : ndarray of shape (components, voxels)
+        With `published`, the maps over their standard errors, from each voxel's residuals.
+    probability_maps_ : ndarray of shape (components, voxels)
+        With `published`, the probability that a voxel is not background, under a mixture of a
+        Gaussian and two Gamma distributions fitted to each of `z_maps_`.
     n_iter_ : int
     converged_ : bool
 
     References
     ----------
+    Beckmann and Smith (2004). Probabilistic independent component analysis for functional magnetic
+    resonance imaging. IEEE Transactions on Medical Imaging 23, 137–152.
+
     Beckmann and Smith (2005). Tensorial extensions of independent component analysis for
     multisubject FMRI analysis. NeuroImage 25, 294–311.
 
@@ -85,6 +97,7 @@ class TensorICA(Model):
         random_state: parallel.Seed = 0,
         n_jobs: int | None = None,
         verbose: bool | None = None,
+        published: bool = False,
     ) -> None:
         self.n_components = n_components
         self.n_init = n_init
@@ -93,6 +106,7 @@ class TensorICA(Model):
         self.random_state = random_state
         self.n_jobs = n_jobs
         self.verbose = verbose
+        self.published = published
 
     def fit(
         self, effects: ArrayLike, y: None = None, *, restarts: Sequence[Unmixing] | None = None
@@ -100,7 +114,7 @@ class TensorICA(Model):
         """Fit the model, or choose among `restarts` that `run_restart` made of these effects."""
         check_count("n_init", self.n_init)
         with serial_blas():
-            reduced = reduce(effects, self.n_components)
+            reduced = reduce(effects, self.n_components, self.published)
             restarts = restarts or self._run(reduced, range(self.n_init))
             best = max(restarts, key=lambda restart: (restart.converged, restart.negentropy))
             self._keep(reduced, best.rotation)
@@ -127,13 +141,10 @@ class TensorICA(Model):
     def run_restart(self, effects: ArrayLike, index: int) -> Unmixing:
         """Run restart `index` of `fit` by itself."""
         with serial_blas():
-            return self._run(reduce(effects, self.n_components), [index])[0]
+            return self._run(reduce(effects, self.n_components, self.published), [index])[0]
 
-    def transform(self, effects: ArrayLike) -> Floats:
-        """One subject's (components, voxels) maps: (voxels, conditions) regressed on the profiles.
-
-        They are centred and in the units of the effects, and 0 where a voxel has no effects.
-        """
+    def as_fitted(self, effects: ArrayLike) -> Floats:
+        """One subject's (voxels, conditions) effects, normalised if the fitted ones were."""
         check_is_fitted(self)
         data = as_real_array("effects", effects, "voxels", "conditions")
         if data.shape[1] != self.n_features_in_:
@@ -144,6 +155,14 @@ class TensorICA(Model):
             )
         if np.isinf(data).any():
             raise InputError("The effects hold infinite values. Mark missing effects with NaN.")
+        return normalise_variance(data) if self.published else data
+
+    def transform(self, effects: ArrayLike) -> Floats:
+        """One subject's (components, voxels) maps: (voxels, conditions) regressed on the profiles.
+
+        They are centred and in the units of the effects, and 0 where a voxel has no effects.
+        """
+        data = self.as_fitted(effects)
         observed = ~np.isnan(data)
         centred = data - _condition_means(data)
         patterns, groups = observation_patterns(observed)
@@ -166,8 +185,8 @@ class TensorICA(Model):
 
     def project(self, effects: ArrayLike) -> Floats:
         """One subject's (voxels, conditions) effects, as far as the components can express them."""
-        maps = self.transform(effects)
-        projected: Floats = maps.T @ self.profiles_ + _condition_means(np.asarray(effects))
+        means = _condition_means(self.as_fitted(effects))
+        projected: Floats = self.transform(effects).T @ self.profiles_ + means
         return projected
 
     def _run(self, reduced: Reduction, indices: Sequence[int]) -> list[Unmixing]:
@@ -189,7 +208,9 @@ class TensorICA(Model):
         self.n_components_ = len(rotation)
         n_subjects = len(reduced.scores) // self.n_components_
         loadings, profiles = rank_one(rotation @ reduced.dewhitening, n_subjects)
-        maps = np.linalg.pinv(outer_rows(loadings, profiles).T) @ reduced.scores
+        mixing = outer_rows(loadings, profiles).T
+        maps = np.linalg.pinv(mixing) @ reduced.scores
+        z_maps = _z_maps(maps, mixing, reduced) if self.published else None
         scales = np.copysign(maps.std(axis=1), (maps**3).sum(axis=1))[:, None]
         maps, loadings = maps / scales, loadings * scales
         signs = np.copysign(1, loadings.sum(axis=1, keepdims=True))
@@ -201,6 +222,20 @@ class TensorICA(Model):
         self.maps_ = np.zeros((self.n_components_, len(reduced.usable)))
         self.maps_[:, reduced.usable] = maps[order]
         self.labels_ = _highest(self.maps_)
+        if z_maps is not None:
+            z_maps = (np.sign(scales) * z_maps)[order]
+            self.z_maps_, self.probability_maps_ = np.zeros((2, *self.maps_.shape))
+            self.z_maps_[:, reduced.usable] = z_maps
+            self.probability_maps_[:, reduced.usable] = list(map(activation_probability, z_maps))
+
+
+def _z_maps(maps: Floats, mixing: Floats, reduced: Reduction) -> Floats:
+    """Least-squares maps over their standard errors. Without residuals, the noise is taken as 1."""
+    gram, dof = mixing.T @ mixing, reduced.rank - len(maps)
+    residual = reduced.energy - np.einsum("kv,kv->v", maps, gram @ maps)
+    noise = np.maximum(residual, _NOISE_FLOOR * reduced.variance) / dof if dof else 1.0
+    z: Floats = maps / np.sqrt(np.diag(np.linalg.pinv(gram))[:, None] * noise)
+    return z
 
 
 def _condition_means(effects: Floats) -> Floats:

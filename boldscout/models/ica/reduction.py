@@ -1,6 +1,6 @@
 """From effects to the whitened maps that ICA rotates."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -24,11 +24,25 @@ class Reduction:
     whitened: Floats  #: (components, usable voxels)
     dewhitening: Floats  #: (components, subjects × components)
     variance: float  #: of a voxel's centred effects, summed over subjects and conditions
+    energy: Floats  #: (usable voxels,) the sum of squares of each one's centred effects
+    rank: int  #: the independent directions in a voxel's effects, summed over subjects
 
 
-def reduce(effects: ArrayLike, n_components: int | None) -> Reduction:
+def normalise_variance(effects: Floats) -> Floats:
+    """Give each voxel of each subject mean 0 and variance 1 over conditions; a constant one, 0."""
+    counts = np.maximum(np.isfinite(effects).sum(axis=-1, keepdims=True), 1)
+    centred = effects - np.nansum(effects, axis=-1, keepdims=True, dtype=float) / counts
+    deviations = np.sqrt(np.nansum(np.square(centred), axis=-1, keepdims=True) / counts)
+    normalised: Floats = centred / np.where(deviations > 0, deviations, 1)
+    return normalised
+
+
+def reduce(effects: ArrayLike, n_components: int | None, normalise: bool = False) -> Reduction:
     """Project onto common axes, then whiten the subjects side by side."""
-    data, usable = _complete(_as_tensor(effects))
+    tensor = _as_tensor(effects)
+    if np.isinf(tensor).any():
+        raise InputError("The effects hold infinite values. Mark missing effects with NaN.")
+    data, usable = _complete(normalise_variance(tensor) if normalise else tensor)
     data -= data.mean(axis=1, keepdims=True)
     n_voxels = data.shape[1]
     pooled = data.reshape(-1, data.shape[2])
@@ -47,7 +61,9 @@ def reduce(effects: ArrayLike, n_components: int | None) -> Reduction:
     deviations, directions = np.sqrt(variances[:n_components]), directions[:, :n_components]
     whitened = ((directions / deviations).T @ scores).astype(np.float32)
     total = float(spectrum.sum()) * len(data)
-    return Reduction(usable, axes, scores, whitened, (directions * deviations).T, total)
+    energy, rank = np.einsum("svc,svc->v", data, data), len(data) * len(spectrum)
+    dewhitening = (directions * deviations).T
+    return Reduction(usable, axes, scores, whitened, dewhitening, total, energy, rank)
 
 
 def _as_tensor(effects: ArrayLike) -> Floats:
@@ -65,8 +81,6 @@ def _principal_axes(covariance: Floats) -> tuple[Floats, Floats]:
 
 def _complete(effects: Floats) -> tuple[Floats, Booleans]:
     """Drop the voxels that nobody has, and predict the other missing effects."""
-    if np.isinf(effects).any():
-        raise InputError("The effects hold infinite values. Mark missing effects with NaN.")
     observed = ~np.isnan(effects)
     if (unseen := np.flatnonzero(~observed.any(axis=(0, 1)))).size:
         raise InputError(f"No voxel has an effect in columns {unseen.tolist()}. Remove them.")
@@ -85,10 +99,10 @@ def _complete(effects: Floats) -> tuple[Floats, Booleans]:
     return np.where(present, data, data.sum(axis=0) / present.sum(axis=0)), usable
 
 
-def stack_subjects(union: Booleans, subjects: Sequence[tuple[Booleans, Floats]]) -> Floats:
+def stack_subjects(union: Booleans, masks: Iterable[Booleans], effects: Iterable[Floats]) -> Floats:
     """(subjects, voxels of `union`, conditions) from each one's mask and effects; NaN outside."""
-    shape = (len(subjects), np.count_nonzero(union), subjects[0][1].shape[1])
-    effects = np.full(shape, np.nan, np.float32)
-    for stacked, (mask, values) in zip(effects, subjects, strict=True):
-        stacked[mask[union]] = values[union[mask]]
-    return effects
+    subjects = []
+    for mask, values in zip(masks, effects, strict=True):
+        subjects.append(np.full((np.count_nonzero(union), values.shape[1]), np.nan, np.float32))
+        subjects[-1][mask[union]] = values[union[mask]]
+    return np.array(subjects)

@@ -52,11 +52,18 @@ class Family(Protocol):
     def maximise(self, sums: Sums, previous: Components) -> Components: ...
 
 
-def run_em(family: Family, start: Components, max_iter: int, tol: float, n_threads: int) -> Restart:
+def run_em(
+    family: Family,
+    start: Components,
+    max_iter: int,
+    tol: float,
+    n_threads: int,
+    accelerated: bool = True,
+) -> Restart:
     """Run EM until a step changes the mean log likelihood by less than `tol`.
 
-    An iteration is one pass over the data. Every third tries a SQUAREM extrapolation of the two
-    before it, which is kept only if it raises the likelihood.
+    An iteration is one pass over the data. If `accelerated`, every third tries a SQUAREM
+    extrapolation of the two before it, which is kept only if it raises the likelihood.
     """
 
     def evaluate(components: Components) -> Sums:
@@ -66,9 +73,9 @@ def run_em(family: Family, start: Components, max_iter: int, tol: float, n_threa
     components, path = start, [evaluate(start)]
     trace, converged = [path[0].log_likelihood], False
     while len(trace) <= max_iter and not converged:
-        if len(path) < 3:
+        if len(path) < 3 or not accelerated:
             components = family.maximise(path[-1], components)
-            path.append(evaluate(components))
+            path = [*path[-2:], evaluate(components)]
             converged = abs(path[-1].log_likelihood - trace[-1]) < tol
         else:
             proposal = family.maximise(_extrapolate(*path), components)
@@ -113,6 +120,8 @@ class Mixture(Model):
     verbose: bool | None
     #: Above 1, restarts stop at this many times `tol`, and the best go on to `tol` over it.
     _screening = 1.0
+    #: Whether EM is sped up by extrapolation.
+    _accelerated = True
 
     def _run(self, family: Family, indices: Sequence[int]) -> list[Restart]:
         check_count("n_components", self.n_components, len(family.rows), "usable voxels")
@@ -122,7 +131,8 @@ class Mixture(Model):
 
         def run(index: int) -> Restart:
             start = family.start(self.n_components, streams[index], n_threads)
-            restart = run_em(family, start, self.max_iter, self.tol * self._screening, n_threads)
+            tol = self.tol * self._screening
+            restart = run_em(family, start, self.max_iter, tol, n_threads, self._accelerated)
             advance()
             return restart
 

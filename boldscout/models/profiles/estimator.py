@@ -16,6 +16,8 @@ from boldscout.models.profiles.von_mises_fisher import VonMisesFisher
 
 Effects = ArrayLike | Sequence[ArrayLike]
 
+#: Restarts first stop at this many times `tol`, which is enough to tell those that have lost.
+_SCREENING = 10.0
 #: The number of profiles that Lashkari et al. (2012) chose for 69 conditions.
 _MOST_BY_DEFAULT = 15
 #: By default, a small study gets no more profiles than leave each this many voxels.
@@ -43,6 +45,9 @@ class ProfileMixture(Mixture):
         Threads. They change no result.
     verbose : bool, optional
         Show a progress bar. By default it shows on a terminal.
+    published : bool
+        Search as the paper does: start from random voxels, and take every restart to `tol` by
+        plain EM. The model is the same.
 
     Attributes
     ----------
@@ -76,7 +81,6 @@ class ProfileMixture(Mixture):
     """
 
     analysis = "profiles"
-    _screening = 10.0
 
     def __init__(
         self,
@@ -87,6 +91,7 @@ class ProfileMixture(Mixture):
         random_state: Seed = 0,
         n_jobs: int | None = None,
         verbose: bool | None = None,
+        published: bool = False,
     ) -> None:
         self.n_components = n_components
         self.n_init = n_init
@@ -95,13 +100,22 @@ class ProfileMixture(Mixture):
         self.random_state = random_state
         self.n_jobs = n_jobs
         self.verbose = verbose
+        self.published = published
+
+    @property
+    def _screening(self) -> float:  # type: ignore[override]
+        return 1.0 if self.published else _SCREENING
+
+    @property
+    def _accelerated(self) -> bool:  # type: ignore[override]
+        return not self.published
 
     def fit(
         self, effects: Effects, y: None = None, *, restarts: Sequence[Restart] | None = None
     ) -> Self:
         """Fit the mixture, or choose among `restarts` that `run_restart` made of these effects."""
         pooled, sizes = _pool(effects)
-        family = VonMisesFisher(pooled)
+        family = VonMisesFisher(pooled, random_start=self.published)
         if (unseen := np.flatnonzero(~family.patterns.any(axis=0))).size:
             raise InputError(f"No voxel has an effect in columns {unseen.tolist()}. Remove them.")
         if n_left_out := np.count_nonzero(~family.usable):
@@ -127,7 +141,8 @@ class ProfileMixture(Mixture):
 
     def run_restart(self, effects: Effects, index: int) -> Restart:
         """Run restart `index` of `fit` by itself."""
-        return self._run(VonMisesFisher(_pool(effects)[0]), [index])[0]
+        family = VonMisesFisher(_pool(effects)[0], random_start=self.published)
+        return self._run(family, [index])[0]
 
     def predict_proba(self, effects: Effects) -> Any:
         """The probability that each voxel belongs to each profile."""
@@ -138,6 +153,11 @@ class ProfileMixture(Mixture):
         """Each voxel's most probable profile."""
         pooled, sizes = _pool(effects)
         return _split(most_probable(self._evaluate(pooled)[0]), sizes)
+
+    def project(self, effects: Effects) -> Any:
+        """Each voxel's expected profile: the profiles, weighted by its probabilities."""
+        pooled, sizes = _pool(effects)
+        return _split(self._evaluate(pooled)[0] @ self.profiles_, sizes)
 
     def score(self, effects: Effects, y: None = None) -> float:
         """The mean log likelihood of a voxel."""

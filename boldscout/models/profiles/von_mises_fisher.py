@@ -26,7 +26,8 @@ def unit_length(vectors: Floats) -> Floats:
 class VonMisesFisher:
     """The family of `ProfileMixture`. A group is a set of voxels with the same conditions."""
 
-    def __init__(self, effects: Floats) -> None:
+    def __init__(self, effects: Floats, random_start: bool = False) -> None:
+        self._random_start = random_start
         observed = ~np.isnan(effects)
         known = np.where(observed, effects, np.float64(0))
         self.usable = known.any(axis=1) & (observed.sum(axis=1) > 1)
@@ -54,7 +55,11 @@ class VonMisesFisher:
         return unit_length(filled).astype(np.float32)
 
     def start(self, n_components: int, rng: np.random.Generator, n_threads: int) -> Components:
-        means = unit_length(starting_centres(self._filled, n_components, rng))
+        if self._random_start:
+            centres = rng.choice(self._filled, n_components, replace=False).astype(float)
+        else:
+            centres = starting_centres(self._filled, n_components, rng)
+        means = unit_length(centres)
         sums = expect(self._filled, np.zeros_like(self.groups), nearest(means), n_threads)
         resultant = float(np.vdot(sums.moments[0], means)) / len(self.rows)
         whole, one = np.array([float(means.shape[1])]), np.ones((1, 1))
