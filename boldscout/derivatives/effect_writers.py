@@ -37,9 +37,7 @@ class EffectWriter:
             files.RESPONSIVE_MASK, responsive, Type="ROI", Description=description, **metadata
         )
 
-    def effects(
-        self, effects: SubjectEffects, halves: tuple[SubjectEffects, SubjectEffects] | None = None
-    ) -> None:
+    def effects(self, effects: SubjectEffects) -> None:
         names = labels(effects.conditions)
         for condition, name, values in zip(
             effects.conditions, names, effects.values.T, strict=True
@@ -47,7 +45,12 @@ class EffectWriter:
             ending = f"contrast-{name}_stat-effect_statmap"
             about = "The response to one condition."
             self._map(ending, values, Description=about, Contrast=condition, Condition=condition)
-        write_archive(self._path(files.EFFECTS), {"all": effects, "halves": halves})
+        write_archive(self._path(files.EFFECTS), {"all": effects})
+
+    def repeats(self, conditions: tuple[str, ...], values: Floats) -> None:
+        """The (repeats, responsive voxels, conditions) effects of run- or session-level maps."""
+        repeats = [SubjectEffects(conditions, repeat) for repeat in values]
+        write_archive(self._path(files.REPEATS), repeats)
 
     def contrasts(self, maps: Sequence[ContrastMap], contrasts: Sequence[Contrast]) -> None:
         """All maps in one archive, and those that were asked for as images."""

@@ -16,6 +16,7 @@ from boldscout.derivatives.names import find_image, subject_file
 from boldscout.errors import InputError, Problem
 from boldscout.geometry import Geometry
 from boldscout.glm.hrf import Hrf
+from boldscout.glm.repeats import average_repeats
 from boldscout.glm.statistics import SufficientStatistics
 from boldscout.inputs.study import Participant
 
@@ -25,6 +26,7 @@ RESPONSIVE_MASK = "desc-responsive_mask"
 ANALYSED_MASK = "desc-analysed_mask"
 F_MAP = "contrast-omnibus_stat-F_statmap"
 EFFECTS = "desc-effects_glm.npz"
+REPEATS = "desc-repeats_glm.npz"
 CONTRASTS = "desc-contrasts_glm.npz"
 STATISTICS = "desc-statistics_glm.npz"
 HRF = "desc-hrf_glm.npz"
@@ -42,6 +44,7 @@ class EffectFiles:
     contrasts: Path
     statistics: Path | None  #: None for effect maps, or if no voxel responds
     hrf: Path | None  #: None for effect maps
+    repeats: Path | None = None  #: only for effect maps, if a condition has several
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,6 +103,7 @@ def effect_files(output_dir: Path, participant: Participant) -> EffectFiles:
         subject_file(output_dir, participant, CONTRASTS),
         optional(STATISTICS),
         optional(HRF),
+        optional(REPEATS),
     )
 
 
@@ -129,12 +133,29 @@ def read_halves(files: EffectFiles) -> tuple[SubjectEffects, SubjectEffects] | N
     None if there is only one run, or one map of each condition.
     """
     if files.statistics is None:
-        halves: tuple[SubjectEffects, SubjectEffects] | None = read_archive(files.effects)["halves"]
-        return halves
+        if not (repeats := _stored_repeats(files)):
+            return None
+        first, second = (
+            average_repeats(np.array([repeat.values for repeat in repeats[half::2]]))
+            for half in (0, 1)
+        )
+        return replace(repeats[0], values=first), replace(repeats[0], values=second)
     statistics = read_statistics(files)
     if not statistics.has_halves:
         return None
     return _from_statistics(statistics.half(0)), _from_statistics(statistics.half(1))
+
+
+def read_repeats(files: EffectFiles, conditions: Sequence[str] | None = None) -> Floats | None:
+    """(repeats, responsive voxels, conditions) of run- or session-level effect maps.
+
+    The columns are `conditions`, by default the subject's own, and NaN where a repeat lacks one.
+    Half h of `read_halves` is the mean of `repeats[h::2]`. None for time series, and if there is
+    one map of each condition.
+    """
+    if not (repeats := _stored_repeats(files)):
+        return None
+    return np.array([repeat.aligned(conditions or repeat.conditions).values for repeat in repeats])
 
 
 def read_statistics(files: EffectFiles) -> SufficientStatistics:
@@ -165,6 +186,13 @@ def read_contrast(
     if level == "session" and not any(found.level == "session" for found in maps):
         level = "subject"
     return [found for found in maps if (found.expression, found.level) == (expression, level)]
+
+
+def _stored_repeats(files: EffectFiles) -> Sequence[SubjectEffects]:
+    """Folders written before repeats were kept hold the means of two halves, which serve as two."""
+    if files.repeats is not None:
+        return list(read_archive(files.repeats))
+    return () if files.hrf else read_archive(files.effects).get("halves") or ()
 
 
 def _from_statistics(statistics: SufficientStatistics) -> SubjectEffects:

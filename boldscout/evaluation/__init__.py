@@ -11,8 +11,10 @@ from boldscout.evaluation.individuals import individual_profiles
 from boldscout.evaluation.maps import contrast_overlap, find_peaks, group_probability
 from boldscout.evaluation.matching import align_labels, match_labels, match_profiles
 from boldscout.evaluation.prediction import prediction_score
+from boldscout.evaluation.replication import replication_scores, system_verdicts
 from boldscout.evaluation.requirements import TooFewError
 from boldscout.evaluation.sizes import evenness_rank, size_variation
+from boldscout.evaluation.tree import system_tree
 
 __all__ = [
     "TooFewError",
@@ -30,6 +32,9 @@ __all__ = [
     "name_systems",
     "prediction_score",
     "preferred_categories",
+    "replication_scores",
     "size_variation",
     "split_category_scores",
+    "system_tree",
+    "system_verdicts",
 ]

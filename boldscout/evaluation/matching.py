@@ -69,6 +69,12 @@ def match_profiles(reference: ArrayLike, other: ArrayLike, *, signed: bool = Tru
     >>> match_profiles([[1, 0, 0], [0, 1, 0]], [[0, 5, 0], [2, 0, 0]]).partner
     array([1, 0])
     """
+    correlation = checked_correlations(reference, other)
+    return match(correlation if signed else np.abs(correlation))
+
+
+def checked_correlations(reference: ArrayLike, other: ArrayLike) -> Floats:
+    """The correlation of each row of one (components, features) array with each of another."""
     first, second = np.asarray(reference), np.asarray(other)
     if first.ndim != 2 or second.ndim != 2 or first.shape[1] != second.shape[1]:
         raise InputError(
@@ -77,8 +83,8 @@ def match_profiles(reference: ArrayLike, other: ArrayLike, *, signed: bool = Tru
         )
     if not (np.isfinite(first).all() and np.isfinite(second).all()):
         raise InputError("The profiles hold NaN or infinity. Leave those features out.")
-    correlation = np.clip(standardise(first) @ standardise(second).T, -1, 1)
-    return match(correlation if signed else np.abs(correlation))
+    correlation: Floats = np.clip(standardise(first) @ standardise(second).T, -1, 1)
+    return correlation
 
 
 def match_labels(reference: ArrayLike, other: ArrayLike) -> Matching:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from boldscout.arrays import Booleans, Floats
+from boldscout.evaluation.consistency import agreement_test
 from boldscout.evaluation.matching import match_profiles, standardise
 from boldscout.evaluation.requirements import require
 
@@ -15,6 +16,12 @@ def in_order(values: Floats, conditions: Sequence[str], wanted: Sequence[str]) -
     copies = np.asarray(values, dtype=float).reshape(-1, len(conditions))
     padded = np.pad(copies, ((0, 0), (0, 1)), constant_values=np.nan)
     return padded[:, [position.get(name, -1) for name in wanted]].reshape(len(values), -1)
+
+
+def measured_conditions(effects: Sequence[Floats]) -> Booleans:
+    """The conditions that any voxel has, in any of these (voxels, conditions) effects."""
+    measured: Booleans = np.any([np.isfinite(values).any(axis=0) for values in effects], axis=0)
+    return measured
 
 
 def shared_conditions(refits: Sequence[Floats]) -> Booleans:
@@ -59,3 +66,11 @@ def correlation_between_copies(main: Floats, refits: Sequence[Floats], signed: b
     first, second = (copy[:, shared] for copy in np.hsplit(doubled, 2))
     partner = match_profiles(main[:, shared], first + second, signed=signed).partner
     return np.append(np.vecdot(standardise(first), standardise(second)), 0)[partner]
+
+
+def halves_agreement(
+    halves: Sequence[Floats], n_permutations: int, signed: bool, seed: int
+) -> tuple[float, float]:
+    """`agreement_test` on the conditions that both halves have."""
+    first, second = (half[:, shared_conditions(halves)] for half in halves)
+    return agreement_test(first, second, n_permutations, signed=signed, random_state=seed)

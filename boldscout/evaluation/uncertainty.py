@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import softmax
 
 from boldscout.arrays import Floats
+from boldscout.models.ica import TensorICA
 
 _TINY = 1e-12  # keeps a division by zero finite
 
@@ -67,7 +68,8 @@ def mixture_errors(
     return direction_errors(profiles, probabilities, directions)
 
 
-def component_errors(profiles: Floats, maps: Floats, loadings: Floats, effects: Floats) -> Floats:
+def component_errors(model: TensorICA, effects: Floats) -> Floats:
     """`direction_errors` of independent components, which regress the effects on the maps."""
-    weights = [np.linalg.pinv(maps) * subject for subject in loadings]
-    return direction_errors(profiles, weights, list(effects))
+    regression = np.linalg.pinv(model.maps_)
+    weights = [regression * loadings for loadings in model.loadings_]
+    return direction_errors(model.profiles_, weights, list(map(model.as_fitted, effects)))

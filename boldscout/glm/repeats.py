@@ -8,24 +8,30 @@ import numpy as np
 from boldscout.arrays import Floats
 
 
-def average_repeats(maps: Floats, names: Sequence[str], conditions: Sequence[str]) -> Floats:
-    """(voxels, conditions) means of (maps, voxels) by name, NaN where there is no value."""
-    position = {name: at for at, name in enumerate(conditions)}
-    totals = np.zeros((len(conditions), maps.shape[1]), dtype=np.float32)
-    counts = np.zeros_like(totals)
+def stack_repeats(maps: Sequence[Floats], names: Sequence[str]) -> tuple[tuple[str, ...], Floats]:
+    """The sorted conditions, and (repeats, voxels, conditions) from (voxels,) maps of those names.
+
+    Repeat r holds each condition's map number r, and NaN for a condition that has fewer.
+    """
+    conditions, seen = tuple(sorted(set(names))), Counter[str]()
+    shape = (max(Counter(names).values()), len(maps[0]), len(conditions))
+    repeats = np.full(shape, np.nan, dtype=np.float32)
     for values, name in zip(maps, names, strict=True):
-        known = np.isfinite(values)
-        totals[position[name]] += np.where(known, values, 0)
-        counts[position[name]] += known
-    means: Floats = np.divide(totals, counts, out=np.full_like(totals, np.nan), where=counts > 0)
-    return means.T
-
-
-def map_halves(names: Sequence[str]) -> tuple[list[int], list[int]]:
-    """The positions of each condition's first, third... map, and of its second, fourth..."""
-    seen: Counter[str] = Counter()
-    halves: tuple[list[int], list[int]] = ([], [])
-    for at, name in enumerate(names):
-        halves[seen[name] % 2].append(at)
+        repeats[seen[name], :, conditions.index(name)] = values
         seen[name] += 1
-    return halves
+    return conditions, repeats
+
+
+def average_repeats(repeats: Floats) -> Floats:
+    """(voxels, conditions) means over the repeats that have a value; NaN where none has."""
+    known = np.isfinite(repeats)
+    totals, counts = np.sum(repeats, axis=0, where=known), known.sum(axis=0, dtype=repeats.dtype)
+    means: Floats = np.divide(totals, counts, out=np.full_like(totals, np.nan), where=counts > 0)
+    return means
+
+
+def contrast_effect(effects: Floats, weights: Floats) -> Floats:
+    """(voxels,) weighted sums of (voxels, conditions) effects. A weight of 0 ignores a NaN."""
+    used = weights != 0
+    effect: Floats = effects[:, used] @ weights[used].astype(np.float32)
+    return effect

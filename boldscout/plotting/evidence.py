@@ -8,7 +8,7 @@ from boldscout.derivatives.colors import color
 from boldscout.evaluation.consistency import LEVEL
 from boldscout.plotting.style import GREY, INK, name_ticks, new_figure, plain
 
-_MOST_WRITTEN = 10
+_MOST_WRITTEN = 10  # categories; with more, the accuracies no longer fit in their cells
 
 
 def subjects_figure(

@@ -15,7 +15,7 @@ from boldscout.models.profiles import ProfileMixture
 from boldscout.plotting.style import INK, name_ticks, new_figure, plain
 
 _MOST_BARS = 150  # beyond this, bars are thinner than a pixel and only make the file large
-_MOST_BANDS = 60
+_MOST_BANDS = 60  # beyond this, the shading of categories blurs to an even grey
 _BAND = "#f0f2f4"
 
 

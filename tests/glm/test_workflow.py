@@ -116,6 +116,7 @@ def test_effect_maps_are_read_like_fitted_effects(tmp_path, geometry):
     np.testing.assert_array_equal(values, [[10, np.nan, 2]] * 50)
     halves = [half.values[0] for half in read.read_halves(files)]
     np.testing.assert_array_equal(halves, [[1, 10, 7], [3, np.nan, np.nan]])
+    np.testing.assert_array_equal(read.read_repeats(files, ["c", "a"])[:, 0], [[7, 1], [np.nan, 3]])
     assert [one.effect[0] for one in read.read_contrast(files, "b - a")] == [8]
     assert [one.effect[0] for one in read.read_contrast(files, "b - a", "run")] == [9]
     assert "50 voxels" in build_participant(tmp_path, person).blocks[0].text

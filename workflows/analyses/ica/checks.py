@@ -12,7 +12,8 @@ from boldscout.workflows.analyses.ica.spec import IcaSettings
 def check(task: Task, settings: IcaSettings) -> list[Problem]:
     # Raw runs have no space yet. Those with a T1w image will be brought to the template.
     planned = (
-        replace(one, space=TEMPLATE_SPACE) if one.anatomy else one for one in task.participants
+        replace(person, space=TEMPLATE_SPACE) if person.anatomy else person
+        for person in task.participants
     )
     problems = check_space(replace(task, participants=tuple(planned)))
     if settings.n_components and settings.n_components[0] > len(task.conditions):

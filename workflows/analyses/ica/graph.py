@@ -3,6 +3,7 @@
 from boldscout.derivatives.effects import EffectFiles, effect_files
 from boldscout.errors import raise_together
 from boldscout.inputs.study import Task
+from boldscout.models.ica import TensorICA
 from boldscout.workflows.analyses.ica.checks import check_space
 from boldscout.workflows.analyses.ica.spec import IcaSettings
 from boldscout.workflows.analyses.ica.steps import fit_ica, responsive_union, write_components
@@ -10,7 +11,6 @@ from boldscout.workflows.engine.graph import Graph, Step
 from boldscout.workflows.stages.evidence.graph import add_evidence, chosen_count
 from boldscout.workflows.stages.evidence.variants import Variant
 
-_N_RESTARTS = 5
 _BECKMANN_2005 = """Beckmann CF, Smith SM (2005). Tensorial extensions of independent component
     analysis for multisubject FMRI analysis. NeuroImage 25, 294–311."""
 _MINKA_2001 = "Minka TP (2001). Automatic choice of dimensionality for PCA. NIPS, 598–604."
@@ -20,7 +20,7 @@ def init_group_wf(task: Task, settings: IcaSettings) -> Graph:
     raise_together(check_space(task))
     graph = Graph("ica")
     everyone = [effect_files(settings.output_dir, person) for person in task.participants]
-    count, n_init = chosen_count(settings, "ica"), settings.n_restarts or _N_RESTARTS
+    count, n_init = chosen_count(settings, "ica"), settings.n_restarts or TensorICA().n_init
     size = len(everyone) * responsive_union(everyone).n_voxels * len(task.conditions)
 
     def add_fit(name: str, variant: Variant, files: list[EffectFiles]) -> Step:
@@ -42,7 +42,7 @@ def init_group_wf(task: Task, settings: IcaSettings) -> Graph:
         "components",
         write_components,
         mem_gb=0.5,
-        fit=fit,
+        saved=fit.output("model"),
         files=everyone,
         task=task.name,
         space=task.participants[0].space,

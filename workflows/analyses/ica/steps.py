@@ -3,18 +3,17 @@
 from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
-
-from boldscout.arrays import Floats
 from boldscout.derivatives.effects import EffectFiles, read_effects, read_geometry
 from boldscout.derivatives.images import write_map
 from boldscout.derivatives.saved_models import load
 from boldscout.errors import Problem
-from boldscout.evaluation.uncertainty import direction_errors, membership
+from boldscout.evaluation.uncertainty import component_errors, membership
 from boldscout.geometry import Geometry
 from boldscout.models.ica import TensorICA
-from boldscout.workflows.engine.step_folder import describe_outcome
+from boldscout.models.ica.reduction import stack_subjects
+from boldscout.workflows.engine.step_folder import describe_outcome, writes
 from boldscout.workflows.stages.evidence.solutions import (
+    FIT_OUTPUTS,
     MODEL,
     Solution,
     result_file,
@@ -23,6 +22,7 @@ from boldscout.workflows.stages.evidence.solutions import (
 from boldscout.workflows.stages.evidence.variants import Variant, errors_meaning, read_variant
 
 
+@writes(**FIT_OUTPUTS)
 def fit_ica(
     out: Path,
     *,
@@ -38,25 +38,22 @@ def fit_ica(
     conditions, responsive = read_variant(files, conditions, variant)
     # Halves of the runs are kept for responsive voxels only.
     whole_brain = variant.half is None
-    effects = np.full((len(files), union.sum(), responsive[0].shape[1]), np.nan, np.float32)
-    for subject, one in enumerate(files):
-        values = responsive[subject]
-        if whole_brain:
-            values = read_effects(one, whole_brain=True).aligned(conditions).values
-        mask = read_geometry(one, whole_brain=whole_brain).mask
-        effects[subject, mask[union]] = values[union[mask]]
+    masks = [read_geometry(subject, whole_brain=whole_brain).mask for subject in files]
+    everywhere = (
+        read_effects(subject, whole_brain=True).aligned(conditions).values for subject in files
+    )
+    effects = stack_subjects(union, masks, everywhere if whole_brain else responsive)
     model = TensorICA(count, n_init, random_state=seed, n_jobs=n_jobs, verbose=False).fit(effects)
     model.conditions_ = conditions
     model.save(out / MODEL)
-    weights = [np.linalg.pinv(model.maps_) * loadings for loadings in model.loadings_]
     solution = Solution(
         conditions,
         model.profiles_,
         "relative response",
         [membership(model.transform(values)) for values in effects],
-        direction_errors(model.profiles_, weights, list(effects)),
+        component_errors(model, effects),
         errors_meaning(files),
-        [_project(model, values) for values in responsive] if variant.check == "runs" else None,
+        list(map(model.project, responsive)) if variant.check == "runs" else None,
         mask=union,
         loadings=model.loadings_,
     )
@@ -64,11 +61,11 @@ def fit_ica(
 
 
 def write_components(
-    out: Path, *, fit: Path, files: list[EffectFiles], task: str, space: str | None
+    out: Path, *, saved: Path, files: list[EffectFiles], task: str, space: str | None
 ) -> None:
     about = {"Description": "The group's independent maps, each of mean 0 and variance 1."}
     stem = result_file(out, task, "ica", "components", space)
-    model = load(fit / MODEL)
+    model = load(saved)
     write_map(stem, responsive_union(files), model.maps_.T, about)
     describe_outcome(out, f"The number of independent components was {model.n_components_}.")
 
@@ -85,10 +82,3 @@ def responsive_union(files: list[EffectFiles]) -> Geometry:
             raise Problem(other.responsive_mask, cause, remedy).error()
         mask |= geometry.mask
     return replace(first, mask=mask)
-
-
-def _project(model: TensorICA, effects: Floats) -> Floats:
-    """A subject's effects as far as the components can express them."""
-    mean = np.nansum(effects, axis=0) / np.maximum(np.isfinite(effects).sum(axis=0), 1)
-    projected: Floats = model.transform(effects).T @ model.profiles_ + mean
-    return projected

@@ -2,6 +2,7 @@
 
 from boldscout.derivatives.effects import EffectFiles, effect_files, read_geometry
 from boldscout.inputs.study import Task
+from boldscout.models.profiles.estimator import ProfileMixture, default_count
 from boldscout.workflows.analyses.profiles.spec import ProfilesSettings
 from boldscout.workflows.analyses.profiles.steps import fit_mixture
 from boldscout.workflows.engine.graph import Graph, Step
@@ -13,21 +14,13 @@ from boldscout.workflows.stages.evidence.graph import (
 )
 from boldscout.workflows.stages.evidence.variants import Variant
 
-_N_RESTARTS = 20
-_MOST_BY_DEFAULT = 15
-_VOXELS_EACH = 40
-
 
 def init_group_wf(task: Task, settings: ProfilesSettings) -> Graph:
     graph = Graph("profiles")
     everyone = [effect_files(settings.output_dir, person) for person in task.participants]
     n_voxels = sum(read_geometry(files).n_voxels for files in everyone)
-    # Near the published choices: 10 clusters for 8 conditions, and 15 for 69.
-    default = max(1, min(_MOST_BY_DEFAULT, len(task.conditions) + 2, n_voxels // _VOXELS_EACH))
-    count, n_init = (
-        chosen_count(settings, "profiles") or default,
-        settings.n_restarts or _N_RESTARTS,
-    )
+    count = chosen_count(settings, "profiles") or default_count(len(task.conditions), n_voxels)
+    n_init = settings.n_restarts or ProfileMixture(count).n_init
 
     def add_fit(name: str, variant: Variant, files: list[EffectFiles]) -> Step:
         return graph.step(

@@ -2,15 +2,20 @@
 
 from pathlib import Path
 
-import numpy as np
-
 from boldscout.derivatives.effects import EffectFiles
-from boldscout.evaluation.uncertainty import direction_errors
+from boldscout.evaluation.uncertainty import mixture_errors
 from boldscout.models.profiles import ProfileMixture
-from boldscout.workflows.stages.evidence.solutions import MODEL, Solution, write_solution
+from boldscout.workflows.engine.step_folder import writes
+from boldscout.workflows.stages.evidence.solutions import (
+    FIT_OUTPUTS,
+    MODEL,
+    Solution,
+    write_solution,
+)
 from boldscout.workflows.stages.evidence.variants import Variant, errors_meaning, read_variant
 
 
+@writes(**FIT_OUTPUTS)
 def fit_mixture(
     out: Path,
     *,
@@ -27,18 +32,14 @@ def fit_mixture(
     model.fit(effects)
     model.conditions_ = conditions
     model.save(out / MODEL)
-    lengths = [np.sqrt(np.nansum(np.square(values), axis=1, keepdims=True)) for values in effects]
-    directions = [
-        values / np.maximum(size, 1e-30) for values, size in zip(effects, lengths, strict=True)
-    ]
     predicts = variant.check == "runs"
     solution = Solution(
         conditions,
         model.profiles_,
         "relative response",
         model.probabilities_,
-        direction_errors(model.profiles_, model.probabilities_, directions),
+        mixture_errors(model.profiles_, model.probabilities_, effects),
         errors_meaning(files),
-        [weights @ model.profiles_ for weights in model.probabilities_] if predicts else None,
+        model.project(effects) if predicts else None,
     )
     write_solution(out, solution)

@@ -10,8 +10,14 @@ from boldscout.derivatives.effects import EffectFiles, read_effects, read_geomet
 from boldscout.derivatives.saved_models import load
 from boldscout.models.systems import UNITS, FunctionalSystems
 from boldscout.workflows.analyses.systems import outputs as tables
-from boldscout.workflows.engine.step_folder import describe_outcome
-from boldscout.workflows.stages.evidence.solutions import MODEL, Solution, write_solution
+from boldscout.workflows.engine.step_folder import describe_outcome, writes
+from boldscout.workflows.stages.evidence.solutions import (
+    FIT_OUTPUTS,
+    MODEL,
+    REFIT_OUTPUTS,
+    Solution,
+    write_solution,
+)
 from boldscout.workflows.stages.evidence.variants import Variant, read_variant
 
 _RESTART = "restart.npz"
@@ -47,6 +53,7 @@ def run_restart(out: Path, *, job: Fit, index: int, n_jobs: int) -> None:
     write_scratch(out / _RESTART, job.model(n_jobs).run_restart(index=index, **job.data(Variant())))
 
 
+@writes(**FIT_OUTPUTS)
 def fit_systems(out: Path, *, job: Fit, restarts: list[Path], task: str, n_jobs: int) -> None:
     done = [read_archive(folder / _RESTART) for folder in restarts]
     model = job.model(n_jobs).fit(**job.data(Variant()), restarts=done or None)
@@ -59,6 +66,7 @@ def fit_systems(out: Path, *, job: Fit, restarts: list[Path], task: str, n_jobs:
     tables.write_fit(out, task, model, [files.subject for files in job.files])
 
 
+@writes(**REFIT_OUTPUTS)
 def refit_systems(out: Path, *, job: Fit, variant: Variant, main: Path, n_jobs: int) -> None:
     """Fit a variant of the data or the settings, with the response model of the main fit."""
     chosen = job.parameters
@@ -75,6 +83,7 @@ def refit_systems(out: Path, *, job: Fit, variant: Variant, main: Path, n_jobs: 
     write_solution(out, _solution(model, conditions, _memberships(model), predictions))
 
 
+@writes(**FIT_OUTPUTS)
 def map_onto(out: Path, *, saved: Path, files: list[EffectFiles], task: str, n_jobs: int) -> None:
     model = load(saved).set_params(n_jobs=n_jobs)
     probabilities = []

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from boldscout.arrays import Floats
 from boldscout.derivatives.effect_writers import EffectWriter
 from boldscout.derivatives.effects import (
     ContrastMap,
@@ -15,7 +16,7 @@ from boldscout.derivatives.effects import (
 from boldscout.errors import warn
 from boldscout.geometry import Geometry
 from boldscout.glm.contrasts import Contrast
-from boldscout.glm.repeats import average_repeats, map_halves
+from boldscout.glm.repeats import average_repeats, contrast_effect, stack_repeats
 from boldscout.glm.subject import SubjectFit, fit_subject
 from boldscout.inputs.images import read_voxels
 from boldscout.inputs.study import Participant
@@ -85,26 +86,26 @@ def collect_maps(
     assert participant.mask is not None
     brain, sources = Geometry.load(participant.mask), participant.effect_maps
     analysed = brain.restrict(select_voxels(brain, mask, exclude_mask, name_of(participant))[0])
-    maps = np.array([read_voxels(source.image, analysed)[0] for source in sources])
+    maps = [read_voxels(source.image, analysed)[0] for source in sources]
 
-    def mean_of(chosen: Sequence[int], conditions: Sequence[str] = ()) -> SubjectEffects:
-        names = [sources[at].condition for at in chosen]
-        conditions = conditions or sorted(set(names))
-        return SubjectEffects(tuple(conditions), average_repeats(maps[chosen], names, conditions))
+    def stack(chosen: Sequence[int]) -> tuple[tuple[str, ...], Floats]:
+        names = [sources[index].condition for index in chosen]
+        return stack_repeats([maps[index] for index in chosen], names)
 
-    first, second = map_halves([source.condition for source in sources])
-    effects = mean_of(range(len(sources)))
-    halves = (mean_of(first, effects.conditions), mean_of(second, effects.conditions))
+    conditions, repeats = stack(range(len(sources)))
     writer = EffectWriter(out, participant, analysed)
     about = "All analysed voxels: effect maps come without the variance that an F test needs."
     writer.masks(np.ones(analysed.n_voxels, dtype=bool), about)
-    writer.effects(effects, halves if second else None)
+    writer.effects(SubjectEffects(conditions, average_repeats(repeats)))
+    if len(repeats) > 1:
+        writer.repeats(conditions, repeats)
     found = []
     for level, entities, chosen in _groups([source.entities for source in sources]):
-        part = mean_of(chosen)
+        shown, part = stack(chosen)
+        effects = average_repeats(part)
         for contrast in contrasts:
-            if (weights := contrast.weights(part.conditions)) is not None:
-                effect = part.values[:, weights != 0] @ weights[weights != 0].astype(np.float32)
+            if (weights := contrast.weights(shown)) is not None:
+                effect = contrast_effect(effects, weights)
                 found.append(ContrastMap(contrast.expression, level, entities, effect))
     _write_contrasts(writer, found, contrasts)
 

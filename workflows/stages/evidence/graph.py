@@ -1,9 +1,8 @@
 """The outputs and the evidence that the systems, profiles and ica analyses have in common."""
 
+from collections import Counter
 from collections.abc import Callable, Sequence
 from typing import Any
-
-import numpy as np
 
 from boldscout.derivatives.effects import EffectFiles, effect_files, read_geometry
 from boldscout.derivatives.names import common_space
@@ -12,10 +11,11 @@ from boldscout.inputs.study import Participant, Task
 from boldscout.workflows.engine.graph import Graph, Step
 from boldscout.workflows.flags.shared import ComponentSettings, EvidenceSettings
 from boldscout.workflows.stages.evidence.maps import write_maps
+from boldscout.workflows.stages.evidence.refit_plan import plan_refits
 from boldscout.workflows.stages.evidence.reproducibility import compare_refits
 from boldscout.workflows.stages.evidence.scores import fit_individuals, write_scores
 from boldscout.workflows.stages.evidence.solutions import Analysed
-from boldscout.workflows.stages.evidence.variants import Variant, plan_refits
+from boldscout.workflows.stages.evidence.variants import Variant
 
 #: Adds a step of the given name that fits a variant to these subjects and writes its `Solution`.
 Refitter = Callable[[str, Variant, list[EffectFiles]], Step]
@@ -38,25 +38,28 @@ def add_evidence(
 ) -> None:
     """Add and publish the maps, tables, saved model and evidence of the analysis `graph.name`.
 
-    The step `fit` saved its model as `solutions.MODEL`, and wrote a `solutions.Solution` for all
-    of the task's participants. `refit` is None for a model that was not fitted to this study.
+    The step `fit` has the outputs `solutions.FIT_OUTPUTS`: its model, and a `Solution` for all of
+    the task's participants. `refit` is None for a model that was not fitted to this study.
     `hyperparameters` are the variants that `--reproducibility hyperparameters` fits.
     """
     files = [effect_files(settings.output_dir, person) for person in task.participants]
     analysed = Analysed(task.name, graph.name, dict(task.categories), tuple(files))
     memory = memory_for(files, len(task.conditions))
-    shared: dict[str, Any] = {"mem_gb": memory, "fit": fit, "analysed": analysed}
+    shared: dict[str, Any] = {"mem_gb": memory, "fit": fit.output("solution"), "analysed": analysed}
     maps = graph.step(
         "maps",
         write_maps,
         **shared,
-        people=[Participant(one.subject, one.task, space=one.space) for one in task.participants],
+        people=[
+            Participant(person.subject, person.task, space=person.space)
+            for person in task.participants
+        ],
         space=common_space(task),
         contrasts=tuple(dict.fromkeys(settings.contrast)),
     )
     random: dict[str, Any] = {"threads": settings.omp_nthreads, "seed": settings.random_seed}
     individuals = graph.step("individuals", fit_individuals, **shared, **random)
-    refits, notes = plan_refits(files, task.conditions, hyperparameters, settings)
+    refits, notes = plan_refits(files, hyperparameters, settings)
     if refit is None and settings.reproducibility:
         refits, notes = [], ["The model was fitted to another study, so it was not fitted again."]
     reproducibility = graph.step(
@@ -64,7 +67,9 @@ def add_evidence(
         compare_refits,
         **shared,
         refits=[
-            refit(f"{one.check}{at}", one, who) for at, (one, who) in enumerate(refits) if refit
+            refit(f"{variant.check}{index}", variant, subjects).output("solution")
+            for index, (variant, subjects) in enumerate(refits)
+            if refit
         ],
         plan=refits,
         notes=notes,
@@ -76,9 +81,10 @@ def add_evidence(
         write_scores,
         **shared,
         **random,
-        individuals=individuals,
-        maps=maps,
-        reproducibility=reproducibility,
+        model=fit.output("model"),
+        individuals=individuals.output("profiles"),
+        map_notes=maps.output("notes"),
+        reproducibility=reproducibility.output("evidence"),
         n_permutations=settings.n_permutations,
     )
     graph.publish(maps, reproducibility, scores)
@@ -94,7 +100,7 @@ def chosen_count(settings: ComponentSettings, analysis: str) -> int | None:
 
 def memory_for(files: list[EffectFiles], n_conditions: int) -> float:
     """GB for a few copies of everyone's effects and memberships."""
-    n_voxels = sum(read_geometry(one).n_voxels for one in files)
+    n_voxels = sum(read_geometry(subject).n_voxels for subject in files)
     return 0.4 + 8e-9 * n_voxels * (4 * n_conditions + 100)
 
 
@@ -121,7 +127,7 @@ def _describe(graph: Graph, task: Task, settings: EvidenceSettings, checks: set[
         )
         if task.has_time_series:
             graph.describe("For this test, the noise of the effects was first made exchangeable.")
-    if (np.unique(list(task.categories.values()), return_counts=True)[1] > 1).sum() > 1:
+    if sum(size > 1 for size in Counter(task.categories.values()).values()) > 1:
         graph.describe(
             """The classification score was the mean accuracy of linear support vector machines
             that told each pair of categories apart from the profiles, with up to 8 folds."""

@@ -2,7 +2,6 @@
 
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 
 from boldscout.arrays import Floats
@@ -11,15 +10,14 @@ from boldscout.derivatives.effects import read_contrast, read_geometry
 from boldscout.derivatives.images import write_labels, write_map
 from boldscout.derivatives.names import subject_file
 from boldscout.derivatives.tables import write_lookup, write_table
-from boldscout.evaluation import contrast_overlap, find_peaks, group_probability
-from boldscout.evaluation.maps import CONTRAST_P
+from boldscout.evaluation import contrast_overlap, group_probability
+from boldscout.evaluation.maps import CONTRAST_P, GROUP_LEVEL, group_labels, system_peaks
 from boldscout.geometry import Geometry
 from boldscout.inputs.study import Participant
+from boldscout.workflows.engine.step_folder import writes
 from boldscout.workflows.stages.evidence.solutions import Analysed, Solution, read_solution
 
-MAP_NOTES = "_notes.npz"
-_PEAKS_EACH = 5
-_GROUP_LEVEL = 0.25
+_NOTES = "_notes.npz"
 _PEAK_COLUMNS = {
     **{axis: f"The peak's {axis} coordinate, in mm." for axis in "xyz"},
     "probability": "The expected share of participants in whom this voxel belongs to the system.",
@@ -35,6 +33,7 @@ _OVERLAP_COLUMNS = {
 }
 
 
+@writes(notes=_NOTES)
 def write_maps(
     out: Path,
     *,
@@ -59,7 +58,7 @@ def write_maps(
         _write_probabilities(probseg, geometry, solution.probabilities[subject], names, meaning)
     notes = _write_group(out, analysed, solution, geometries, space) if len(people) > 1 else []
     notes += _write_overlap(out, analysed, solution, geometries, contrasts)
-    write_scratch(out / MAP_NOTES, notes)
+    write_scratch(out / _NOTES, notes)
 
 
 def _write_probabilities(
@@ -85,17 +84,16 @@ def _write_group(
     _write_probabilities(
         analysed.file(out, "probseg", space), geometry, probability, names, meaning
     )
-    labels = np.where(probability.max(axis=1) >= _GROUP_LEVEL, probability.argmax(axis=1), -1)
-    about = {"Description": f"The commonest index, where its share is {_GROUP_LEVEL} or more."}
+    labels = group_labels(probability)
+    about = {"Description": f"The commonest index, where its share is {GROUP_LEVEL} or more."}
     write_labels(analysed.file(out, "dseg", space), geometry, labels, names, about)
     if (coordinates := geometry.coordinates()) is None:
         return ["A table of peaks needs positions in mm, which surface vertices do not have here."]
-    neighbours = geometry.neighbours()
+    peaks = system_peaks(probability, geometry.neighbours())
     rows = [
         (index, name, *coordinates[peak.voxel], peak.value, peak.n_voxels)
-        for index, (name, values) in enumerate(zip(names, probability.T, strict=True), start=1)
-        if values.any()
-        for peak in find_peaks(values, neighbours, values.max() / 2)[:_PEAKS_EACH]
+        for index, (name, found) in enumerate(zip(names, peaks, strict=True), start=1)
+        for peak in found
     ]
     table = pd.DataFrame(rows, columns=["index", "name", *_PEAK_COLUMNS])
     write_table(analysed.file(out, "peaks.tsv"), table, _PEAK_COLUMNS, {"Space": space})

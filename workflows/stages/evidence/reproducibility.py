@@ -3,47 +3,57 @@
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
+from itertools import compress
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from boldscout.arrays import Floats
 from boldscout.derivatives.archive import write_scratch
 from boldscout.derivatives.effects import EffectFiles
 from boldscout.derivatives.tables import write_table
-from boldscout.evaluation import (
-    TooFewError,
-    agreement_test,
-    classification_score,
-    match_profiles,
-    prediction_score,
+from boldscout.evaluation import TooFewError, classification_score, match_profiles
+from boldscout.evaluation.prediction import held_out_scores
+from boldscout.evaluation.refits import (
+    correlation_between_copies,
+    correlation_between_halves,
+    correlation_with_refits,
+    halves_agreement,
+    in_order,
+    shared_conditions,
 )
-from boldscout.evaluation.matching import standardise
-from boldscout.evaluation.requirements import require
+from boldscout.workflows.engine.step_folder import writes
 from boldscout.workflows.stages.evidence.solutions import Analysed, Solution, read_solution
 from boldscout.workflows.stages.evidence.variants import Refit, Variant, variant_effects
 
-REPRODUCIBILITY = "_reproducibility.npz"
-#: The column of the summary that each check adds, and what it holds.
-CHECK_COLUMNS = {
+_EVIDENCE = "_evidence.npz"
+#: The column of the summary that each check adds, what it holds, and what computes it.
+CHECKS = {
     "subjects": (
         "r_subject_halves",
         "The correlation between its counterparts in fits to two halves of the participants.",
+        correlation_between_halves,
     ),
     "runs": (
         "r_run_halves",
         "The correlation between its counterparts in fits to two halves of the runs.",
+        correlation_between_halves,
     ),
     "categories": (
         "r_split_conditions",
         "In a fit with each condition split in two, the correlation between the two copies.",
+        correlation_between_copies,
     ),
-    "restarts": ("r_restarts", "The mean correlation with its counterparts from other starts."),
+    "restarts": (
+        "r_restarts",
+        "The mean correlation with its counterparts from other starts.",
+        correlation_with_refits,
+    ),
     "hyperparameters": (
         "r_hyperparameters",
         "The mean correlation with its counterparts when α or γ is halved or doubled.",
+        correlation_with_refits,
     ),
 }
 _REFIT_COLUMNS = {
@@ -72,6 +82,7 @@ class Evidence:
             self.notes.append(str(error))
 
 
+@writes(evidence=_EVIDENCE)
 def compare_refits(
     out: Path,
     *,
@@ -85,78 +96,31 @@ def compare_refits(
 ) -> None:
     main, evidence, rows = read_solution(fit), Evidence(notes=list(notes)), []
     for check in dict.fromkeys(variant.check for variant, _ in plan):
-        chosen = [at for at, (variant, _) in enumerate(plan) if variant.check == check]
-        solutions = [_on_conditions(read_solution(refits[at]), main) for at in chosen]
+        chosen = [index for index, (variant, _) in enumerate(plan) if variant.check == check]
+        solutions = [read_solution(refits[index]) for index in chosen]
+        profiles = [refit.profiles_on(main.conditions) for refit in solutions]
+        column, _, compare = CHECKS[check]
         with evidence.where_possible():
-            require("Comparing two fits", _shared(solutions).sum(), 3, "conditions in both")
-            evidence.columns[CHECK_COLUMNS[check][0]] = _per_system(
-                check, main, solutions, analysed
-            )
+            evidence.columns[column] = compare(main.profiles, profiles, analysed.signed)
             if check != "categories":
                 rows += [
-                    _row(plan[at][0], profiles, main, analysed)
-                    for at, profiles in zip(chosen, solutions, strict=True)
+                    _row(plan[index][0], refit, main, analysed)
+                    for index, refit in zip(chosen, profiles, strict=True)
                 ]
             if check in ("subjects", "runs"):
-                first, second = (profiles[:, _shared(solutions)] for profiles in solutions)
-                score, p = agreement_test(
-                    first, second, n_permutations, signed=analysed.signed, random_state=seed
-                )
+                score, p = halves_agreement(profiles, n_permutations, analysed.signed, seed)
                 tested = {"P": p} if n_permutations else {}
                 evidence.figures[f"Split{check.title()}"] = {"Correlation": score, **tested}
             if check == "runs":
-                halves = [read_solution(refits[at]) for at in chosen]
-                evidence.figures["HeldOutPrediction"] = _predict(halves, plan[chosen[0]][1], main)
+                model, baseline = held_out_scores(_folds(solutions, plan[chosen[0]][1], main))
+                evidence.figures["HeldOutPrediction"] = {"Model": model, "OwnEffects": baseline}
     if rows:
         write_table(analysed.file(out, "refits.tsv"), pd.DataFrame(rows), _REFIT_COLUMNS)
-    write_scratch(out / REPRODUCIBILITY, vars(evidence))
-
-
-def _on_conditions(refit: Solution, main: Solution) -> Floats:
-    """A refit's profiles as (systems, copies × the main fit's conditions), NaN where lacking."""
-    copies = refit.profiles.reshape(-1, len(refit.conditions))
-    table = pd.DataFrame(copies, columns=list(refit.conditions)).reindex(columns=main.conditions)
-    values: Floats = table.to_numpy(dtype=float).reshape(len(refit.profiles), -1)
-    return values
-
-
-def _shared(solutions: list[Floats]) -> Any:
-    return np.isfinite(np.vstack(solutions)).all(axis=0)
-
-
-def _counterparts(main: Floats, other: Floats, signed: bool) -> Floats:
-    """`other`, standardised and in the order and signs of `main`; zero where it has no partner."""
-    partner = match_profiles(main, other, signed=signed).partner
-    matched = standardise(other)[partner] * (partner >= 0)[:, None]
-    signs = 1 if signed else np.sign(np.vecdot(matched, standardise(main)))[:, None]
-    aligned: Floats = matched * signs
-    return aligned
-
-
-def _per_system(check: str, main: Solution, solutions: list[Floats], analysed: Analysed) -> Floats:
-    if check == "categories":
-        first, second = np.hsplit(solutions[0], 2)
-        known = _shared([first, second])
-        require("The split-category check", known.sum(), 3, "conditions")
-        first, second = first[:, known], second[:, known]
-        partner = match_profiles(main.profiles[:, known], first + second, signed=analysed.signed)
-        agreement = np.vecdot(standardise(first), standardise(second))
-        return np.append(agreement, 0)[partner.partner]
-    known = _shared(solutions)
-    reference = main.profiles[:, known]
-    found = [
-        _counterparts(reference, profiles[:, known], analysed.signed) for profiles in solutions
-    ]
-    scores: Floats = (
-        np.vecdot(*found)
-        if check in ("subjects", "runs")
-        else np.vecdot(np.array(found), standardise(reference)).mean(axis=0)
-    )
-    return scores
+    write_scratch(out / _EVIDENCE, vars(evidence))
 
 
 def _row(variant: Variant, profiles: Floats, main: Solution, analysed: Analysed) -> dict[str, Any]:
-    known = _shared([profiles])
+    known = shared_conditions([profiles])
     matched = match_profiles(main.profiles[:, known], profiles[:, known], signed=analysed.signed)
     row = {
         "check": variant.check,
@@ -166,26 +130,18 @@ def _row(variant: Variant, profiles: Floats, main: Solution, analysed: Analysed)
     }
     # The main fit's note already says why there is no score.
     with suppress(TooFewError):
-        categories = np.array(analysed.categories(main))[known].tolist()
+        categories = list(compress(analysed.categories(main), known))
         row["classification"] = classification_score(profiles[:, known], categories).score
     return row
 
 
-def _predict(halves: list[Solution], files: list[EffectFiles], main: Solution) -> dict[str, float]:
-    """Predict each half of the runs from the other, by the model and by the effects themselves."""
-    model, own, sizes = [], [], []
-    for subject, one in enumerate(files):
-        effects = [variant_effects(one, main.conditions, Variant(half=half)) for half in (0, 1)]
+def _folds(
+    halves: list[Solution], files: list[EffectFiles], main: Solution
+) -> Iterator[tuple[Floats, Floats, Floats]]:
+    """For each subject and half of the runs: its predictions, its effects, and the other half's."""
+    for index, subject in enumerate(files):
+        effects = [variant_effects(subject, main.conditions, Variant(half=half)) for half in (0, 1)]
         for solution, fitted, held_out in zip(halves, effects, effects[::-1], strict=True):
             assert solution.predictions is not None
-            predicted = pd.DataFrame(solution.predictions[subject], columns=solution.conditions)
-            with suppress(TooFewError):
-                own_score = prediction_score(fitted, held_out)
-                model.append(prediction_score(predicted.reindex(columns=main.conditions), held_out))
-                own.append(own_score)
-                sizes.append(len(held_out))
-    require("Held-out prediction", len(sizes), 1, "subject with three conditions in both halves")
-    return {
-        "Model": float(np.average(model, weights=sizes)),
-        "OwnEffects": float(np.average(own, weights=sizes)),
-    }
+            predicted = in_order(solution.predictions[index], solution.conditions, main.conditions)
+            yield predicted, fitted, held_out

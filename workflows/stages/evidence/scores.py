@@ -21,13 +21,10 @@ from boldscout.evaluation import (
     split_category_scores,
 )
 from boldscout.evaluation.requirements import require
-from boldscout.workflows.stages.evidence.maps import MAP_NOTES
-from boldscout.workflows.stages.evidence.reproducibility import (
-    CHECK_COLUMNS,
-    REPRODUCIBILITY,
-    Evidence,
-)
-from boldscout.workflows.stages.evidence.solutions import MODEL, Analysed, Solution, read_solution
+from boldscout.evaluation.sizes import system_sizes
+from boldscout.workflows.engine.step_folder import writes
+from boldscout.workflows.stages.evidence.reproducibility import CHECKS, Evidence
+from boldscout.workflows.stages.evidence.solutions import Analysed, Solution, read_solution
 
 _INDIVIDUALS = "_individuals.npz"
 _SUMMARY_COLUMNS = {
@@ -43,7 +40,7 @@ _SUMMARY_COLUMNS = {
     "p_corrected": "The p-value of its consistency, corrected family-wise over the rows.",
     "r_split_categories": "The correlation, over categories, between its responses to two halves "
     "of each category's conditions.",
-    **dict(CHECK_COLUMNS.values()),
+    **{column: meaning for column, meaning, _ in CHECKS.values()},
 }
 _PARTICIPANT_COLUMNS = {
     "n_voxels": "The participant's voxels with this label.",
@@ -59,6 +56,7 @@ _PAIR_COLUMNS = {
 }
 
 
+@writes(profiles=_INDIVIDUALS)
 def fit_individuals(out: Path, *, fit: Path, analysed: Analysed, seed: int, n_jobs: int) -> None:
     """Fit as many profiles as the group has to each subject alone."""
     solution = read_solution(fit)
@@ -83,34 +81,39 @@ def write_scores(
     fit: Path,
     analysed: Analysed,
     individuals: Path,
-    maps: Path,
+    model: Path,
+    map_notes: Path,
     reproducibility: Path,
     n_permutations: int,
     seed: int,
     n_jobs: int,
 ) -> None:
     solution, evidence = read_solution(fit), Evidence()
-    own: list[Floats] = read_archive(individuals / _INDIVIDUALS)
+    individual: list[Floats] = read_archive(individuals)
     by_subject = _score_sizes(solution, evidence)
     with evidence.where_possible():
         by_subject["consistency"] = _score_consistency(
-            solution, own, analysed, evidence, n_permutations, seed, n_jobs
+            solution, individual, analysed, evidence, n_permutations, seed, n_jobs
         )
     _score_categories(out, solution, analysed, evidence)
-    refitted = Evidence(**read_archive(reproducibility / REPRODUCIBILITY))
+    refitted = Evidence(**read_archive(reproducibility))
 
     names = analysed.names(solution)
-    rows = {"index": np.arange(1, len(names) + 1), "name": names}
+    rows = {"index": range(1, len(names) + 1), "name": names}
     summary = pd.DataFrame(rows | evidence.columns | refitted.columns)
     write_table(analysed.file(out, "summary.tsv"), summary, _SUMMARY_COLUMNS)
     people = pd.concat(
-        pd.DataFrame({"participant_id": who} | rows | {k: v[at] for k, v in by_subject.items()})
-        for at, who in enumerate(analysed.participant_ids)
+        pd.DataFrame(
+            {"participant_id": participant}
+            | rows
+            | {key: value[index] for key, value in by_subject.items()}
+        )
+        for index, participant in enumerate(analysed.participant_ids)
     )
     write_table(analysed.file(out, "participants.tsv"), people, _PARTICIPANT_COLUMNS)
-    _write_profiles(out, solution, analysed, rows, own)
-    shutil.copyfile(fit / MODEL, analysed.file(out, "model.npz"))
-    notes = [*evidence.notes, *refitted.notes, *read_archive(maps / MAP_NOTES)]
+    _write_profiles(out, solution, analysed, rows, individual)
+    shutil.copyfile(model, analysed.file(out, "model.npz"))
+    notes = [*evidence.notes, *refitted.notes, *read_archive(map_notes)]
     about = {
         "Unit": solution.unit,
         "Uncertainty": solution.errors_meaning,
@@ -123,45 +126,39 @@ def write_scores(
 
 def _score_sizes(solution: Solution, evidence: Evidence) -> dict[str, Any]:
     """Add how large and how even the systems are. Return (subjects, systems) columns."""
-    n_systems, subjects = len(solution.profiles), range(len(solution.probabilities))
-    counts = np.array(
-        [np.bincount(solution.labels(j) + 1, minlength=n_systems + 1) for j in subjects]
-    )
-    counts = counts[:, 1:]
-    expected = np.array([values.sum(axis=0, dtype=float) for values in solution.probabilities])
-    shares = expected / np.maximum(expected.sum(axis=1, keepdims=True), 1e-12)
-    labelled = counts.any(axis=1)
+    sizes = system_sizes(solution.probabilities)
     evidence.columns |= {
-        "n_voxels": counts.sum(axis=0),
-        "share": shares[labelled].mean(axis=0),
-        "n_participants": np.count_nonzero(counts, axis=0),
+        "n_voxels": sizes.n_voxels,
+        "share": sizes.mean_share,
+        "n_participants": sizes.n_subjects,
     }
-    sizes = (shares if solution.loadings is None else solution.loadings)[labelled]
+    ranked = (sizes.shares if solution.loadings is None else solution.loadings)[sizes.labelled]
     with evidence.where_possible():
-        evidence.columns |= {"size_variation": size_variation(sizes), "rank": evenness_rank(sizes)}
+        evidence.columns["size_variation"] = size_variation(ranked)
+        evidence.columns["rank"] = evenness_rank(ranked)
     loadings = {} if solution.loadings is None else {"loading": solution.loadings}
-    return {"n_voxels": counts, "share": shares, **loadings}
+    return {"n_voxels": sizes.counts, "share": sizes.shares, **loadings}
 
 
 def _score_consistency(
     solution: Solution,
-    own: list[Floats],
+    individual: list[Floats],
     analysed: Analysed,
     evidence: Evidence,
     n_permutations: int,
     seed: int,
     n_jobs: int,
-) -> Floats:
-    """Add the scores and their test. Return the (subjects, systems) correlations."""
-    fitted = [at for at, profiles in enumerate(own) if len(profiles)]
+) -> list[Floats | float]:
+    """Add the scores and their test. Return each subject's correlations; 0 without a fit."""
+    fitted = [index for index, profiles in enumerate(individual) if len(profiles)]
     require("The consistency score", len(analysed.files), 2, "subjects")
     require("The consistency score", len(fitted), 2, "subjects with responsive voxels")
-    effects = (read_effects(analysed.files[at]).aligned(solution.conditions) for at in fitted)
+    effects = (read_effects(analysed.files[index]).aligned(solution.conditions) for index in fitted)
     found = consistency_test(
         solution.profiles,
-        [own[at] for at in fitted],
+        [individual[index] for index in fitted],
         max(n_permutations, 1),
-        covariances=(one.covariance for one in effects),
+        covariances=(subject.covariance for subject in effects),
         signed=analysed.signed,
         random_state=seed,
         n_jobs=n_jobs,
@@ -177,9 +174,8 @@ def _score_consistency(
             )
     else:
         evidence.notes.append("Consistency was not tested, because --n-permutations is 0.")
-    correlations = np.zeros((len(own), len(solution.profiles)))
-    correlations[fitted] = found.correlations
-    return correlations
+    correlations = dict(zip(fitted, found.correlations, strict=True))
+    return [correlations.get(index, 0.0) for index in range(len(individual))]
 
 
 def _score_categories(
@@ -212,7 +208,11 @@ def _score_categories(
 
 
 def _write_profiles(
-    out: Path, solution: Solution, analysed: Analysed, rows: dict[str, Any], own: list[Floats]
+    out: Path,
+    solution: Solution,
+    analysed: Analysed,
+    rows: dict[str, Any],
+    individual: list[Floats],
 ) -> None:
     def write(ending: str, leading: dict[str, Any], values: Floats, meaning: str) -> None:
         # Joined by position, since a condition may be called "index" or "name".
@@ -223,7 +223,11 @@ def _write_profiles(
     write("profiles.tsv", rows, solution.profiles, f"The {solution.unit}")
     if solution.errors is not None:
         write("uncertainty.tsv", rows, solution.errors, f"The profile's {solution.errors_meaning}")
-    if any(map(len, own)):
-        owners = np.repeat(analysed.participant_ids, [len(profiles) for profiles in own])
+    if any(map(len, individual)):
+        owners = [
+            participant
+            for participant, profiles in zip(analysed.participant_ids, individual, strict=True)
+            for _ in profiles
+        ]
         meaning = "A profile of unit length from a fit to this participant alone,"
-        write("individuals.tsv", {"participant_id": owners}, np.vstack(own), meaning)
+        write("individuals.tsv", {"participant_id": owners}, np.vstack(individual), meaning)

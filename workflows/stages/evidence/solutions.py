@@ -1,20 +1,24 @@
 """What the systems, profiles and ica analyses find, in the one form that the evidence reads."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-
-import numpy as np
 
 from boldscout.arrays import Booleans, Floats, Integers
 from boldscout.derivatives.archive import read_archive, write_scratch
 from boldscout.derivatives.effects import EffectFiles, read_geometry
 from boldscout.derivatives.names import group_file
 from boldscout.evaluation import name_systems
+from boldscout.evaluation.refits import in_order
 from boldscout.geometry import Geometry
+from boldscout.models.mixture.em import most_probable
 
 NOUNS = {"systems": "system", "profiles": "cluster", "ica": "component"}
 MODEL = "_model.npz"
 _SOLUTION = "_solution.npz"
+#: The outputs, for `writes`, of a main fit and of a refit.
+FIT_OUTPUTS = {"model": MODEL, "solution": _SOLUTION}
+REFIT_OUTPUTS = {"solution": _SOLUTION}
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,9 +37,12 @@ class Solution:
     mask: Booleans | None = None  #: everyone's voxels, if not each one's responsive voxels
     loadings: Floats | None = None  #: (subjects, systems), if sizes are not shares of voxels
 
+    def profiles_on(self, conditions: Sequence[str]) -> Floats:
+        """The profiles with these columns, twice over if each was split; NaN for those lacking."""
+        return in_order(self.profiles, self.conditions, conditions)
+
     def labels(self, subject: int) -> Integers:
-        values = self.probabilities[subject]
-        return np.where(values.any(axis=1), values.argmax(axis=1), -1)
+        return most_probable(self.probabilities[subject])
 
 
 @dataclass(frozen=True)
@@ -75,8 +82,8 @@ def write_solution(folder: Path, solution: Solution) -> Path:
     return write_scratch(folder / _SOLUTION, solution)
 
 
-def read_solution(folder: Path) -> Solution:
-    solution: Solution = read_archive(folder / _SOLUTION)
+def read_solution(path: Path) -> Solution:
+    solution: Solution = read_archive(path)
     return solution
 
 

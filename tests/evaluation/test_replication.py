@@ -1,0 +1,71 @@
+import numpy as np
+import pytest
+from scipy import ndimage, stats
+
+from boldscout import ProfileMixture
+from boldscout.evaluation import replication_scores, system_tree, system_verdicts
+from boldscout.evaluation.replication import held_out_p_values
+
+PROFILES = np.random.default_rng(0).normal(size=(4, 20))
+
+
+def test_a_half_may_split_a_system_but_not_lack_it():
+    nudge = np.random.default_rng(1).normal(0, 0.5, 20)
+    split = [PROFILES[0] + nudge, PROFILES[0] - nudge, PROFILES[1], PROFILES[2]]
+    scores = replication_scores(PROFILES, [split, PROFILES[[3, 1, 0]]])
+    np.testing.assert_allclose(scores, [1, 1, 0, 0], atol=1e-12)
+
+
+def test_twins_that_the_halves_do_not_tell_apart_replicate_as_a_family():
+    rng = np.random.default_rng(1)
+    twins = np.vstack([PROFILES, PROFILES[0] + rng.normal(0, 0.2, 20)])
+    tree = system_tree(twins)
+    assert tree.cut().tolist() == [5, 1, 2, 3, 5]
+    scores = replication_scores(twins, [PROFILES, twins[1:]], groups=tree.members)
+    assert scores[[0, 4]].tolist() == [0, 0]
+    assert scores[5] > 0.95
+
+
+def test_components_replicate_with_either_sign_and_missing_conditions_are_left_out():
+    lacking = -PROFILES
+    lacking[:, :3] = np.nan
+    np.testing.assert_allclose(replication_scores(PROFILES, [PROFILES, lacking], signed=False), 1)
+
+
+def test_the_same_pattern_above_and_below_baseline_is_no_twin():
+    tree = system_tree([PROFILES[0] + 5, PROFILES[0] - 5, 2 * PROFILES[0] + 10], [0.1, 0.6, 0.3])
+    assert tree.cut().tolist() == [3, 1, 3]
+    assert tree.shares[3:] == pytest.approx([0.4, 1])
+    np.testing.assert_allclose(tree.profiles[3], 1.75 * (PROFILES[0] + 5))
+    assert tree.cut(-1).tolist() == [4, 4, 4]
+
+
+def test_one_system_is_a_tree_without_joins():
+    tree = system_tree(PROFILES[:1])
+    assert (len(tree.children), tree.cut().tolist()) == (0, [0])
+
+
+def test_a_failure_outweighs_a_missing_test():
+    verdicts = system_verdicts([np.nan, 0.5, 0.05], [0.1, np.nan, 0.7])
+    assert verdicts == ["not replicated", "could be chance", "finding"]
+
+
+def held_out_p(halves, count, covariance=None):
+    main, *fits = (ProfileMixture(count, 1, n_jobs=1).fit(x) for x in (sum(halves), *halves))
+    profiles, maps = [fit.profiles_ for fit in fits], [fit.probabilities_ for fit in fits]
+    return held_out_p_values(main.profiles_, profiles, maps, halves, [covariance] * 2)
+
+
+def test_held_out_runs_pass_smooth_noise_of_a_known_design_no_more_than_allowed():
+    covariance = 0.8 ** np.abs(np.subtract.outer(range(8), range(8)))
+    lowest = []
+    for seed in range(100):
+        noise = np.random.default_rng(seed).normal(size=(2, 12, 12, 8))
+        noise = ndimage.gaussian_filter(noise, (0, 2, 2, 0), mode="wrap").reshape(2, -1, 8)
+        lowest.append(held_out_p(noise @ np.linalg.cholesky(covariance).T, 3, covariance).min())
+    assert 0 < np.sum(np.array(lowest) <= 0.2) <= stats.binom.ppf(0.99, 100, 0.2)
+
+
+def test_held_out_runs_confirm_systems_that_prefer_one_of_few_conditions():
+    noise = np.random.default_rng(0).normal(0, 0.4, (2, 600, 6))
+    assert held_out_p(np.eye(3, 6).repeat(200, axis=0) + noise, 3).max() < 0.01
