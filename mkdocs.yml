@@ -18,6 +18,7 @@ nav:
       - clusters.md
       - reruns.md
       - python.md
+      - nipype.md
       - simulator.md
   - Methods:
       - papers.md

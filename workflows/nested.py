@@ -42,6 +42,10 @@ def init_boldscout_wf(
         `warnings` and the lists of files of each stage, such as `brain_masks`, `effect_maps` and
         `reports`. Those of an analysis carry its name, as in `systems_models`.
 
+    References
+    ----------
+    Connecting and running are described in `nipype.Workflow`.
+
     Examples
     --------
     >>> workflow = init_boldscout_wf(None, "results", analysis=["systems", "blobs"])

@@ -23,7 +23,32 @@ def save(model: Any, path: str | PathLike[str]) -> None:
 
 
 def load(path: str | PathLike[str]) -> Any:
-    """Return the fitted model that `save` wrote to `path`."""
+    """Open a saved model, of this release or of any earlier one.
+
+    Parameters
+    ----------
+    path : path
+        A file that a model's `save` wrote, or a `_model.npz` file of the command line. It holds
+        NumPy arrays and JSON but no pickle, so opening it runs no foreign code.
+
+    Returns
+    -------
+    estimator
+        The fitted model, of the class that was saved.
+
+    References
+    ----------
+    The format of the arrays is described in `numpy.lib.format`.
+
+    Examples
+    --------
+    >>> import boldscout
+    >>> from boldscout.simulate.networks import simulate_networks
+    >>> series, _ = simulate_networks(200, 40, 3)
+    >>> boldscout.TimecourseMixture(3).fit(series).save("networks.npz")
+    >>> boldscout.load("networks.npz").means_.shape
+    (3, 40)
+    """
     stored = read_archive(Path(path))
     if not isinstance(stored, dict) or stored.get("model") not in boldscout.__all__:
         raise Problem(Path(path), "holds no model", "Use a file that ends in _model.npz").error()
