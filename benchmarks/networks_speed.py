@@ -1,20 +1,26 @@
-"""Both network methods against scikit-learn."""
+"""The network methods against scikit-learn and nilearn."""
 
 import warnings
+from pathlib import Path
+from tempfile import TemporaryDirectory
 
+import nibabel as nib
 import numpy as np
+from nilearn.decomposition import CanICA
 from sklearn.cluster import SpectralClustering
 from sklearn.metrics import adjusted_rand_score
 from sklearn.mixture import GaussianMixture
 from threadpoolctl import threadpool_limits
 
 from benchmarks.harness import isolated, table, timed
-from boldscout import SpectralNetworks, TimecourseMixture
+from boldscout import GroupNetworks, SpectralNetworks, TimecourseMixture
 from boldscout.models.parallel import count_threads
 from boldscout.simulate.networks import simulate_networks
 
 N_NETWORKS = 7
 N_ITERATIONS = 20
+N_GROUP_NETWORKS = 12
+GRID = (40, 50, 30)
 
 
 def simulate(n_voxels: int, n_volumes: int) -> tuple[np.ndarray, np.ndarray]:
@@ -89,12 +95,64 @@ def defaults(n_voxels: int, n_volumes: int) -> str:
     return table(["Estimator", "Time (s)", "ARI", "Peak memory (GB)"], rows)
 
 
-def run(n_voxels: int = 200_000, n_spectral: int = 10_000, n_volumes: int = 300) -> str:
+def fit_group(paths: list[Path]) -> tuple[float, np.ndarray]:
+    model = GroupNetworks(N_GROUP_NETWORKS, n_jobs=-1, verbose=False)
+    return timed(lambda: model.fit(paths))[0], model.group_labels_
+
+
+def fit_canica(paths: list[Path], n_init: int) -> tuple[float, np.ndarray]:
+    """On images in memory, without smoothing or detrending, which ours does not do either."""
+    images = [nib.Nifti1Image(np.load(path).reshape(*GRID, -1), np.eye(4)) for path in paths]
+    mask = nib.Nifti1Image(np.ones(GRID, dtype=np.uint8), np.eye(4))
+    options = {"smoothing_fwhm": None, "detrend": False, "threshold": None, "random_state": 0}
+    model = CanICA(mask, N_GROUP_NETWORKS, n_init=n_init, n_jobs=count_threads(-1), **options)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        seconds, _ = timed(lambda: model.fit(images))
+    return seconds, model.components_.argmax(axis=0)
+
+
+def groups(n_people: int, n_volumes: int) -> str:
+    size = {"n_voxels": np.prod(GRID), "n_volumes": n_volumes, "n_networks": N_GROUP_NETWORKS}
+    truth = simulate_networks(**size | {"n_volumes": 2})[1]
+    with TemporaryDirectory() as folder:
+        paths = [Path(folder, f"{seed}.npy") for seed in range(n_people)]
+        for seed, path in enumerate(paths):
+            np.save(path, simulate_networks(**size, within=0.15, labels=truth, seed=seed)[0])
+        results = {
+            ("`GroupNetworks`", n_people): isolated(fit_group, paths),
+            ("`CanICA`, 10 starts (its default)", n_people): isolated(fit_canica, paths, 10),
+            ("`CanICA`, 1 start", n_people): isolated(fit_canica, paths, 1),
+            ("`GroupNetworks`", 100): isolated(fit_group, (100 * paths)[:100]),
+        }
+    ours = results["`GroupNetworks`", n_people][1][0]
+    rows = [
+        [
+            *(name, count, f"{seconds:.1f}", f"{seconds / ours:.1f}" if count == n_people else ""),
+            *(f"{adjusted_rand_score(truth, labels):.3f}", f"{memory:.2f}"),
+        ]
+        for (name, count), (memory, (seconds, labels)) in results.items()
+    ]
+    return table(["By", "People", "Time (s)", "Relative time", "ARI", "Peak memory (GB)"], rows)
+
+
+def run(
+    n_voxels: int = 200_000, n_spectral: int = 10_000, n_volumes: int = 300, n_people: int = 20
+) -> str:
     return f"""# Speed of the network methods
 
 Simulated float32 series of {n_volumes} volumes with {N_NETWORKS} networks. Each fit runs once, in a
 new process, on {count_threads(-1)} threads. Its time includes the start and the labels, and its
 peak memory includes Python and the data. ARI is the adjusted Rand index with the planted networks.
+
+## The group model against `CanICA`
+
+{np.prod(GRID):,} voxels and {N_GROUP_NETWORKS} networks. `GroupNetworks` reads .npy files, and also
+maps each person. nilearn's `CanICA` is given images in memory, with its smoothing and detrending
+off, and a voxel's label is its largest component. The 100 people are the same {n_people} files
+listed repeatedly, so they come from the system's cache and not from a disk.
+
+{groups(n_people, n_volumes)}
 
 ## The mixture against `GaussianMixture`
 

@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from boldscout.glm.run import Run
     from boldscout.models.blobs import ActivationBlobs
     from boldscout.models.ica import TensorICA
-    from boldscout.models.networks import SpectralNetworks, TimecourseMixture
+    from boldscout.models.networks import GroupNetworks, SpectralNetworks, TimecourseMixture
     from boldscout.models.profiles import ProfileMixture
     from boldscout.models.sources import TopographicSources
     from boldscout.models.systems import FunctionalSystems
@@ -23,6 +23,7 @@ keep_old_imports_working()
 __all__ = [
     "ActivationBlobs",
     "FunctionalSystems",
+    "GroupNetworks",
     "InputError",
     "ProfileMixture",
     "Run",
@@ -38,6 +39,7 @@ __all__ = [
 _HOMES = {
     "ActivationBlobs": "models.blobs",
     "FunctionalSystems": "models.systems",
+    "GroupNetworks": "models.networks",
     "InputError": "errors",
     "ProfileMixture": "models.profiles",
     "Run": "glm.run",

@@ -12,6 +12,7 @@ from sklearn.utils.estimator_checks import check_estimator
 import boldscout
 from boldscout.models.base import Model
 from boldscout.simulate.blobs import simulate_blobs
+from boldscout.simulate.networks import simulate_networks
 from boldscout.simulate.sources import simulate_sources
 from boldscout.simulate.systems import simulate_systems
 
@@ -35,6 +36,7 @@ OF_OTHER_INPUT = {
     boldscout.FunctionalSystems(n_restarts=1): lambda: [
         simulate_systems("graded", n_subjects=2, n_voxels=60, n_conditions=8, n_systems=2).subjects
     ],
+    boldscout.GroupNetworks(2, n_init=2): lambda: [[simulate_networks(60, 30, 2)[0]] * 2],
     boldscout.TopographicSources(2, n_iter=20, n_chains=1): lambda: [
         part[0] for part in simulate_sources((16, 16), 2).data
     ],

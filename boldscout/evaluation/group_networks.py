@@ -22,10 +22,14 @@ class Correspondence:
     geometry: Geometry  #: on the first person's grid, the voxels that at least half have
     positions: Integers  #: (people, voxels) of each among a person's own; -1 if they lack it
 
+    @classmethod
+    def onto(cls, geometry: Geometry, people: Sequence[Geometry]) -> "Correspondence":
+        return cls(geometry, np.array([locate(geometry, person) for person in people]))
+
     def gather(self, values: Sequence[Array], lacking: int) -> Integers:
         """(people, voxels): each person's labels or flags at the shared voxels."""
         pairs = zip(values, self.positions, strict=True)
-        return np.array([np.append(own, lacking).astype(np.int16)[index] for own, index in pairs])
+        return np.array([np.append(row, lacking).astype(np.int16)[index] for row, index in pairs])
 
     def share(self, regions: Sequence[Booleans]) -> Floats:
         """At each shared voxel, the share of people whose region holds it."""
@@ -43,11 +47,9 @@ class Consensus:
     def labels(self) -> Integers:
         return _majority(self.shares)
 
-    @property
-    def share_agreeing(self) -> Floats:
-        """(voxels,) of the people who give a voxel the group's label."""
-        shares: Floats = self.shares.max(axis=1)
-        return shares
+    def share_giving(self, labels: Integers) -> Floats:
+        """(voxels,) of the people who give each voxel this label."""
+        return self.shares[np.arange(len(labels)), labels]
 
     @property
     def most_typical(self) -> int:
@@ -118,6 +120,12 @@ def correspond(geometries: Sequence[Geometry], *, aligned: bool) -> Corresponden
     return Correspondence(geometry, positions[:, shared])
 
 
+def locate(geometry: Geometry, within: Geometry) -> Integers:
+    """For each voxel of `geometry`, its position in another of the same space; -1 if absent."""
+    points = None if geometry.is_surface else geometry.coordinates()
+    return _numbered(within)[geometry.mask] if points is None else _look_up(within, points)
+
+
 def _numbered(geometry: Geometry) -> Integers:
     return geometry.unmask(np.arange(geometry.n_voxels, dtype=np.int32), fill=-1)
 
@@ -141,24 +149,54 @@ def _look_up(geometry: Geometry, points: Floats) -> Integers:
     return positions
 
 
-def find_consensus(labels: Integers, n_networks: int) -> Consensus:
+def find_consensus(labels: Integers, n_networks: int, *, greedy: bool = False) -> Consensus:
     """Renumber (people, voxels) labels so that as many pairs of people as possible agree.
 
     Each person in turn is matched to the votes of all others, which can only raise the number of
-    agreeing pairs. Several people take a turn as the start. The largest network comes first.
+    agreeing pairs. Several people take a turn as the start. If `greedy`, each is instead matched
+    to the first as in Golland et al. (2008). The largest network comes first.
     """
-    starts = np.unique(np.linspace(0, len(labels) - 1, _N_STARTS).astype(int))
-    orders, votes = max(
-        (_match_iteratively(labels, n_networks, start) for start in starts),
-        key=lambda found: np.square(found[1]).sum(),
-    )
-    by_size = np.argsort(-votes.sum(axis=0), kind="stable")
-    orders, votes = orders[:, by_size], votes[:, by_size]
-    agreement = []
+    if greedy:
+        orders = np.array([_match_greedily(labels[0], subject, n_networks) for subject in labels])
+    else:
+        starts = np.unique(np.linspace(0, len(labels) - 1, _N_STARTS).astype(int))
+        orders, _ = max(
+            (_match_iteratively(labels, n_networks, start) for start in starts),
+            key=lambda found: np.square(found[1]).sum(),
+        )
+    by_size = np.argsort(-_votes(labels, orders).sum(axis=0), kind="stable")
+    return _tally(labels, orders[:, by_size])
+
+
+def consensus_as_numbered(labels: Integers, n_networks: int) -> Consensus:
+    """For (people, voxels) labels that already share one numbering."""
+    return _tally(labels, np.tile(np.arange(n_networks), (len(labels), 1)))
+
+
+def _tally(labels: Integers, orders: Integers) -> Consensus:
+    votes, n_networks, agreement = _votes(labels, orders), orders.shape[1], []
     for subject, order in zip(labels, orders, strict=True):
         members = _one_hot(subject, n_networks)[:, order]
         agreement.append(kappas(_majority(votes - members), _majority(members), n_networks))
     return Consensus(orders, votes / len(labels), np.array(agreement))
+
+
+def _votes(labels: Integers, orders: Integers) -> Floats:
+    votes = np.zeros((labels.shape[1], orders.shape[1]))
+    for subject, order in zip(labels, orders, strict=True):
+        votes += _one_hot(subject, len(order))[:, order]
+    return votes
+
+
+def _match_greedily(reference: Integers, other: Integers, n_networks: int) -> Integers:
+    """Pair the two networks that share most voxels, set them aside, and repeat."""
+    shared = _one_hot(reference, n_networks).T @ _one_hot(other, n_networks)
+    order = np.empty(n_networks, dtype=int)
+    for _ in range(n_networks):
+        row, column = divmod(int(shared.argmax()), n_networks)
+        order[row] = column
+        shared[row] = shared[:, column] = -1
+    return order
 
 
 def _match_iteratively(labels: Integers, n_networks: int, start: int) -> tuple[Integers, Floats]:
@@ -167,9 +205,7 @@ def _match_iteratively(labels: Integers, n_networks: int, start: int) -> tuple[I
 
     template = _one_hot(labels[start], n_networks)
     orders = np.array([pair(template, _one_hot(subject, n_networks)) for subject in labels])
-    votes = np.zeros_like(template)
-    for subject, order in zip(labels, orders, strict=True):
-        votes += _one_hot(subject, n_networks)[:, order]
+    votes = _votes(labels, orders)
     for _ in range(_MAX_ROUNDS):
         before = orders.copy()
         for subject, order in zip(labels, orders, strict=True):

@@ -25,7 +25,7 @@ SEED_RADIUS_MM = 6.0
 #: How far below the best stability a number of networks may be, and still be chosen.
 STABILITY_MARGIN = 0.05
 #: A network is subdivided in two, as the paper's default system was.
-_N_PARTS = 2
+N_PARTS = 2
 
 
 @dataclass(frozen=True)
@@ -38,6 +38,15 @@ class Segmentation:
         """With network `order[k]` as network k."""
         labels = np.append(np.argsort(order), -1)[self.labels]
         return Segmentation(labels, self.probabilities[:, order], self.courses[order])
+
+    @classmethod
+    def of(cls, model: NetworkModel) -> "Segmentation":
+        return cls(model.labels_, model.probabilities_, model.means_)
+
+    @classmethod
+    def unlabelled(cls, n_voxels: int, n_networks: int, n_times: int) -> "Segmentation":
+        probabilities = np.zeros((n_voxels, n_networks), dtype=np.float32)
+        return cls(np.full(n_voxels, -1), probabilities, np.zeros((n_networks, n_times)))
 
     @property
     def sizes(self) -> Integers:
@@ -109,12 +118,11 @@ def subdivide(model: NetworkModel, series: Floats, members: Booleans) -> Segment
 
     The result covers only the members. Fewer than two stay unlabelled.
     """
-    if (count := np.count_nonzero(members)) < _N_PARTS:
-        empty = np.zeros((count, _N_PARTS), dtype=np.float32)
-        return Segmentation(np.full(count, -1), empty, np.zeros((_N_PARTS, series.shape[1])))
+    if (count := np.count_nonzero(members)) < N_PARTS:
+        return Segmentation.unlabelled(int(count), N_PARTS, series.shape[1])
     size = "n_clusters" if isinstance(model, SpectralNetworks) else "n_components"
-    parts = clone(model).set_params(**{size: _N_PARTS}).fit(series[members])
-    return Segmentation(parts.labels_, parts.probabilities_, parts.means_)
+    parts = clone(model).set_params(**{size: N_PARTS}).fit(series[members])
+    return Segmentation.of(parts)
 
 
 def join_varying(runs: Sequence[Floats]) -> tuple[Floats, Booleans]:

@@ -2,7 +2,7 @@
 
 import os
 import threading
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import TypeVar
@@ -64,6 +64,15 @@ def map_in_threads(
         finally:
             stop.set()
             pool.shutdown(cancel_futures=True)
+
+
+def iterate_in_threads(
+    function: Callable[[Item], Result], items: Sequence[Item], n_jobs: int | None
+) -> Iterator[Result]:
+    """Like `map_in_threads`, but holding only one result for each thread at a time."""
+    n_threads = count_threads(n_jobs)
+    for start in range(0, len(items), n_threads):
+        yield from map_in_threads(function, items[start : start + n_threads], n_jobs)
 
 
 @contextmanager

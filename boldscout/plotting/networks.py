@@ -8,6 +8,7 @@ from matplotlib.ticker import MaxNLocator
 from boldscout.arrays import Floats
 from boldscout.derivatives.colors import color
 from boldscout.evaluation.networks import NetworkModel
+from boldscout.models.networks import GroupNetworks
 from boldscout.plotting.style import GREY, INK, name_ticks, new_figure
 
 #: With more networks, the numbers no longer fit in the cells.
@@ -79,5 +80,23 @@ def stability_figure(table: pd.DataFrame, chosen: int | None) -> Figure:
     return figure
 
 
-def plot_model(model: NetworkModel) -> Figure:
+def sizes_figure(model: GroupNetworks) -> Figure:
+    """Each network's share of the voxels, in the group's map and in each subject's."""
+    figure, axes = new_figure(min(2.5 + 0.3 * model.n_components, 9), 2.8)
+    indices = np.arange(1, model.n_components + 1)
+    group, *subjects = (
+        100 * probabilities.sum(axis=0) / probabilities.sum()
+        for probabilities in (model.group_probabilities_, *model.probabilities_)
+    )
+    axes.bar(indices, group, color=[color(index) for index in indices.tolist()])
+    for offset, shares in zip(np.linspace(-0.25, 0.25, len(subjects)), subjects, strict=True):
+        axes.plot(indices + offset, shares, ".", color=INK, markersize=3)
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    axes.set(xlabel="Network (bars: the group; dots: subjects)", ylabel="Voxels (%)")
+    return figure
+
+
+def plot_model(model: NetworkModel | GroupNetworks) -> Figure:
+    if isinstance(model, GroupNetworks):
+        return sizes_figure(model)
     return courses_figure(model.means_)

@@ -51,6 +51,33 @@ def test_planted_networks_are_chosen_recovered_and_matched(rest, results):
     (group,) = read(results, "group/*desc-networks_dseg.nii.gz")
     (agreement,) = read(results, "group/*desc-networks_stat-agreement_statmap.nii.gz")
     np.testing.assert_allclose(agreement[group > 0], (found == group).mean(axis=0)[group > 0])
+    model = boldscout.load(results / "group/task-rest_desc-networks_model.npz")
+    np.testing.assert_array_equal(model.group_labels_ + 1, group[model.mask_])
+
+
+def test_a_person_is_mapped_onto_a_saved_group(rest, results, run_app, tmp_path):
+    saved = results / "group/task-rest_desc-networks_model.npz"
+    given = ("-d", rest / "derivatives/fmriprep", "--participant-label", "02", *NETWORKS)
+    run_app(rest, tmp_path, "group", *given, "--networks-model", saved, "--low-pass", 0.15)
+    for maps in ("sub-02/func/*desc-networks_dseg.nii.gz", "group/*desc-networks_dseg.nii.gz"):
+        np.testing.assert_array_equal(read(tmp_path, maps), read(results, maps))
+    assert "networks of a saved group" in (tmp_path / "logs/CITATION.md").read_text()
+    (alone,) = results.glob("sub-01/func/*desc-networks_model.npz")
+    refused = run_app(rest, tmp_path, "group", *given, "--networks-model", alone, status=2)
+    assert "not a group's networks" in " ".join(refused.output.split())
+
+
+def test_as_published_fits_people_alone_and_cites_the_paper_plainly(
+    rest, results, run_app, tmp_path
+):
+    given = ("-d", rest / "derivatives/fmriprep", *NETWORKS, "--n-components", 4)
+    run_app(rest, tmp_path, "group", *given, "--as-published")
+    model = boldscout.load(tmp_path / "group/task-rest_desc-networks_model.npz")
+    assert isinstance(model, boldscout.TimecourseMixture)
+    assert model.published
+    assert table(tmp_path / "group/task-rest_desc-networks_summary.tsv")["agreement"].min() > 0.5
+    assert "Unlike" not in (tmp_path / "logs/CITATION.md").read_text()
+    assert "Unlike in Golland" in (results / "logs/CITATION.md").read_text()
 
 
 def test_maps_models_and_tables_share_one_numbering(results):

@@ -21,7 +21,7 @@ def copy_rows(
 
     series  in   (voxels, time), with any strides
     origin  in   (time,)
-    rows    out  (voxels, time + 1)
+    rows    out  (voxels, time + 1), or wider: further columns are left alone
     """
     cdef Py_ssize_t voxel, t, n_times = series.shape[1]
     cdef double[:, ::1] buffers = np.empty((n_threads, n_times))

@@ -9,19 +9,24 @@ from boldscout.models.mixture.seeding import starting_centres
 from boldscout.models.networks.series import Series
 
 #: The least variance, as a share of the data's. One voxel alone would have infinite likelihood.
-_VARIANCE_FLOOR = 1e-4
+VARIANCE_FLOOR = 1e-4
 
 
 class Spherical:
     """A variance for each component. The rows' last column carries their squares."""
 
-    def __init__(self, series: Series) -> None:
+    def __init__(self, series: Series, random_start: bool = False) -> None:
+        self._random_start = random_start
         self.rows, self.usable = series.rows, series.usable
         self.groups: Integers = np.zeros(len(self.rows), dtype=np.int32)
-        self._floor = _VARIANCE_FLOOR * (float(self.rows[:, -1].mean(dtype=float)) or 1.0)
+        self._floor = VARIANCE_FLOOR * (float(self.rows[:, -1].mean(dtype=float)) or 1.0)
 
     def start(self, n_components: int, rng: np.random.Generator, n_threads: int) -> Components:
-        means = starting_centres(self.rows[:, :-1], n_components, rng)
+        if self._random_start:
+            chosen = rng.choice(len(self.rows), n_components, replace=False)
+            means = self.rows[chosen, :-1].astype(float)
+        else:
+            means = starting_centres(self.rows[:, :-1], n_components, rng)
         scores = self._nearest(means)
         sums = expect(self.rows, self.groups, scores, n_threads)
         return self.maximise(sums, Components(np.ones(0), means, np.ones(0)))

@@ -11,6 +11,7 @@ from boldscout.arrays import Floats, Integers
 from boldscout.errors import InputError
 from boldscout.models.checks import as_real_array, warn_of_empty_clusters
 from boldscout.models.mixture.em import Components, Mixture, Restart, most_probable
+from boldscout.models.mixture.expectation import Sums
 from boldscout.models.networks.gaussians import FAMILIES, Spherical
 from boldscout.models.networks.series import Series, prepare
 from boldscout.models.parallel import Seed
@@ -41,6 +42,9 @@ class TimecourseMixture(Mixture):
         Threads. None takes every granted CPU.
     verbose : bool or None, default=None
         Whether to show progress. None shows it on a terminal.
+    published : bool, default=False
+        Start from K random voxels and run plain EM, as the paper does. The default starts from
+        merged k-means clusters and extrapolates EM's steps.
 
     Attributes
     ----------
@@ -78,6 +82,10 @@ class TimecourseMixture(Mixture):
     """
 
     analysis = "networks"
+    means_: Floats
+    probabilities_: Floats
+    weights_: Floats
+    covariances_: Floats
 
     def __init__(
         self,
@@ -90,6 +98,8 @@ class TimecourseMixture(Mixture):
         random_state: Seed = 0,
         n_jobs: int | None = None,
         verbose: bool | None = None,
+        *,
+        published: bool = False,
     ) -> None:
         self.n_components = n_components
         self.covariance_type = covariance_type
@@ -100,6 +110,11 @@ class TimecourseMixture(Mixture):
         self.random_state = random_state
         self.n_jobs = n_jobs
         self.verbose = verbose
+        self.published = published
+
+    @property
+    def _accelerated(self) -> bool:  # type: ignore[override]
+        return not self.published
 
     def fit(
         self, series: ArrayLike, y: None = None, *, restarts: Sequence[Restart] | None = None
@@ -153,7 +168,7 @@ class TimecourseMixture(Mixture):
                 f"covariance_type is {self.covariance_type!r}. Choose from {', '.join(FAMILIES)}."
             )
         prepared = prepare(series, self.standardize, self.n_jobs)
-        return FAMILIES[self.covariance_type](prepared), prepared
+        return FAMILIES[self.covariance_type](prepared, self.published), prepared
 
     def _evaluate(self, series: ArrayLike) -> tuple[Floats, float]:
         check_is_fitted(self)
@@ -167,3 +182,21 @@ class TimecourseMixture(Mixture):
         family, prepared = self._family(series)
         means = self.means_ - prepared.origin
         return self._posterior(family, Components(self.weights_, means, self.covariances_))
+
+
+def mixture_of(series: ArrayLike, probabilities: Floats) -> TimecourseMixture:
+    """The spherical mixture of a recording whose (voxels, networks) probabilities are given."""
+    model = TimecourseMixture(probabilities.shape[1])
+    family, prepared = model._family(series)
+    weights = probabilities[prepared.usable]
+    sums = Sums(np.nan, weights.sum(axis=0, dtype=float)[None], (weights.T @ family.rows)[None])
+    nothing = Components(
+        np.ones(0), np.zeros((model.n_components, len(prepared.origin))), np.ones(0)
+    )
+    found = family.maximise(sums, nothing)
+    model.weights_, model.means_, model.covariances_ = found.weights, found.means, found.spread
+    model.probabilities_, model.labels_ = probabilities, most_probable(probabilities)
+    model.log_likelihood_ = model._posterior(family, found)[1]
+    model.trace_ = model.restart_log_likelihoods_ = np.array([model.log_likelihood_])
+    model.n_iter_, model.converged_ = 0, True
+    return model

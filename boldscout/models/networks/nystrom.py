@@ -1,5 +1,7 @@
 """The leading eigenvectors of the normalised cut, from the affinities to a sample of voxels."""
 
+from collections.abc import Callable, Iterator
+
 import numpy as np
 from sklearn.utils.extmath import randomized_svd
 
@@ -70,3 +72,38 @@ def embed(
     eigenvalues, rotation = np.linalg.eigh(factor.T @ factor)
     eigenvalues, rotation = eigenvalues[::-1], rotation[:, ::-1][:, :n_vectors]
     return eigenvalues, factor @ (rotation / np.sqrt(eigenvalues[:n_vectors])) / roots
+
+
+def embed_published(
+    rows: Floats, samples: Floats, width: float, n_vectors: int, n_jobs: int | None
+) -> tuple[Floats, Floats]:
+    """What `embed` returns, by equations 9 and 10 of Golland et al. (2008).
+
+    With C the affinities of all voxels to the samples, and A those among the samples, W is taken
+    to be C A⁻¹ Cᵀ. Three passes over C give the degrees, Cᵀ D⁻¹ C and the eigenvectors.
+    """
+
+    def each_block(function: Callable[[Floats], Floats]) -> Iterator[Floats]:
+        def apply(start: int) -> Floats:
+            return function(affinities(rows[start : start + _BLOCK], samples, width).astype(float))
+
+        return parallel.iterate_in_threads(apply, range(0, len(rows), _BLOCK), n_jobs)
+
+    values, vectors = np.linalg.eigh(affinities(samples, samples, width).astype(float))
+    kept = values > _NULL * values[-1]
+    whitening = vectors[:, kept] / np.sqrt(values[kept])
+    to_degrees = whitening @ (whitening.T @ sum(each_block(lambda block: block.sum(axis=0))))
+
+    def degrees(block: Floats) -> Floats:
+        column: Floats = np.maximum(block @ to_degrees, 1)[:, None]
+        return column
+
+    def products(block: Floats) -> Floats:
+        scaled = block / np.sqrt(degrees(block))
+        return scaled.T @ scaled
+
+    eigenvalues, rotation = np.linalg.eigh(whitening.T @ sum(each_block(products)) @ whitening)
+    eigenvalues, rotation = eigenvalues[::-1][:n_vectors], rotation[:, ::-1][:, :n_vectors]
+    to_vectors = whitening @ rotation / np.sqrt(eigenvalues)
+    blocks = each_block(lambda block: block @ to_vectors / degrees(block))
+    return eigenvalues, np.concatenate(list(blocks))

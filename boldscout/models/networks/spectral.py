@@ -12,7 +12,7 @@ from boldscout.models import parallel
 from boldscout.models.base import Model
 from boldscout.models.checks import check_count
 from boldscout.models.networks.mixture import TimecourseMixture
-from boldscout.models.networks.nystrom import choose_width, embed
+from boldscout.models.networks.nystrom import choose_width, embed, embed_published
 from boldscout.models.networks.series import prepare
 
 #: k-means on a few eigenvectors is cheap, so it runs until next to no label changes.
@@ -41,6 +41,9 @@ class SpectralNetworks(Model):
         Threads. None takes every granted CPU.
     verbose : bool or None, default=None
         Whether to show progress. None shows it on a terminal.
+    published : bool, default=False
+        Cluster K + 1 eigenvectors, from the whole inverse of the samples' affinities, as the paper
+        does. The default takes K, and inverts only the leading part, which is far faster.
 
     Attributes
     ----------
@@ -82,6 +85,8 @@ class SpectralNetworks(Model):
         random_state: parallel.Seed = 0,
         n_jobs: int | None = None,
         verbose: bool | None = None,
+        *,
+        published: bool = False,
     ) -> None:
         self.n_clusters = n_clusters
         self.n_samples = n_samples
@@ -90,6 +95,7 @@ class SpectralNetworks(Model):
         self.random_state = random_state
         self.n_jobs = n_jobs
         self.verbose = verbose
+        self.published = published
 
     def fit(self, series: ArrayLike, y: None = None) -> Self:
         """Find the networks."""
@@ -144,8 +150,10 @@ class SpectralNetworks(Model):
     def _embed(self, rows: Floats, rng: np.random.Generator) -> Floats:
         samples = rows[rng.choice(len(rows), min(self.n_samples, len(rows)), replace=False)]
         self.kernel_width_ = self.kernel_width or choose_width(samples, self.n_clusters)
-        seed = int(rng.integers(2**31))
-        self.eigenvalues_, vectors = embed(
-            rows, samples, self.kernel_width_, self.n_clusters, seed, self.n_jobs
+        width, seed = self.kernel_width_, int(rng.integers(2**31))
+        self.eigenvalues_, vectors = (
+            embed_published(rows, samples, width, self.n_clusters + 1, self.n_jobs)
+            if self.published
+            else embed(rows, samples, width, self.n_clusters, seed, self.n_jobs)
         )
         return vectors

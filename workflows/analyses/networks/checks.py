@@ -1,9 +1,10 @@
 """What the networks analysis asks of a study and of its flags."""
 
-from boldscout.errors import Problem
+from boldscout.errors import Problem, warn
 from boldscout.glm.cleaning import low_pass_problem
 from boldscout.glm.design import high_pass_problem
 from boldscout.inputs.study import Task
+from boldscout.workflows.analyses.networks.graph import network_counts
 from boldscout.workflows.analyses.networks.spec import NetworksSettings
 
 
@@ -11,7 +12,12 @@ def check(task: Task, settings: NetworksSettings) -> list[Problem]:
     runs = [run for person in task.participants for run in person.runs]
     problems = [high_pass_problem(settings.high_pass, run.t_r) for run in runs]
     problems.append(low_pass_problem(settings.low_pass, settings.high_pass))
-    numbers = settings.network_counts
+    if settings.networks_model and not settings.fits_jointly:
+        cause = "a saved group cannot be used with --as-published or a --network-method"
+        problems.append(Problem("--networks-model", cause, "Drop one of them"))
+    numbers = network_counts(settings)
+    if settings.networks_model and settings.n_components and settings.network_counts != numbers:
+        warn(f"The saved group has {numbers[0]} networks, whatever --n-components says.")
     if numbers[0] < 2:
         problems.append(
             Problem("--n-components", "one network is no segmentation", "Give 2 or more")

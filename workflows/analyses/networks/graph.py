@@ -1,27 +1,41 @@
-"""Networks: each participant's are fitted at the participant level, and matched at the group's."""
+"""Networks: each person is cleaned and fitted alone; the group level fits all or matches them."""
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cache
+from pathlib import Path
 from typing import Any
 
-from boldscout.derivatives.names import common_space
-from boldscout.evaluation.networks import SEED_RADIUS_MM, SEED_THRESHOLD
+from boldscout.derivatives.names import common_space, subject_file
+from boldscout.errors import Problem
 from boldscout.geometry import Geometry
 from boldscout.inputs.images import count_volumes, load_image
 from boldscout.inputs.study import Participant, Task
-from boldscout.workflows.analyses.networks import group_steps, participant_steps
-from boldscout.workflows.analyses.networks.outputs import network_files
+from boldscout.workflows.analyses.networks import (
+    group_steps,
+    joint_steps,
+    methods,
+    participant_steps,
+)
+from boldscout.workflows.analyses.networks.outputs import SERIES, network_files
+from boldscout.workflows.analyses.networks.saved_group import load_group
 from boldscout.workflows.analyses.networks.spec import NetworksSettings
 from boldscout.workflows.engine.graph import Graph, Step
-from boldscout.workflows.stages.evidence.graph import GOLLAND_2008
 
+#: Of a person's own fit, and of the partition of a group, whose restarts cost next to nothing.
 _DEFAULT_RESTARTS = 10
-_METHODS = {
-    "spherical": "a mixture of Gaussians with spherical covariances, fitted by EM",
-    "diagonal": "a mixture of Gaussians with diagonal covariances, fitted by EM",
-    "kmeans": "k-means",
-    "spectral": "normalised cuts, with the Nyström approximation from at most 2,000 voxels",
-}
+_DEFAULT_JOINT_RESTARTS = 20
+
+
+def network_counts(settings: NetworksSettings) -> tuple[int, ...]:
+    if settings.networks_model:
+        return (_saved_count(settings.networks_model, settings.networks_model.stat().st_mtime_ns),)
+    return settings.network_counts
+
+
+@cache
+def _saved_count(path: Path, _version: int) -> int:
+    return load_group(path).n_components
 
 
 def init_participant_wf(participant: Participant, settings: NetworksSettings) -> Graph:
@@ -44,6 +58,7 @@ def init_participant_wf(participant: Participant, settings: NetworksSettings) ->
         dummy_scans=settings.dummy_scans,
         high_pass=settings.high_pass,
         low_pass=settings.low_pass,
+        keep_series=settings.fits_jointly and bool(common_space(Task(who.task, (who,)))),
     )
 
     def add(name: str, function: Callable[..., None], **arguments: Any) -> Step:
@@ -58,11 +73,12 @@ def init_participant_wf(participant: Participant, settings: NetworksSettings) ->
             f"segment{number}",
             participant_steps.segment,
             n_networks=number,
-            method=settings.network_method,
+            method=settings.separate_method,
+            published=settings.as_published,
             n_restarts=settings.n_restarts or _DEFAULT_RESTARTS,
             seed=settings.random_seed,
         )
-        for number in settings.network_counts
+        for number in network_counts(settings)
     }
     if settings.subdivide_network:
         for number, fit in fits.items():
@@ -74,60 +90,69 @@ def init_participant_wf(participant: Participant, settings: NetworksSettings) ->
     scores = [fit.output("stability") for fit in fits.values()]
     graph.step("stability", participant_steps.collect_stability, mem_gb=0.3, scores=scores, who=who)
     graph.publish(*graph.steps)
-    graph.describe(_participant_methods(settings), GOLLAND_2008)
+    graph.describe(methods.of_cleaning(settings))
     return graph
 
 
 def init_group_wf(task: Task, settings: NetworksSettings) -> Graph:
     graph = Graph("networks")
-    numbers, seeds, space = settings.network_counts, settings.seeds, common_space(task)
+    numbers, seeds, space = network_counts(settings), settings.seeds, common_space(task)
     subdivided = bool(settings.subdivide_network)
     files = tuple(
         network_files(settings.output_dir, person, numbers, len(seeds), subdivided)
         for person in task.participants
     )
-    n_cells = Geometry.load(files[0].mask).mask.size
+    if settings.networks_model and not space:
+        cause = f"the participants of task {task.name} are not in a template's space"
+        raise Problem("--networks-model", cause, "Give T1w images, or choose a --space").error()
+    joint = bool(settings.fits_jointly and space and (len(files) > 1 or settings.networks_model))
+    n_restarts = settings.n_restarts or (_DEFAULT_JOINT_RESTARTS if joint else _DEFAULT_RESTARTS)
+    geometry, fits = Geometry.load(files[0].mask), []
+    # A float32 probability for each network, and an int64 label.
+    maps_gb = 1e-9 * geometry.n_voxels * len(files) * (4 * numbers[-1] + 8) if joint else 0
+    if joint:
+        files = tuple(person.without_fits() for person in files)
+        series = [subject_file(settings.output_dir, person, SERIES) for person in task.participants]
+        series_gb = 1e-9 * max(path.stat().st_size for path in series)
+        for number in numbers:
+            fit = graph.step(
+                f"fit{number}",
+                joint_steps.fit_jointly,
+                mem_gb=0.5 + 3 * maps_gb + 3 * series_gb * settings.omp_nthreads,
+                threads=settings.omp_nthreads,
+                files=files,
+                series=series,
+                space=space,
+                n_networks=number,
+                saved=settings.networks_model,
+                subdivide_network=settings.subdivide_network,
+                n_restarts=n_restarts,
+                seed=settings.random_seed,
+            )
+            fits.append(fit.output("fit_dir"))
     results = graph.step(
         "results",
         group_steps.write_results,
-        mem_gb=0.5 + 1e-9 * n_cells * (12 * len(files) + 16 * numbers[-1] + 100),
+        mem_gb=0.5
+        + maps_gb
+        + 1e-9 * geometry.mask.size * (12 * len(files) + 16 * numbers[-1] + 100),
         files=files,
         space=space,
         subdivide_network=settings.subdivide_network,
         seeds=seeds,
+        greedy=settings.as_published,
+        joint_fits=fits,
+        numbers=numbers,
     )
     graph.publish(results)
-    if text := _group_methods(settings):
-        graph.describe(text)
-    return graph
-
-
-def _participant_methods(settings: NetworksSettings) -> str:
-    removed = [f"the confounds ({', '.join(settings.confounds) or 'none'})"]
-    removed += ["the mean signal of an excluded region"] if settings.exclude_mask else []
-    removed += [f"cosines below {settings.high_pass:.4g} Hz"] if settings.high_pass else []
-    removed += [f"cosines above {settings.low_pass:.4g} Hz"] if settings.low_pass else []
-    smoothing = f"volumes were smoothed ({settings.smoothing_fwhm:g} mm FWHM), and "
-    return (
-        f"To find networks, {smoothing if settings.smoothing_fwhm else ''}each run was regressed "
-        f"in one step on: {'; '.join(removed)}. The residuals were standardised and joined, and "
-        f"each participant's voxels were segmented into "
-        f"{', '.join(map(str, settings.network_counts))} "
-        f"networks (Golland et al., 2008) by {_METHODS[settings.network_method]}, keeping the best "
-        f"of {settings.n_restarts or _DEFAULT_RESTARTS} restarts. Stability was the mean Cohen's "
-        "kappa between the paired networks of the two halves of the recording."
+    graph.decide(
+        "method",
+        "joint" if joint else settings.separate_method,
+        network_method=settings.network_method,
+        as_published=settings.as_published,
+        common_space=space,
+        n_participants=len(files),
     )
-
-
-def _group_methods(settings: NetworksSettings) -> str:
-    sentences = []
-    if settings.subdivide_network:
-        sentences.append(
-            f"Network {settings.subdivide_network} was split in two by the same method."
-        )
-    if settings.seed_coordinate:
-        sentences.append(
-            f"Networks were compared with the voxels that correlated above {SEED_THRESHOLD} with "
-            f"the mean of a seed of {SEED_RADIUS_MM:g} mm radius."
-        )
-    return " ".join(sentences)
+    graph.decide("n_restarts", n_restarts)
+    methods.describe_fit(graph, settings, numbers, joint, n_restarts)
+    return graph

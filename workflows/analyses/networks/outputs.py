@@ -1,7 +1,7 @@
 """The files of the networks analysis."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import pandas as pd
@@ -14,9 +14,14 @@ from boldscout.evaluation.group_networks import Consensus
 from boldscout.evaluation.networks import Segmentation
 from boldscout.geometry import Geometry
 from boldscout.inputs.study import Participant
+from boldscout.models.networks import GroupNetworks
 
 MASK = "desc-networks_mask"
 STABILITY = "desc-networks_stability.tsv"
+MODEL = "desc-networks_model.npz"
+SERIES = "desc-cleaned_timeseries.npy"
+#: In the folder of a joint fit.
+JOINT_MODEL = "group_model.npz"
 SEED_OVERLAP = "desc-networks_seeds.tsv"
 COLUMNS = {
     "n_networks": "The number of networks that was fitted.",
@@ -41,10 +46,23 @@ class NetworkFiles:
 
     participant: Participant
     mask: Path
-    stability: Path
+    stability: tuple[Path, ...]  #: tables that together hold the stability curve
     models: dict[int, Path]  #: for each number of networks
     parts: dict[int, Path]  #: likewise; empty unless a network is to be subdivided
     seeds: tuple[Path, ...]
+
+    def without_fits(self) -> "NetworkFiles":
+        return replace(self, stability=(), models={}, parts={})
+
+    def with_fits(self, folders: Mapping[int, Path]) -> "NetworkFiles":
+        """With the person's files in the folder of the joint fit of each number of networks."""
+        who = self.participant
+        return replace(
+            self,
+            stability=tuple(stability_file(folder, who) for folder in folders.values()),
+            models={count: model_file(folder, who, count) for count, folder in folders.items()},
+            parts={count: parts_file(folder, who, count) for count, folder in folders.items()},
+        )
 
 
 def model_file(root: Path, participant: Participant, n_networks: int) -> Path:
@@ -53,6 +71,10 @@ def model_file(root: Path, participant: Participant, n_networks: int) -> Path:
 
 def parts_file(root: Path, participant: Participant, n_networks: int) -> Path:
     return subject_file(root, participant, f"desc-networks{n_networks}parts_model.npz")
+
+
+def stability_file(root: Path, participant: Participant) -> Path:
+    return subject_file(root, participant, STABILITY)
 
 
 def seed_stem(root: Path, participant: Participant, seed: int) -> Path:
@@ -68,7 +90,7 @@ def network_files(
     return NetworkFiles(
         Participant(participant.subject, participant.task, space=participant.space),
         image(subject_file(root, participant, MASK)),
-        subject_file(root, participant, STABILITY),
+        (stability_file(root, participant),),
         {number: model_file(root, participant, number) for number in numbers},
         {number: parts_file(root, participant, number) for number in numbers if subdivided},
         tuple(image(seed_stem(root, participant, at + 1)) for at in range(n_seeds)),
@@ -120,16 +142,25 @@ def write_group_maps(
     geometry: Geometry,
     consensus: Consensus,
     names: Sequence[str],
+    model: GroupNetworks | None,
 ) -> None:
+    """The maps of the group's `model`, or without one, of the participants' votes."""
+
     def stem(suffix: str) -> Path:
         return group_file(root, task, f"desc-{desc}_{suffix}", space)
 
-    about = {"Description": "The network that most participants give each voxel to."}
-    write_labels(stem("dseg"), geometry, consensus.labels, names, about)
-    about = {"Description": "For each network, the share of participants who give it the voxel."}
-    write_map(stem("probseg"), geometry, consensus.shares, about, names)
+    if model is None:
+        labels, probabilities = consensus.labels, consensus.shares
+        label = "The network that most participants give each voxel to."
+        probability = "For each network, the share of participants who give it the voxel."
+    else:
+        labels, probabilities = model.group_labels_, model.group_probabilities_
+        label = "The most probable network of each voxel in the group."
+        probability = "For each network, its probability at the voxel in a member of the group."
+    write_labels(stem("dseg"), geometry, labels, names, {"Description": label})
+    write_map(stem("probseg"), geometry, probabilities, {"Description": probability}, names)
     about = {"Description": "The share of participants who agree with the group's label."}
-    agreement = consensus.share_agreeing
+    agreement = consensus.share_giving(labels)
     write_map(stem("stat-agreement_statmap"), geometry, agreement, about, ["agreement"])
 
 
@@ -142,7 +173,7 @@ def write_group_tables(
     correlations: Floats,
     matching: str,
 ) -> None:
-    """`matching` says how people's networks were paired: "template", "approximate" or "none"."""
+    """`matching` is how networks were paired: "joint", "template", "approximate" or "none"."""
     write_lookup(root, task, desc, names)
     path = group_file(root, task, f"desc-{desc}_summary.tsv")
     write_table(path, _named(summary, names), COLUMNS, {"Matching": matching})

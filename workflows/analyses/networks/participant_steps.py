@@ -1,5 +1,6 @@
 """The steps of the networks analysis that read a participant's time series."""
 
+import shutil
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -9,9 +10,9 @@ import pandas as pd
 from boldscout.arrays import Floats
 from boldscout.derivatives.archive import read_archive, write_archive, write_scratch
 from boldscout.derivatives.images import write_map
-from boldscout.derivatives.names import find_image, subject_file
+from boldscout.derivatives.names import find_image, sidecar_of, subject_file
 from boldscout.derivatives.saved_models import load
-from boldscout.derivatives.tables import write_table
+from boldscout.derivatives.tables import write_json, write_table
 from boldscout.errors import Problem, warn
 from boldscout.evaluation.networks import (
     SEED_RADIUS_MM,
@@ -48,6 +49,7 @@ def clean(
     dummy_scans: int | None,
     high_pass: float,
     low_pass: float | None,
+    keep_series: bool,
 ) -> None:
     who = name_of(participant)
     analysed, loaded = load_runs(
@@ -61,6 +63,8 @@ def clean(
     if n_constant := analysed.n_voxels - len(series):
         warn(f"{who}: {n_constant} voxels are constant in a run, and are left out.")
     np.save(out / _SERIES, series)
+    if keep_series:
+        _publish_series(out, participant)
     about = {"Description": "The voxels that were segmented into networks.", "Type": "ROI"}
     write_map(subject_file(out, participant, outputs.MASK), analysed, varies, about)
 
@@ -73,6 +77,7 @@ def segment(
     who: Participant,
     n_networks: int,
     method: str,
+    published: bool,
     n_restarts: int,
     seed: int,
     n_jobs: int,
@@ -87,14 +92,16 @@ def segment(
         else TimecourseMixture(n_networks, method, max_iter=_MAX_ITER)
     )
     model.set_params(n_init=n_restarts, random_state=seed, n_jobs=n_jobs, verbose=False)
-    model.fit(cleaned).save(outputs.model_file(out, who, n_networks))
+    model.set_params(published=published).fit(cleaned).save(
+        outputs.model_file(out, who, n_networks)
+    )
     stability = split_half_stability(model, cleaned)
     write_scratch(out / _SCORE, {"n_networks": n_networks, "stability": stability})
 
 
 def collect_stability(out: Path, *, scores: Sequence[Path], who: Participant) -> None:
     table = pd.DataFrame([read_archive(score) for score in scores])
-    write_table(subject_file(out, who, outputs.STABILITY), table, outputs.COLUMNS)
+    write_table(outputs.stability_file(out, who), table, outputs.COLUMNS)
 
 
 def split_each(
@@ -127,6 +134,16 @@ def correlate(
             "SeedRadius": SEED_RADIUS_MM,
         }
         write_map(outputs.seed_stem(out, who, number), geometry, values, about)
+
+
+def _publish_series(out: Path, participant: Participant) -> None:
+    path = subject_file(out, participant, outputs.SERIES)
+    about = "Cleaned, standardised series as (voxels, time), for the voxels of desc-networks_mask."
+    write_json(sidecar_of(path), {"Description": about})
+    try:
+        path.hardlink_to(out / _SERIES)
+    except OSError:  # Not every file system has links.
+        shutil.copyfile(out / _SERIES, path)
 
 
 def _read_series(path: Path) -> Floats:

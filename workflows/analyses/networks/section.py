@@ -28,11 +28,14 @@ from boldscout.reports.blocks import (
     Section,
     Table,
 )
-from boldscout.workflows.analyses.networks.outputs import SEED_OVERLAP, STABILITY
+from boldscout.workflows.analyses.networks.outputs import MODEL, SEED_OVERLAP, STABILITY
 
 #: Below this κ, the halves of a recording disagree more than they agree.
 _UNSTABLE = 0.5
 _MATCHING = {
+    "joint": "One model gave the group's networks and each participant's own map of them. The "
+    "group's map is each participant's prior, so a map departs from it only where the data "
+    "insist, and agreement and stability are higher than separate fits would give.",
     "template": "Networks were fitted to each participant alone, then matched by their overlap.",
     "approximate": "The participants are not in a common space. Their networks were matched by "
     "overlaying the brains by centre and extent, which is rough: trust a match only where its "
@@ -41,7 +44,7 @@ _MATCHING = {
     "Each person's are numbered by size, and one index need not mean one network.",
 }
 _ABOUT_STABILITY = (
-    "The two halves of a recording were segmented separately. κ is the overlap of their paired "
+    "The two halves of the recordings were segmented separately. κ is the overlap of their paired "
     "networks: 1 if identical, 0 by chance."
 )
 
@@ -50,9 +53,10 @@ def build(root: Path, task: Task) -> Section:
     summary_file = group_file(root, task.name, "desc-networks_summary.tsv")
     summary, curves = read_table(summary_file), read_table(group_file(root, task.name, STABILITY))
     blocks: list[Block] = []
-    if len(task.participants) > 1:
-        blocks.append(Paragraph(_MATCHING[read_json(sidecar_of(summary_file))["Matching"]]))
-    model = load(group_file(root, task.name, "desc-networks_model.npz"))
+    matching = read_json(sidecar_of(summary_file))["Matching"]
+    if len(task.participants) > 1 or matching == "joint":
+        blocks.append(Paragraph(_MATCHING[matching]))
+    model = load(group_file(root, task.name, MODEL))
     blocks.append(_findings(root, task, "networks", model.participant_))
     blocks.append(_summary_table(summary))
     if curves["n_networks"].nunique() > 1:
@@ -75,7 +79,10 @@ def build_participant(root: Path, participant: Participant) -> Section:
         block: Block = Figure("stability", "Stability", figure, _ABOUT_STABILITY)
     else:
         block = Table("Stability", curve.set_axis(["networks", "κ"], axis=1), _ABOUT_STABILITY)
-    where = "The maps are in the group report, where networks get the numbers that all share."
+    where = (
+        "This is for the participant fitted alone. The maps are in the group report, where "
+        "networks get the numbers that all share."
+    )
     return Section("Networks", [block, Paragraph(where)])
 
 
@@ -105,7 +112,7 @@ def _findings(root: Path, task: Task, desc: str, typical: str) -> Findings:
         cards.append(Card(row["index"], row["name"], facts, figure))
     how_to_read = (
         "Each card is a set of voxels that rise and fall together, with the start of its time "
-        "course. A group map shows the network that most participants give a voxel to."
+        "course. A group map shows each voxel's most likely network."
     )
     return Findings(cards, _maps(root, task, desc), how_to_read, name=desc)
 

@@ -1,10 +1,13 @@
 """The flags and needs of the networks analysis."""
 
+from pathlib import Path
+
 from boldscout.workflows.analyses.analysis import Analysis
 from boldscout.workflows.flags import values
 from boldscout.workflows.flags.declaration import flag, flag_group
 from boldscout.workflows.flags.shared import (
     ComponentSettings,
+    PublishedSettings,
     RestartSettings,
 )
 
@@ -12,11 +15,17 @@ _DEFAULT_COUNTS = tuple(range(2, 11))
 
 
 @flag_group("Networks")
-class NetworksSettings(RestartSettings, ComponentSettings):
+class NetworksSettings(RestartSettings, ComponentSettings, PublishedSettings):
     network_method: str = flag(
-        "spherical",
-        "a mixture's covariance, its k-means limit, or normalised cuts",
-        choices=("spherical", "diagonal", "kmeans", "spectral"),
+        "auto",
+        "auto fits one model to people in a common space; the others fit each person alone",
+        choices=("auto", "spherical", "diagonal", "kmeans", "spectral"),
+    )
+    networks_model: Path | None = flag(
+        None,
+        "map the participants onto this saved group, and fit no new networks",
+        "FILE",
+        values.input_file,
     )
     low_pass: float | None = flag(
         None, "remove fluctuations above this frequency", "HZ", values.positive
@@ -27,6 +36,15 @@ class NetworksSettings(RestartSettings, ComponentSettings):
     seed_coordinate: tuple[float, ...] = flag(
         (), "x y z of each seed to compare with", "MM", values.number, keeps_repeats=True
     )
+
+    @property
+    def fits_jointly(self) -> bool:
+        """Whether people who share a space get one model."""
+        return self.network_method == "auto" and not self.as_published
+
+    @property
+    def separate_method(self) -> str:
+        return "spherical" if self.network_method == "auto" else self.network_method
 
     @property
     def network_counts(self) -> tuple[int, ...]:
