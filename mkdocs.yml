@@ -13,6 +13,7 @@ nav:
       - install.md
       - tutorial.md
       - inputs.md
+      - recipes.md
       - outputs.md
       - report.md
       - clusters.md

@@ -28,7 +28,7 @@ def plan(settings: Settings, display: Display) -> str:
     dataset.check_output_folder(settings.output_dir)
     choose_plugin(settings)
     with collected_notices(display.notice):
-        return selection.plan(settings)
+        return selection.plan(selection.with_model(settings), display)
 
 
 def run(settings: Settings, display: Display, record: dict[str, Any] | None = None) -> list[Path]:
@@ -36,7 +36,7 @@ def run(settings: Settings, display: Display, record: dict[str, Any] | None = No
 
     `record` is what a config file says of the run that is being repeated.
     """
-    engine = Engine(settings, display)
+    engine = Engine(selection.with_model(settings), display)
     dataset.check_output_folder(engine.root)
     pages = reports.remake(engine) if settings.reports_only else _run(engine, REPORT, record)
     engine.draw_run()
@@ -50,7 +50,7 @@ def make(
 
     `needs` stands in for the settings' analyses in choosing the tasks and participants.
     """
-    engine = Engine(settings, display)
+    engine = Engine(selection.with_model(settings), display)
     dataset.check_output_folder(engine.root)
     _run(engine, product, needs=needs)
     engine.draw_run()
@@ -64,7 +64,7 @@ def _run(
     whole_run, has_group = last == REPORT, settings.analysis_level == "group"
     with collected_notices(display.notice) as notices:
         display.say(f"Reading {settings.bids_dir}")
-        study, assignments = selection.select(settings, needs)
+        study, assignments = selection.select(settings, needs, display)
         subjects = sorted({one.subject for job in assignments for one in job.task.participants})
         with locks(root, display.say) as hold:
             hold(f"sub-{subject}" for subject in subjects)

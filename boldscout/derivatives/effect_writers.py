@@ -1,7 +1,7 @@
 """Writing the participant level's results. `derivatives.effects` reads them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -37,7 +37,8 @@ class EffectWriter:
             files.RESPONSIVE_MASK, responsive, Type="ROI", Description=description, **metadata
         )
 
-    def effects(self, effects: SubjectEffects) -> None:
+    def effects(self, effects: SubjectEffects, profiles: Floats) -> None:
+        """The group level reads `profiles`: the effects less the baselines of joined tasks."""
         names = labels(effects.conditions)
         for condition, name, values in zip(
             effects.conditions, names, effects.values.T, strict=True
@@ -45,7 +46,7 @@ class EffectWriter:
             ending = f"contrast-{name}_stat-effect_statmap"
             about = "The response to one condition."
             self._map(ending, values, Description=about, Contrast=condition, Condition=condition)
-        write_archive(self._path(files.EFFECTS), {"all": effects})
+        write_archive(self._path(files.EFFECTS), {"all": replace(effects, values=profiles)})
 
     def repeats(self, conditions: tuple[str, ...], values: Floats) -> None:
         """The (repeats, responsive voxels, conditions) effects of run- or session-level maps."""
@@ -75,10 +76,12 @@ class EffectWriter:
 
     def model(self, fit: SubjectFit) -> None:
         """The F map, the HRF, the design and the sufficient statistics."""
+        null = "no condition has an effect"
+        null += "" if fit.profiles is fit.voxels.effects else " beyond its task's baseline"
         self._map(
             files.F_MAP,
             fit.voxels.f,
-            Description="The F statistic of the hypothesis that no condition has an effect.",
+            Description=f"The F statistic of the hypothesis that {null}.",
             DegreesOfFreedom=[fit.voxels.rank, fit.voxels.dof],
         )
         write_archive(self._path(files.HRF), fit.hrf)

@@ -177,7 +177,7 @@ def read_hrf(files: EffectFiles) -> Hrf:
 def read_contrast(
     files: EffectFiles, expression: str, level: Level = "subject"
 ) -> list[ContrastMap]:
-    """Maps at the analysed voxels of one of `glm.contrasts.chosen_contrasts`, by its expression.
+    """Maps at the analysed voxels of one of `glm.contrasts.task_contrasts`, by its expression.
 
     There is one for the subject, or for each session or run, that has the conditions it needs.
     A study without sessions counts as one session.

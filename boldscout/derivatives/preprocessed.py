@@ -99,6 +99,8 @@ def read_prepared(root: Path, participant: Participant) -> Participant:
             preprocessed=True,
             confounds=root / done.confounds if done.confounds else run.confounds,
             start_time=done.start_time,
+            modulations=run.modulations,
+            nuisance_events=run.nuisance_events,
         )
         for run, done in zip(participant.runs, record.runs, strict=True)
     ]

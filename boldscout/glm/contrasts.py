@@ -10,6 +10,7 @@ import numpy as np
 
 from boldscout.arrays import Floats
 from boldscout.errors import InputError, Problem
+from boldscout.inputs.study import Task
 from boldscout.phrases import quoted
 
 _OPERATORS = {"+": "Plus", "-": "Minus", "*": "Times", "/": "Over", "(": "(", ")": ")"}
@@ -90,6 +91,33 @@ def chosen_contrasts(
     return tuple(
         parse_contrast(text, conditions, categories) for text in dict.fromkeys(expressions)
     )
+
+
+def task_contrasts(task: Task, expressions: Sequence[str]) -> tuple[Contrast, ...]:
+    """Those of the task's --model and those asked for; failing any, the mean of its conditions.
+
+    That mean leaves out modulators, whose effects are slopes.
+    """
+    of_model = tuple(
+        Contrast(
+            name,
+            name if name in task.conditions else _camel_case(name),
+            tuple((weight, (condition,)) for condition, weight in weights.items()),
+        )
+        for name, weights in task.contrasts.items()
+    )
+    if expressions:
+        asked = [text for text in expressions if text not in task.contrasts]
+        return of_model + (
+            chosen_contrasts(asked, task.conditions, task.categories) if asked else ()
+        )
+    unmodulated = [name for name in task.conditions if name not in task.modulators]
+    return of_model or chosen_contrasts((), unmodulated or task.conditions)
+
+
+def _camel_case(name: str) -> str:
+    """face_vs_house as faceVsHouse, as FitLins names its maps."""
+    return re.sub(r"[ _]+(\w)", lambda match: match[1].upper(), name)
 
 
 @dataclass(frozen=True)

@@ -1,16 +1,17 @@
 """Design matrices: the responses to events, and the nuisance that is projected out."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 import pandas as pd
 from scipy.integrate import cumulative_trapezoid
 from scipy.linalg.lapack import dpotrf, dpotri
 
-from boldscout.arrays import Floats, Integers
+from boldscout.arrays import Booleans, Floats, Integers
 from boldscout.errors import Problem
-from boldscout.glm.hrf import HrfBasis
+from boldscout.glm.hrf import Hrf, HrfBasis
 from boldscout.glm.run import Run
 
 DEFAULT_HIGH_PASS = 1 / 128  #: Hz, as in SPM
@@ -24,6 +25,8 @@ _SMALLEST_EIGENVALUE = 1e-9
 _RANK_TOLERANCE = 1e-7
 # Voxels cleaned at once: no power of two, whose strides would collide in the cache.
 _CACHED_VOXELS = 240
+#: Begins the name of a nuisance regressor that stands among the conditions, and sorts it first.
+NUISANCE_MARK = "\0"
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,9 +35,12 @@ class RunDesign:
 
     conditions: tuple[str, ...]  #: sorted
     regressors: Floats  #: (time, conditions, HRF functions)
-    nuisance: Floats  #: (time, n), orthonormal: constant, drift and confounds
+    nuisance: Floats  #: (time, n), orthonormal: constant, drift, confounds and nuisance events
     t_r: float
     session: str | None = None
+    #: The same model with its nuisance events, if it has any, as its first conditions. Their
+    #: response depends on the HRF, so the HRF is learned from this one.
+    joint: "RunDesign | None" = None
 
     @property
     def dof(self) -> int:
@@ -50,6 +56,14 @@ class RunDesign:
         """(time, conditions): the regressors for one HRF, free of the nuisance."""
         return project_out(self.nuisance, self.regressors @ hrf_weights)
 
+    def with_hrf(self, hrf_weights: Floats) -> "RunDesign":
+        """The same model, with its nuisance events convolved with this HRF."""
+        if self.joint is None:
+            return self
+        n_events = len(self.joint.conditions) - len(self.conditions)
+        responses = self.joint.regressors[:, :n_events] @ hrf_weights
+        return replace(self, nuisance=_orthonormal(np.hstack([self.joint.nuisance, responses])))
+
     def clean(self, bold: Floats) -> Floats:
         """(time, voxels) to (voxels, time) in single precision, free of the nuisance."""
         nuisance = self.nuisance.astype(np.float32)
@@ -63,9 +77,35 @@ class RunDesign:
 
 
 def run_design(run: Run, basis: HrfBasis, high_pass: float = DEFAULT_HIGH_PASS) -> RunDesign:
-    conditions, regressors = condition_regressors(run.events, run.times, basis)
+    """The run's model, with its nuisance events convolved with the canonical HRF."""
     nuisance = nuisance_basis(len(run.bold), run.t_r, high_pass, run.confounds)
-    return RunDesign(conditions, regressors, nuisance, run.t_r, run.session)
+    events = run.events
+    if run.modulations is not None:
+        events = pd.concat([events.assign(modulation=1.0), run.modulations])
+    conditions, regressors = condition_regressors(events, run.times, basis)
+    design = RunDesign(conditions, regressors, nuisance, run.t_r, run.session)
+    if run.nuisance_events is None:
+        return design
+    return with_nuisance(
+        design, *condition_regressors(run.nuisance_events, run.times, basis), basis
+    )
+
+
+def with_nuisance(
+    design: RunDesign, names: Sequence[str], responses: Floats, basis: HrfBasis
+) -> RunDesign:
+    """`design`, with the canonical responses to nuisance events among its nuisance."""
+    joint = replace(
+        design,
+        conditions=(*(NUISANCE_MARK + name for name in names), *design.conditions),
+        regressors=np.concatenate([responses, design.regressors], axis=1),
+    )
+    return replace(design, joint=joint).with_hrf(basis.prior_mean)
+
+
+def run_nuisance(run: Run, hrf: Hrf, high_pass: float = DEFAULT_HIGH_PASS) -> Floats:
+    """Orthonormal columns that span the run's drift, confounds and nuisance events."""
+    return run_design(run, hrf.basis, high_pass).with_hrf(hrf.weights).nuisance
 
 
 def all_conditions(designs: Sequence[RunDesign]) -> tuple[str, ...]:
@@ -74,34 +114,67 @@ def all_conditions(designs: Sequence[RunDesign]) -> tuple[str, ...]:
 
 def observed_events(events: pd.DataFrame, times: Floats) -> pd.DataFrame:
     """The events whose response the volumes at `times` can show."""
-    onsets, ends = events["onset"], events["onset"] + events["duration"]
-    return events[(onsets <= times[-1] - _RISE_TIME) & (ends >= times[0] - _DECAY_TIME)]
+    return events[_are_observed(*_timing(events), times)]
 
 
 def event_regressors(events: pd.DataFrame, times: Floats, basis: HrfBasis) -> Floats:
     """(time, events, HRF functions). Boxcars are convolved exactly, by the HRF's integral."""
-    durations = events["duration"].to_numpy(dtype=float)
-    lags = times[:, None] - events["onset"].to_numpy(dtype=float)
-    responses = np.empty((*lags.shape, basis.n_functions))
-    impulse = durations == 0
-    for index, function in enumerate(basis.functions.T):
-        area = cumulative_trapezoid(function, basis.times, initial=0)
-        responses[..., index] = np.interp(lags, basis.times, area)
-        responses[..., index] -= np.interp(lags - durations, basis.times, area)
-        responses[:, impulse, index] = np.interp(lags[:, impulse], basis.times, function, 0, 0)
-    return responses
+    return _responses(*_timing(events), times, basis)
 
 
 def condition_regressors(
     events: pd.DataFrame, times: Floats, basis: HrfBasis
 ) -> tuple[tuple[str, ...], Floats]:
-    """The conditions that are observed, and their (time, conditions, HRF functions) regressors."""
-    groups = dict(list(observed_events(events, times).groupby("trial_type")))
-    conditions = tuple(sorted(groups))
+    """The conditions that are observed, and their (time, conditions, HRF functions) regressors.
+
+    A column `modulation` scales the events.
+    """
+    amplitudes = events["modulation"] if "modulation" in events else np.ones(len(events))
+    rows = zip(*_timing(events), events["trial_type"], amplitudes, strict=True)
+    return regressors_of_rows(list(rows), times, basis)
+
+
+def regressors_of_rows(
+    rows: Sequence[tuple[float, float, str, float]], times: Floats, basis: HrfBasis
+) -> tuple[tuple[str, ...], Floats]:
+    """The same from rows of onset, duration, condition and amplitude."""
+    onsets, durations, amplitudes = (np.array([row[i] for row in rows], float) for i in (0, 1, 3))
+    members: dict[str, list[int]] = {}
+    for row in np.flatnonzero(_are_observed(onsets, durations, times) & (amplitudes != 0)).tolist():
+        members.setdefault(rows[row][2], []).append(row)
+    conditions = tuple(sorted(members))
     regressors = np.empty((len(times), len(conditions), basis.n_functions))
-    for index, name in enumerate(conditions):
-        regressors[:, index] = event_regressors(groups[name], times, basis).sum(axis=1)
+    for index, chosen in enumerate(members[name] for name in conditions):
+        responses = _responses(onsets[chosen], durations[chosen], times, basis)
+        regressors[:, index] = (responses * amplitudes[chosen, None]).sum(axis=1)
     return conditions, regressors
+
+
+def _timing(events: pd.DataFrame) -> tuple[Floats, Floats]:
+    return events["onset"].to_numpy(dtype=float), events["duration"].to_numpy(dtype=float)
+
+
+def _are_observed(onsets: Floats, durations: Floats, times: Floats) -> Booleans:
+    ends = onsets + durations
+    observed: Booleans = (onsets <= times[-1] - _RISE_TIME) & (ends >= times[0] - _DECAY_TIME)
+    return observed
+
+
+def _responses(onsets: Floats, durations: Floats, times: Floats, basis: HrfBasis) -> Floats:
+    lags = times[:, None] - onsets
+    responses = np.empty((*lags.shape, basis.n_functions))
+    impulse = durations == 0
+    for index, (function, area) in enumerate(zip(basis.functions.T, _areas(basis), strict=True)):
+        responses[..., index] = np.interp(lags, basis.times, area)
+        responses[..., index] -= np.interp(lags - durations, basis.times, area)
+        if impulse.any():
+            responses[:, impulse, index] = np.interp(lags[:, impulse], basis.times, function, 0, 0)
+    return responses
+
+
+@cache
+def _areas(basis: HrfBasis) -> list[Floats]:
+    return [cumulative_trapezoid(curve, basis.times, initial=0) for curve in basis.functions.T]
 
 
 def high_pass_problem(high_pass: float, t_r: float) -> Problem | None:
@@ -123,6 +196,10 @@ def nuisance_basis(
     if confounds is not None:
         varying = confounds[:, np.ptp(confounds, axis=0) > 0]
         columns = np.hstack([columns, varying - varying.mean(axis=0)])
+    return _orthonormal(columns)
+
+
+def _orthonormal(columns: Floats) -> Floats:
     vectors, values, _ = np.linalg.svd(columns / np.linalg.norm(columns, axis=0), False)
     spanning: Floats = vectors[:, values > _RANK_TOLERANCE * values[0]]
     return spanning

@@ -1,21 +1,25 @@
 """Whether a design can tell its conditions apart."""
 
+import math
 from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
-import pandas as pd
 from scipy.sparse.csgraph import connected_components
 
+from boldscout.arrays import Floats
 from boldscout.errors import Problem, raise_together
 from boldscout.glm.design import (
     RunDesign,
     all_conditions,
-    condition_regressors,
     high_pass_problem,
     nuisance_basis,
     project_out,
+    regressors_of_rows,
+    with_nuisance,
 )
 from boldscout.glm.hrf import hrf_basis
+from boldscout.inputs.study import BoldRun
 from boldscout.phrases import quoted
 
 #: Per subject. The Gram matrix of a part that shows them all takes 1.6 GB.
@@ -31,6 +35,7 @@ _FEWEST_DOF = 10
 _ASSUMED_TAIL = 30
 # A longer run most likely has its onsets in milliseconds, which the image will show.
 _MOST_PLANNED_VOLUMES = 5000
+_MOST_NAMED = 12  # conditions in a message
 
 
 def require_estimable(designs: Sequence[RunDesign], where: str) -> None:
@@ -43,29 +48,40 @@ def size_problem(n_conditions: int, where: str) -> Problem | None:
     cause = (
         f"there are {n_conditions:,} conditions; the limit for time series is {MOST_CONDITIONS:,}"
     )
-    return Problem(where, cause, "Choose a coarser --condition-column, or give effect maps")
+    remedy = "Keep those that repeat with --min-repeats, or choose a coarser --condition-column"
+    return Problem(where, cause, remedy)
 
 
-def planned_problems(
-    runs: Sequence[tuple[pd.DataFrame, float]], high_pass: float, where: str
-) -> list[Problem]:
+def planned_problems(runs: Sequence[BoldRun], high_pass: float, where: str) -> list[Problem]:
     """The problems that show in the events and TR of each run, before any image is opened.
 
     Runs are taken to go on well past their last event, which can only help the design.
     """
-    designs = []
-    for events, t_r in runs:
-        if problem := high_pass_problem(high_pass, t_r):
+    if problem := size_problem(len({name for run in runs for name in run.conditions}), where):
+        return [problem]
+    designs, basis = [], hrf_basis("canonical")
+    for run in runs:
+        if math.isnan(run.t_r):
+            return []  # The TR is in the image's header.
+        if problem := high_pass_problem(high_pass, run.t_r):
             return [problem]
-        end = max((events["onset"] + events["duration"]).max(), 0)
-        n_volumes = int(end / t_r) + _ASSUMED_TAIL
+        rows = [*((*event, 1.0) for event in run.events or ()), *run.modulations]
+        end = max(0, *(onset + duration for onset, duration, *_ in rows))
+        n_volumes = int(end / run.t_r) + _ASSUMED_TAIL
         if n_volumes > _MOST_PLANNED_VOLUMES:
             return []  # Left to the fit, which knows the length of the run.
-        times = t_r * np.arange(n_volumes, dtype=np.float64)
-        conditions, regressors = condition_regressors(events, times, hrf_basis("canonical"))
-        nuisance = nuisance_basis(n_volumes, t_r, high_pass)
-        designs.append(RunDesign(conditions, regressors, nuisance, t_r))
+        times = run.t_r * np.arange(n_volumes, dtype=np.float64)
+        conditions, regressors = regressors_of_rows(rows, times, basis)
+        design = RunDesign(conditions, regressors, _drift(n_volumes, run.t_r, high_pass), run.t_r)
+        if nuisance := [(*event, 1.0) for event in run.nuisance_events]:
+            design = with_nuisance(design, *regressors_of_rows(nuisance, times, basis), basis)
+        designs.append(design)
     return design_problems(designs, where)
+
+
+@lru_cache(maxsize=64)
+def _drift(n_volumes: int, t_r: float, high_pass: float) -> Floats:
+    return nuisance_basis(n_volumes, t_r, high_pass)
 
 
 def design_problems(designs: Sequence[RunDesign], where: str) -> list[Problem]:
@@ -86,8 +102,18 @@ def design_problems(designs: Sequence[RunDesign], where: str) -> list[Problem]:
         if len(group) == 1:
             cause = (
                 f"the condition {quoted(group)} cannot be told from baseline, drift or confounds"
+                f"{' and nuisance events' if any(d.joint for d in designs) else ''}"
             )
             remedy = "Leave it out with --exclude-conditions, or lower --high-pass"
+        elif len(group) > _MOST_NAMED:
+            cause = (
+                f"the design cannot tell {len(group)} conditions apart, among them "
+                f"{quoted(group[:3])}"
+            )
+            remedy = (
+                "Leave rest out with --exclude-conditions, if it is among them, or choose a "
+                "coarser --condition-column or another task"
+            )
         else:
             cause = f"the design cannot tell the conditions {quoted(group)} apart"
             remedy = (

@@ -32,6 +32,12 @@ class Run:
         Amplitude and noise may differ between sessions.
     start_time : float
         When the first volume was sampled, in seconds on the events' clock.
+    modulations : DataFrame, optional
+        Parametric regressors: events with their amplitude in `modulation`, used as it is. Each
+        `trial_type` among them counts as a condition.
+    nuisance_events : DataFrame, optional
+        Events such as cues and responses. Each `trial_type` among them is modelled and projected
+        out.
 
     Attributes
     ----------
@@ -43,6 +49,11 @@ class Run:
     ------
     InputError
         If the shapes disagree, a value is not finite, or most onsets lie past the run's end.
+
+    References
+    ----------
+    Gorgolewski KJ, et al. (2016). The brain imaging data structure, a format for organizing and
+    describing outputs of neuroimaging experiments. Scientific Data 3, 160044.
 
     Examples
     --------
@@ -59,6 +70,8 @@ class Run:
     _: KW_ONLY
     session: str | None = None
     start_time: float = 0.0
+    modulations: pd.DataFrame | None = None
+    nuisance_events: pd.DataFrame | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.t_r, Real) or not 0 < self.t_r <= _LONGEST_T_R:
@@ -72,6 +85,8 @@ class Run:
             "events": _checked_events(self.events, self.start_time + len(bold) * self.t_r),
             "confounds": _checked_confounds(self.confounds, len(bold)),
             "session": None if self.session is None else str(self.session),
+            "modulations": _checked_table(self.modulations, "modulations", "modulation"),
+            "nuisance_events": _checked_table(self.nuisance_events, "nuisance_events"),
         }
         for name, value in checked.items():
             object.__setattr__(self, name, value)
@@ -87,6 +102,13 @@ class Run:
     def times(self) -> Floats:
         """When each volume was sampled, on the events' clock."""
         return self.start_time + self.t_r * np.arange(len(self.bold), dtype=np.float64)
+
+    def modulator_values(self) -> pd.DataFrame:
+        """The amplitude of each modulator (columns) at the onset of each of `events` (rows)."""
+        if self.modulations is None:
+            return pd.DataFrame(index=self.events.index)
+        table = self.modulations.pivot_table("modulation", "onset", "trial_type")
+        return table.reindex(self.events["onset"]).fillna(0.0).set_axis(self.events.index)
 
 
 def _numbers(values: Any, name: str) -> Floats:
@@ -121,7 +143,7 @@ def _checked_events(events: Any, end: float) -> pd.DataFrame:
             "Give the columns onset, duration and trial_type."
         )
     if "modulation" in events and (events["modulation"].dropna() != 1).any():
-        warn("The modulation column of events is not used; all events count alike.")
+        warn("The modulation column of events is not used; give amplitudes in modulations.")
     events = events.reindex(columns=["onset", "duration", "trial_type"]).replace("n/a", np.nan)
     usable = events.dropna(subset=["onset", "trial_type"])
     if len(usable) < len(events):
@@ -140,6 +162,20 @@ def _checked_events(events: Any, end: float) -> pd.DataFrame:
     names = [str(name) for name in usable["trial_type"]]
     table = pd.DataFrame({"onset": onsets, "duration": durations, "trial_type": names})
     return table[onsets < end].sort_values(["onset", "trial_type"], ignore_index=True)
+
+
+def _checked_table(table: Any, name: str, *more: str) -> pd.DataFrame | None:
+    """Further events, with the numeric columns `more`; None if there are none."""
+    if table is None:
+        return None
+    numeric = ["onset", "duration", *more]
+    if not isinstance(table, pd.DataFrame) or not {*numeric, "trial_type"} <= set(table):
+        raise InputError(f"Give {name} as a DataFrame with {', '.join(numeric)} and trial_type.")
+    values = _numbers(table[numeric], f"The columns {', '.join(numeric)} of {name}")
+    if not np.isfinite(values).all() or (values[:, 1] < 0).any():
+        raise InputError(f"{name} has a missing value or a negative duration. Correct it.")
+    names = [str(label) for label in table["trial_type"]]
+    return pd.DataFrame(values, columns=numeric).assign(trial_type=names) if names else None
 
 
 def _checked_confounds(values: Any, n_volumes: int) -> Floats | None:

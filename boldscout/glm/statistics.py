@@ -188,8 +188,16 @@ def summarise(
     basis = hrf_basis(hrf_model)
     designs = [run_design(run, basis, high_pass) for run in runs]
     require_estimable(designs, "The events")
-    series = [design.clean(run.bold) for design, run in zip(designs, runs, strict=True)]
-    return summarise_series(series, designs, basis)
+
+    def cleaned(models: Sequence[RunDesign]) -> list[Floats]:
+        return [design.clean(run.bold) for design, run in zip(models, runs, strict=True)]
+
+    weights = None
+    if any(design.joint for design in designs):
+        joint = [design.joint or design for design in designs]
+        weights = summarise_series(cleaned(joint), joint, basis).hrf_weights
+        designs = [design.with_hrf(weights) for design in designs]
+    return summarise_series(cleaned(designs), designs, basis, weights)
 
 
 def summarise_series(

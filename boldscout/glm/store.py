@@ -23,6 +23,12 @@ class SeriesStore(Sequence[Floats]):
         self._paths.append(self._folder / f"{len(self._paths)}.npy")
         np.save(self._paths[-1], run)
 
+    def rewrite(self, series: Iterable[Floats]) -> None:
+        """Replace each run in turn. A new run may be computed from the one that it replaces."""
+        for path, run in zip(self._paths, series, strict=True):
+            np.save(self._folder / "new.npy", run)
+            (self._folder / "new.npy").replace(path)
+
     def __len__(self) -> int:
         return len(self._paths)
 

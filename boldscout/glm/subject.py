@@ -8,6 +8,7 @@ import numpy as np
 from scipy.stats import false_discovery_control
 
 from boldscout.arrays import Booleans, Floats, Integers
+from boldscout.glm.baselines import baseline_designs, series_without_baselines, with_partial_f
 from boldscout.glm.contrasts import Contrast
 from boldscout.glm.design import DEFAULT_HIGH_PASS, RunDesign, all_conditions, run_design
 from boldscout.glm.estimability import require_estimable
@@ -39,6 +40,7 @@ class SubjectFit:
     responsive: Booleans  #: (voxels,)
     statistics: SufficientStatistics | None  #: of the responsive voxels, if there are any
     group_contrasts: list[dict[str, ContrastEstimate]]  #: for each of the `run_groups`
+    profiles: Floats  #: (voxels, conditions) the effects less the baselines of joined tasks
 
 
 def fit_subject(
@@ -51,16 +53,20 @@ def fit_subject(
     contrasts: Sequence[Contrast] = (),
     run_groups: Sequence[Sequence[int]] = (),
     where: str = "The events",
+    baselines: Sequence[str | None] = (),
 ) -> SubjectFit:
     """Fit runs that may come from a generator. They are kept under the folder `scratch`.
 
     Contrasts are estimated from all runs, and again from each group of runs in `run_groups`.
+    `baselines` names each run's baseline, if that is to be taken out of the F test, the profiles
+    and the statistics; see `glm.baselines`.
     """
     basis = hrf_basis(hrf_model)
-    designs, series = [], SeriesStore(scratch)
+    designs, series, modulators = [], SeriesStore(scratch), set[str]()
     for run in runs:
         designs.append(run_design(run, basis, high_pass))
-        series.append(designs[-1].clean(run.bold))
+        series.append((designs[-1].joint or designs[-1]).clean(run.bold))
+        modulators.update(() if run.modulations is None else run.modulations["trial_type"])
         del run  # or two runs would be in memory while the next is read
     require_estimable(designs, where)
 
@@ -68,23 +74,29 @@ def fit_subject(
         return SeriesStore(scratch, (run[voxels] for run in series))
 
     weights, guides = basis.prior_mean, np.arange(0)
+    joint = [design.joint or design for design in designs]
     if basis.n_functions > 1:
         n_voxels = len(series[0])
         n_volumes = sum(len(design.nuisance) for design in designs)
         wanted = int(np.clip(_SCREENED_VALUES // n_volumes, *_SCREENED_VOXELS))
         sample = np.linspace(0, n_voxels - 1, min(n_voxels, wanted)).astype(np.intp)
         screened = series if len(sample) == n_voxels else subset(sample)
-        guides = sample[_clearly_responsive(screened, designs, basis)]
+        guides = sample[_clearly_responsive(screened, joint, basis)]
     if len(guides):
-        weights = summarise_series(subset(guides), designs, basis).hrf_weights
+        weights = summarise_series(subset(guides), joint, basis).hrf_weights
+    if any(design.joint for design in designs):
+        designs = [design.with_hrf(weights) for design in designs]
+        series.rewrite(design.clean(run.T) for design, run in zip(designs, series, strict=True))
 
     n_classes = int(np.clip(_GRAM_VALUES // len(all_conditions(designs)) ** 2, *_NOISE_CLASSES))
-    noise = estimate_noise(series, designs, weights, n_classes)
+    null, full = (
+        baseline_designs(designs, baselines, modulators) if any(baselines) else ([], designs)
+    )
+    noise = estimate_noise(series, full, weights, n_classes)
     voxels = fit_voxels(series, designs, noise, weights, contrasts)
+    if any(baselines):
+        voxels = with_partial_f(voxels, series, null, full, noise, weights)
     responsive = (voxels.p <= mask_p) & (voxels.f > 0)
-    statistics = None
-    if responsive.any():
-        statistics = summarise_series(subset(np.flatnonzero(responsive)), designs, basis, weights)
 
     def contrasts_of(chosen: Sequence[int]) -> dict[str, ContrastEstimate]:
         if len(chosen) == len(designs):
@@ -94,8 +106,14 @@ def fit_subject(
         return fit_voxels(series, designs, noise, weights, contrasts, chosen).contrasts
 
     by_group = [contrasts_of(group) for group in run_groups]
+    profiles, statistics = voxels.effects, None
+    if any(baselines):
+        series.rewrite(series_without_baselines(series, designs, weights, baselines, modulators))
+        profiles = fit_voxels(series, designs, noise, weights).effects
+    if responsive.any():
+        statistics = summarise_series(subset(np.flatnonzero(responsive)), designs, basis, weights)
     hrf = Hrf(basis, weights)
-    return SubjectFit(designs, hrf, len(guides), voxels, responsive, statistics, by_group)
+    return SubjectFit(designs, hrf, len(guides), voxels, responsive, statistics, by_group, profiles)
 
 
 def _clearly_responsive(

@@ -5,15 +5,19 @@ from dataclasses import replace
 
 from boldscout.errors import Problem, warn
 from boldscout.geometry import Geometry
-from boldscout.inputs.events import assign_category, is_named, warn_of_lookalikes
+from boldscout.inputs.advice import joining_advice, spelled
+from boldscout.inputs.assembly import UNNAMED_TASK
+from boldscout.inputs.conditions import TASK_COLUMN, is_named
+from boldscout.inputs.events import assign_category, warn_of_lookalikes
 from boldscout.inputs.findings import Findings
 from boldscout.inputs.images import count_volumes, grid_of_image, load_image
+from boldscout.inputs.joining import JOINED, conditions_by_task, with_baselines
 from boldscout.inputs.layout import Layout
 from boldscout.inputs.names import NIFTI, BidsFile, grouped
 from boldscout.inputs.request import Request
 from boldscout.inputs.spaces import in_one_space
 from boldscout.inputs.study import EffectMap, Participant, Task
-from boldscout.inputs.tasks import UNNAMED_TASK, check_exclusions
+from boldscout.inputs.tasks import Gathered, check_names
 from boldscout.phrases import counted, listed
 
 _NOT_OF_THE_MAP = ("contrast", "stat", "space", "cohort", "res", "den", "desc")
@@ -36,10 +40,14 @@ def map_files(layout: Layout) -> list[BidsFile]:
 
 def gather_tasks(
     layout: Layout, files: list[BidsFile], request: Request, findings: Findings
-) -> list[Task]:
+) -> Gathered:
     tasks = []
     names: set[str] = set()
-    for of_task in grouped(files, lambda file: {"task": file.entities["task"]}).values():
+
+    def task_of(file: BidsFile) -> str:
+        return JOINED if request.join_tasks else file.entities["task"]
+
+    for of_task in grouped(files, lambda file: {"task": task_of(file)}).values():
         chosen = in_one_space(of_task, request.space)
         if lost := {f.entities["sub"] for f in of_task} - {f.entities["sub"] for f in chosen}:
             cause = f"sub-{listed(sorted(lost))} has no map in the space of {chosen[0].path.name}"
@@ -47,19 +55,25 @@ def gather_tasks(
         people = []
         for maps in grouped(chosen, lambda file: {"sub": file.entities["sub"]}).values():
             with findings.noting():
-                person = _participant(layout, maps)
-                names.update(person.conditions)
-                people.append(_without_excluded(person, request))
+                person = replace(_participant(layout, maps), task=task_of(maps[0]))
+                names.update(name for m in person.effect_maps for name in _names(m, request))
+                people.append(_as_requested(person, request))
                 if request.open_images:
                     _check_images(people[-1], findings)
-        task = Task(of_task[0].entities["task"], tuple(p for p in people if p.effect_maps))
+        task = Task(task_of(of_task[0]), tuple(p for p in people if p.effect_maps))
         if request.category_column and task.participants:
             with findings.noting():
                 categories = _categories(layout, chosen, task, request.category_column)
                 task = replace(task, categories=categories)
+        if request.join_tasks:
+            task = replace(task, joined=tuple(conditions_by_task(task)))
+            task = task if request.shared_baseline else with_baselines(task)
         tasks.append(task)
-    check_exclusions(names, request, findings)
-    return _with_enough_conditions(tasks, layout, request, findings)
+    check_names(names, request, findings)
+    found = joining_advice(tasks, True, request)
+    advice = (f"{found[0]} {spelled(found[1])}",) if found else ()
+    findings.hints += advice
+    return Gathered(_with_enough_conditions(tasks, layout, request, findings), advice)
 
 
 def _participant(layout: Layout, files: list[BidsFile]) -> Participant:
@@ -109,11 +123,22 @@ def _most_pooled(files: list[BidsFile]) -> list[BidsFile]:
     return [f for f, scope in zip(files, scopes, strict=True) if not any(s < scope for s in scopes)]
 
 
-def _without_excluded(person: Participant, request: Request) -> Participant:
+def _names(effect: EffectMap, request: Request) -> tuple[str, str]:
+    """A map's condition, crossed with its task if --condition-column asks for that, and plain."""
+    columns = [name.strip() for name in request.condition_column.split("+")]
+    if TASK_COLUMN not in columns:
+        return effect.condition, effect.condition
+    parts = (effect.entities["task"] if c == TASK_COLUMN else effect.condition for c in columns)
+    return "_".join(dict.fromkeys(parts)), effect.condition
+
+
+def _as_requested(person: Participant, request: Request) -> Participant:
+    """Nuisance conditions were modelled when the maps were made, so they are only left out."""
+    patterns = (*request.exclude_conditions, *request.nuisance_conditions)
     kept = [
-        effect
+        replace(effect, condition=_names(effect, request)[0])
         for effect in person.effect_maps
-        if not any(is_named(effect.condition, pattern) for pattern in request.exclude_conditions)
+        if not any(is_named(name, p) for name in _names(effect, request) for p in patterns)
     ]
     return replace(person, effect_maps=tuple(kept))
 

@@ -1,48 +1,74 @@
 """One events table."""
 
+import math
 import unicodedata
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from fnmatch import fnmatchcase
 from pathlib import Path
+from typing import NamedTuple
 
 from boldscout.errors import Problem, warn
 from boldscout.inputs import limits
-from boldscout.inputs.study import Event
+from boldscout.inputs.conditions import Label, Role, nuisance_events
+from boldscout.inputs.study import Event, Modulation
 from boldscout.inputs.tables import Table
 from boldscout.inputs.text import parse_number
 from boldscout.phrases import listed
 
 
+class Row(NamedTuple):
+    event: Event
+    label: Label
+    position: int  #: in the table
+
+
 @dataclass(frozen=True)
 class RunEvents:
-    events: tuple[Event, ...]  #: in order of onset
-    n_unnamed: int  #: rows left out because their onset or condition is n/a
+    """The design of one run."""
+
+    rows: tuple[Row, ...]  #: in order of onset, whatever their role
+    modulations: tuple[Modulation, ...] = ()
+
+    @property
+    def events(self) -> tuple[Event, ...]:
+        return tuple(row.event for row in self.rows if row.label.role is Role.CONDITION)
+
+    @property
+    def nuisance_events(self) -> tuple[Event, ...]:
+        return nuisance_events((row.event, row.label) for row in self.rows)
 
 
-def parse_events(table: Table, condition_column: str) -> RunEvents:
-    """The events of a table. An event that is listed twice counts once."""
+def read_timing(table: Table) -> list[tuple[float | None, float]]:
+    """The onset and duration of each row."""
     remedy = "List trials, not samples"
     limits.check_limit(table.path, len(table), limits.EVENTS_PER_RUN, "rows", remedy)
-    rows = zip(table.numbers("onset"), _durations(table), table.text(condition_column), strict=True)
-    events = [
-        Event(onset, duration, condition)
-        for onset, duration, condition in rows
-        if onset is not None and condition is not None
+    return list(zip(table.numbers("onset"), _durations(table), strict=True))
+
+
+def read_rows(table: Table, labels: Sequence[Label]) -> tuple[Row, ...]:
+    """The rows that have an onset, in its order. An event that is listed twice counts once."""
+    rows = [
+        Row(Event(onset, duration, label.name), label, position)
+        for position, ((onset, duration), label) in enumerate(
+            zip(read_timing(table), labels, strict=True)
+        )
+        if onset is not None
     ]
-    if "modulation" in table and {parse_number(c) for c in table.text("modulation")} - {1, None}:
-        warn(f"{table.path}: its modulation column is not used; all events count alike.")
-    if len(set(events)) < len(events):
+    named = [row for row in rows if row.label.role is not Role.UNNAMED]
+    once = {(row.event, row.label): row for row in reversed(named)}
+    if len(once) < len(named):
         warn(f"{table.path}: rows with the same onset, duration and condition count as one event.")
-    return RunEvents(tuple(sorted(set(events))), len(table) - len(events))
+    unnamed = (row for row in rows if row.label.role is Role.UNNAMED)
+    return tuple(sorted([*once.values(), *unnamed], key=lambda row: row.event))
 
 
-def within_run(events: tuple[Event, ...], end: float, path: Path) -> tuple[Event, ...]:
-    """The events that begin before a run ends, `end` seconds after its start."""
-    kept = tuple(event for event in events if event.onset < end)
-    late = f"{len(events) - len(kept)} of {len(events)} onsets"
-    if len(kept) < len(events) / 2:
+def within_run(rows: tuple[Row, ...], end: float, path: Path) -> tuple[Row, ...]:
+    """The rows that begin before a run ends, `end` seconds after its start."""
+    events = [row.event for row in rows if row.label.role is not Role.UNNAMED]
+    n_late = sum(event.onset >= end for event in events)
+    late = f"{n_late} of {len(events)} onsets"
+    if n_late > len(events) / 2:
         cause = (
             f"{late} lie past the end of the run (the last at {events[-1].onset:g}, of {end:g} s)"
         )
@@ -51,14 +77,32 @@ def within_run(events: tuple[Event, ...], end: float, path: Path) -> tuple[Event
     if sum(event.duration > 2 * end for event in events) > len(events) / 2:
         cause = f"most durations are far longer than the run's {end:g} s"
         raise Problem(path, cause, "Give them in seconds, not milliseconds").error()
-    if len(kept) < len(events):
+    if n_late:
         warn(f"{path}: {late} lie past the end of the run, and are left out. Was it cut short?")
-    return kept
+    return tuple(row for row in rows if row.event.onset < end)
 
 
-def is_named(condition: str, pattern: str) -> bool:
-    """Whether a word of --exclude-conditions, in which * stands for any text, names a condition."""
-    return condition == pattern or ("*" in pattern and fnmatchcase(condition, pattern))
+def centred_modulations(
+    table: Table, rows: Sequence[Row], columns: Sequence[str]
+) -> tuple[Modulation, ...]:
+    """Each column's values at the run's conditions, less their mean. n/a counts as the mean."""
+    is_idle = "modulation" in table and "modulation" not in map(str.lower, columns)
+    if is_idle and {parse_number(cell) for cell in table.text("modulation")} - {1, None}:
+        warn(
+            f"{table.path}: its modulation column is not used; all events count alike. "
+            "To model it, add --modulators modulation"
+        )
+    trials = [row for row in rows if row.label.role is Role.CONDITION]
+    modulations = []
+    for column in columns:
+        numbers = table.numbers(column)
+        known = [(row.event, x) for row in trials if (x := numbers[row.position]) is not None]
+        if len(known) < len(trials):
+            warn(f"{table.path}: trials with n/a as their {column} count as average in it.")
+        if len({value for _, value in known}) > 1:
+            mean = math.fsum(value for _, value in known) / len(known)
+            modulations += [Modulation(e.onset, e.duration, column, x - mean) for e, x in known]
+    return tuple(modulations)
 
 
 def assign_category(
@@ -77,20 +121,6 @@ def warn_of_lookalikes(names: Iterable[str], where: str) -> None:
         alike[unicodedata.normalize("NFKC", name).casefold().rstrip(".")].append(name)
     if pairs := [" and ".join(map(repr, same)) for same in alike.values() if len(same) > 1]:
         warn(f"{where}: {listed(pairs, 3)} are kept apart. If they are one, spell them alike.")
-
-
-def usable_columns(tables: list[Table], fewest: int) -> dict[str, int]:
-    """The columns that could name `fewest` conditions or more, and how many each names."""
-    usable = {}
-    for name in dict.fromkeys(tables[0].header):
-        if name.lower() in ("", "onset", "duration", "response_time"):
-            continue
-        if all(table.header.count(name) == 1 for table in tables):
-            values = {value for table in tables for value in table.text(name) if value}
-            is_measure = any((parse_number(value) or 0) % 1 for value in values)
-            if len(values) >= fewest and not (is_measure and len(values) > 12):
-                usable[name] = len(values)
-    return usable
 
 
 def _durations(table: Table) -> list[float]:

@@ -65,6 +65,7 @@ def find_runs(
             )
             _check_confounds(found.run, found.n_volumes, request)
         runs.append(found)
+        request.note_progress(1)
     return runs
 
 

@@ -8,12 +8,10 @@ from collections.abc import Sequence
 from pathlib import Path, PurePosixPath
 from typing import Any
 
-from bids.layout import BIDSLayout, BIDSLayoutIndexer
 from filelock import FileLock
-from sqlalchemy.exc import SQLAlchemyError
 
 from boldscout.errors import InputError, Problem, warn
-from boldscout.inputs.names import BidsFile, key_of
+from boldscout.inputs.names import NIFTI, BidsFile, key_of
 from boldscout.inputs.text import read_json, read_text
 
 _NEVER_READ = re.compile(
@@ -36,16 +34,27 @@ class Layout:
     """An index of a dataset, or of its given subjects."""
 
     def __init__(
-        self, root: Path, subjects: Sequence[str] = (), database_dir: Path | None = None
+        self,
+        root: Path,
+        subjects: Sequence[str] = (),
+        database_dir: Path | None = None,
+        *,
+        allow_unfetched: bool = False,
     ) -> None:
-        self.root = root
+        """With `allow_unfetched`, a sidecar that DataLad has not fetched counts as empty."""
+        self.root, self._allow_unfetched = root, allow_unfetched
         self.opened: set[Path] = set()  #: the sidecars that were read
-        paths = _saved_index(root, database_dir) if database_dir else _index(root, subjects)
+        paths = _saved_index(root, database_dir) if database_dir else _walk(root, subjects)
         self._files: dict[str, list[BidsFile]] = defaultdict(list)
         self._in_folder: dict[tuple[tuple[str, ...], str, str], list[BidsFile]] = defaultdict(list)
+        self._metadata: dict[BidsFile, dict[str, Any]] = {}
+        self._keys: dict[BidsFile, set[tuple[str, str]]] = {}
         self._json: dict[Path, dict[str, Any]] = {}
-        for file in (BidsFile.parse(path, root) for path in sorted(paths)):
+        for file in (
+            BidsFile.parse(path, root) for path in sorted(paths, key=lambda path: path.parts)
+        ):
             self._files[file.suffix].append(file)
+            self._keys[file] = set(key_of(file.entities))
             self._in_folder[file.folder, file.suffix, file.extension].append(file)
 
     def find(self, suffix: str, extensions: Sequence[str]) -> list[BidsFile]:
@@ -80,6 +89,32 @@ class Layout:
 
     def metadata(self, file: BidsFile) -> dict[str, Any]:
         """The fields of every sidecar that applies to `file`."""
+        if file not in self._metadata:
+            self._metadata[file] = self._merge_sidecars(file)
+        return self._metadata[file]
+
+    def levels(self, events: Path) -> dict[str, dict[str, str]]:
+        """For each column, in lower case, the Levels in the sidecars of an events table."""
+        levels = {}
+        ranks = self._inherited(BidsFile.parse(events, self.root), "events", ".json")
+        for path in (path for equals in ranks for path in equals):
+            try:
+                columns = read_json(path)
+            except InputError as error:
+                warn(f"{error} Going on without it.")
+                continue
+            for column, about in columns.items():
+                given = (
+                    about.get("Levels", about.get("levels")) if isinstance(about, dict) else None
+                )
+                if isinstance(given, dict):
+                    levels[column.lower()] = {
+                        code: str(text.get("Description", "") if isinstance(text, dict) else text)
+                        for code, text in given.items()
+                    }
+        return levels
+
+    def _merge_sidecars(self, file: BidsFile) -> dict[str, Any]:
         fields: dict[str, Any] = {}
         for equals in self._inherited(file, file.suffix, ".json"):
             given: dict[str, Any] = {}
@@ -107,11 +142,21 @@ class Layout:
         ranks = defaultdict(list)
         for depth in range(len(file.folder) + 1):
             for other in self._in_folder[file.folder[:depth], suffix, extension]:
-                if entities.issuperset(key_of(other.entities)):
+                if entities >= self._keys[other] and not self._is_of_another_space(other, file):
                     ranks[depth, len(other.entities)].append(other.path)
         return [ranks[rank] for rank in sorted(ranks)]
 
+    def _is_of_another_space(self, sidecar: BidsFile, file: BidsFile) -> bool:
+        """fMRIPrep's image in the scanner's space names none, but its sidecar is its own alone."""
+        if "space" not in file.entities or "space" in sidecar.entities:
+            return False
+        images = self.beside(sidecar, sidecar.suffix, NIFTI) if sidecar.extension == ".json" else []
+        return any(image.entities == sidecar.entities for image in images)
+
     def _sidecar(self, path: Path) -> dict[str, Any]:
+        if self._allow_unfetched and path not in self._json and not path.exists():
+            warn(f"{path}: not fetched, so the plan does without it. A run needs `datalad get`.")
+            self._json[path] = {}
         if path not in self._json:
             fields = read_json(path).items()
             self._json[path] = {_FIELDS.get(name.lower(), name): value for name, value in fields}
@@ -129,13 +174,39 @@ def _ignored(file: BidsFile, patterns: list[str]) -> bool:
     return any(place.match(pattern) for pattern in patterns if pattern for place in places)
 
 
-def _index(root: Path, subjects: Sequence[str], database_dir: Path | None = None) -> list[Path]:
-    ignore = [_NEVER_READ]
-    if subjects:
-        wanted = "|".join(map(re.escape, subjects))
-        ignore.append(re.compile(rf"/sub-(?!({wanted})([/_.]|$))"))
+def _walk(root: Path, subjects: Sequence[str]) -> list[Path]:
+    """The files that pybids would index, without the database that takes most of its time."""
+    wanted = "|".join(map(re.escape, subjects))
+    others = re.compile(rf"sub-(?!({wanted})([_.]|$))" if subjects else r"(?!)")
+
+    def refuse(error: OSError) -> None:
+        cause = f"it cannot be indexed ({error.strerror})"
+        raise Problem(error.filename, cause, "Check its permissions").error()
+
+    paths = []
+    for folder, children, names in os.walk(root, onerror=refuse, followlinks=True):
+        parent = Path(folder)
+        below = "".join(f"/{part}" for part in parent.relative_to(root).parts)
+        children[:], names = (
+            [
+                name
+                for name in entries
+                if not (
+                    name[0] == "." or others.match(name) or _NEVER_READ.search(f"{below}/{name}")
+                )
+            ]
+            for entries in (children, names)
+        )
+        paths += [parent / name for name in names]
+    return paths
+
+
+def _index(root: Path, database_dir: Path) -> list[Path]:
+    # Imported only now: it takes a second.
+    from bids.layout import BIDSLayout, BIDSLayoutIndexer
+
     # pybids's own reading of sidecars is most of its time, and stops at a byte-order mark.
-    indexer = BIDSLayoutIndexer(validate=False, index_metadata=False, ignore=ignore)
+    indexer = BIDSLayoutIndexer(validate=False, index_metadata=False, ignore=[_NEVER_READ])
     try:
         layout = BIDSLayout(
             root, validate=False, config=["bids"], indexer=indexer, database_path=database_dir
@@ -155,11 +226,11 @@ def _saved_index(root: Path, database_dir: Path) -> list[Path]:
         with FileLock(database_dir / "index.lock"):
             if (paths := _load_index(root, database_dir)) is None:
                 with tempfile.TemporaryDirectory(dir=database_dir) as scratch:
-                    paths = _index(root, (), Path(scratch))
+                    paths = _index(root, Path(scratch))
                     (Path(scratch) / _DATABASE).replace(database_dir / _DATABASE)
     except OSError as error:
         warn(f"{database_dir}: the index cannot be saved there ({error.strerror}).")
-        return _index(root, ())
+        return _walk(root, ())
     return paths
 
 
@@ -167,6 +238,9 @@ def _load_index(root: Path, database_dir: Path) -> list[Path] | None:
     database = database_dir / _DATABASE
     if not database.is_file() or database.stat().st_mtime_ns <= _last_change(root):
         return None
+    from bids.layout import BIDSLayout
+    from sqlalchemy.exc import SQLAlchemyError
+
     try:
         layout = BIDSLayout(validate=False, database_path=database_dir)
         paths = [Path(path) for path in layout.get(return_type="filename")]

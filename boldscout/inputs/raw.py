@@ -35,6 +35,7 @@ def find_runs(layout: Layout, files: list[BidsFile], request: Request) -> list[F
             run, found.n_volumes = _describe(layout, echoes, request)
             found.run = fieldmaps.attach(run, layout.metadata(echoes[0]))
         runs.append(found)
+        request.note_progress(1)
     return runs
 
 

@@ -1,12 +1,13 @@
 """From a folder and the user's choices to a checked `Study`."""
 
 import unicodedata
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 
 from boldscout.errors import Problem
 from boldscout.inputs import effect_maps, fmriprep, raw
+from boldscout.inputs.assembly import Assembler, DesignCheck
 from boldscout.inputs.confounds import check_for_raw_runs
 from boldscout.inputs.findings import Findings, gathering
 from boldscout.inputs.images import load_image
@@ -15,10 +16,14 @@ from boldscout.inputs.names import BidsFile
 from boldscout.inputs.participants import read_participants
 from boldscout.inputs.request import Request, bare, read_filters
 from boldscout.inputs.runs import FoundRun
+from boldscout.inputs.stats_model import read_stats_model
 from boldscout.inputs.study import Participant, Study, Task
-from boldscout.inputs.tasks import gather_tasks
+from boldscout.inputs.task_events import EventFiles
+from boldscout.inputs.tasks import Gathered, gather_tasks
 from boldscout.inputs.validation import validate
 from boldscout.phrases import listed
+
+_STAGES = 3  # that each run passes: its sidecars and image, its events, and its design
 
 
 def read_study(
@@ -41,13 +46,44 @@ def read_study(
     keep_rest: bool = False,
     min_conditions: int = 1,
     open_images: bool = True,
+    exclude_runs: Sequence[str] = (),
+    join_tasks: bool = False,
+    shared_baseline: bool = False,
+    select_events: Sequence[str] = (),
+    nuisance_conditions: Sequence[str] = (),
+    min_repeats: int = 1,
+    modulators: Sequence[str] = (),
+    model: Path | str | None = None,
+    check_design: DesignCheck | None = None,
+    progress: Callable[[int, float], None] | None = None,
 ) -> Study:
     """Find and check a raw study, its fMRIPrep derivatives, or a dataset of effect maps.
 
-    Most keywords are the flags of the same name. With `needs_events`, a task needs events of
-    `min_conditions` conditions; one that has none, among tasks that have, is left out with a
-    warning or, with `keep_rest`, kept for the analyses that need none. Without `open_images`,
-    neither images nor confounds are opened. One `InputError` lists every problem found.
+    Parameters
+    ----------
+    bids_dir : path
+        The dataset. The keywords that are not listed here are the flags of the same name.
+    needs_events, min_conditions : bool, int
+        Whether a task needs events, and of how many conditions. One that lacks them, among tasks
+        that do not, is left out with a warning.
+    keep_rest : bool
+        Keep such tasks instead, for the analyses that need no events.
+    open_images : bool
+        If false, neither images nor confounds are opened.
+    check_design : callable, optional
+        Gives the problems of a participant's design, beyond events that coincide.
+    progress : callable, optional
+        Is told the number of raw runs, and the share of the reading that is done.
+
+    Returns
+    -------
+    Study
+        Paths and events; no image data.
+
+    Raises
+    ------
+    InputError
+        One, which lists every problem found.
     """
     with gathering() as findings:
         root = _folder(bids_dir, "BIDS_DIR")
@@ -59,15 +95,24 @@ def read_study(
             space=space,
             condition_column=condition_column,
             category_column=category_column,
-            exclude_conditions=tuple(unicodedata.normalize("NFC", c) for c in exclude_conditions),
+            exclude_conditions=_composed(exclude_conditions),
             confounds=tuple(confounds),
             ignore=tuple(ignore),
             needs_events=needs_events,
             keep_rest=keep_rest,
             min_conditions=min_conditions,
             open_images=open_images,
+            exclude_runs=tuple(exclude_runs),
+            join_tasks=join_tasks,
+            shared_baseline=shared_baseline,
+            select_events=_composed(select_events),
+            nuisance_conditions=_composed(nuisance_conditions),
+            min_repeats=min_repeats,
+            modulators=_composed(modulators),
+            model=read_stats_model(Path(model)) if model else None,
         )
-        reader = _Reader(root, bids_database_dir, request, findings)
+        _check_model(request)
+        reader = _Reader(root, bids_database_dir, request, findings, check_design, progress)
         tasks = reader.read_tasks(derivatives)
         if reader.raw_files and not skip_bids_validation:
             subjects = {file.folder[0].removeprefix("sub-") for file in reader.raw_files}
@@ -77,10 +122,19 @@ def read_study(
 
 class _Reader:
     def __init__(
-        self, root: Path, database_dir: Path | None, request: Request, findings: Findings
+        self,
+        root: Path,
+        database_dir: Path | None,
+        request: Request,
+        findings: Findings,
+        check_design: DesignCheck | None,
+        progress: Callable[[int, float], None] | None,
     ) -> None:
-        self._request, self._findings = request, findings
-        self._layout = Layout(root, _present(root, request.subjects), database_dir)
+        self._request, self._findings = replace(request, advance=self._advance), findings
+        self._layout = self._index(root, database_dir)
+        self._assembler = Assembler(EventFiles(self._layout.levels), check_design)
+        self._gathered = Gathered([])
+        self._progress, self._n_passed = progress, 0
         self._sources: set[Path] = set()
         self.raw_files: list[BidsFile] = []  #: the raw BOLD images that were selected
 
@@ -94,7 +148,7 @@ class _Reader:
                 return []
         if derivatives:
             root = fmriprep.locate(_folder(derivatives, "--derivatives"))
-            return self._preprocessed_tasks(Layout(root, _present(root, request.subjects)))
+            return self._preprocessed_tasks(self._index(root))
         if bold:
             return self._raw_tasks()
         if preprocessed and not (maps and request.needs_events):
@@ -117,7 +171,24 @@ class _Reader:
             " ".join(str(description.get(key) or "").split()) for key in ("Name", "DatasetDOI")
         )
         doi = "" if doi == "n/a" else doi
-        return Study(root, name or root.name, doi or None, tuple(tasks), tuple(sorted(sources)))
+        return Study(
+            root,
+            name or root.name,
+            doi or None,
+            tuple(tasks),
+            tuple(sorted(sources, key=lambda path: path.parts)),
+            self._gathered.advice,
+            self._gathered.alternatives,
+        )
+
+    def _index(self, root: Path, database_dir: Path | None = None) -> Layout:
+        subjects = _present(root, self._request.subjects)
+        return Layout(root, subjects, database_dir, allow_unfetched=not self._request.open_images)
+
+    def _advance(self, n_runs: int) -> None:
+        self._n_passed += n_runs
+        if self._progress and (total := len(self.raw_files)):
+            self._progress(total, min(self._n_passed / (_STAGES * total), 1))
 
     def _raw_tasks(self) -> list[Task]:
         runs = raw.find_runs(self._layout, self.raw_files, self._request)
@@ -159,12 +230,37 @@ class _Reader:
             cause = "it holds effect maps, but networks are found in time series"
             remedy = "Give the study's BOLD runs, or choose another --analysis"
             raise Problem(self._layout.root, cause, remedy).error()
+        if self._request.model:
+            cause = "it holds effect maps, but --model describes the design of time series"
+            raise Problem(self._layout.root, cause, "Use --contrast instead").error()
         maps = self._request.select(maps, "statmap", self._findings)
-        return effect_maps.gather_tasks(self._layout, maps, self._request, self._findings)
+        self._gathered = effect_maps.gather_tasks(self._layout, maps, self._request, self._findings)
+        return self._gathered.tasks
 
     def _with_events(self, runs: list[FoundRun]) -> list[Task]:
         self._sources.update(run.events_file for run in runs if run.events_file)
-        return gather_tasks(runs, self._request, self._findings)
+        self._gathered = gather_tasks(runs, self._assembler, self._request, self._findings)
+        return self._gathered.tasks
+
+
+def _composed(words: Sequence[str]) -> tuple[str, ...]:
+    """With accents as `read_text` gives them."""
+    return tuple(unicodedata.normalize("NFC", word) for word in words)
+
+
+def _check_model(request: Request) -> None:
+    if request.model is None:
+        return
+    rivals = {
+        "--condition-column": request.condition_column != Request.condition_column,
+        "--category-column": request.category_column,
+        "--select-events": request.select_events,
+        "--modulators": request.modulators,
+    }
+    if given := [flag for flag, is_given in rivals.items() if is_given]:
+        cause = f"it defines the conditions, so {listed(given)} cannot be used with it"
+        raise Problem(request.model.path, cause, "Say that in the model, or drop --model").error()
+    request.model.warn_of_other_nodes()
 
 
 def _folder(path: Path | str, name: str) -> Path:

@@ -1,13 +1,17 @@
 """What the user asked to read, and which files that selects."""
 
-from collections.abc import Iterable
+import re
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
+from fnmatch import fnmatchcase
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 from boldscout.errors import Problem, warn
 from boldscout.inputs.findings import Findings
 from boldscout.inputs.names import BidsFile, key_of
+from boldscout.inputs.stats_model import StatsModel
 from boldscout.inputs.text import read_json
 from boldscout.phrases import listed
 
@@ -55,6 +59,38 @@ class Request:
     keep_rest: bool = False
     min_conditions: int = 1
     open_images: bool = True
+    exclude_runs: tuple[str, ...] = ()
+    join_tasks: bool = False
+    shared_baseline: bool = False
+    select_events: tuple[str, ...] = ()
+    nuisance_conditions: tuple[str, ...] = ()
+    min_repeats: int = 1
+    modulators: tuple[str, ...] = ()
+    model: StatsModel | None = None
+    advance: Callable[[int], None] | None = None  #: told of each run that passes a stage
+
+    @cached_property
+    def selections(self) -> dict[str, list[str]]:
+        """For each column of --select-events, its values as they were typed."""
+        wanted: dict[str, list[str]] = {}
+        for word in self.select_events:
+            column, _, values = map(str.strip, word.partition("="))
+            if not (column and values):
+                remedy = "Write it like trial_type=face,house, with quotes if it holds spaces"
+                raise Problem("--select-events", f"{word!r} is not COLUMN=VALUE", remedy).error()
+            wanted.setdefault(column, []).append(values)
+        return wanted
+
+    def note_progress(self, n_runs: int) -> None:
+        if self.advance:
+            self.advance(n_runs)
+
+    def report_unmatched(self, problem: Problem, findings: Findings) -> None:
+        """A word that matches nothing is a slip, unless it may be meant for other participants."""
+        if self.subjects or self.sessions:
+            warn(str(problem))
+        else:
+            findings.add(problem)
 
     def filtered(self, files: Iterable[BidsFile], kind: str) -> list[BidsFile]:
         """The files that pass the filter file's entry for their kind."""
@@ -63,6 +99,7 @@ class Request:
     def select(self, files: list[BidsFile], kind: str, findings: Findings) -> list[BidsFile]:
         """The runs or maps asked for. A label that selects nothing is a problem."""
         noun = "BOLD run" if kind == "bold" else "effect map"
+        excluded = self._excluded(files, noun, findings)
         for flag, name, wanted in [
             ("--participant-label", "sub", self.subjects),
             ("--session-label", "ses", self.sessions),
@@ -81,10 +118,37 @@ class Request:
             cause = f'no {noun} passes its "{kind}" entry'
             remedy = f"Compare it with names such as {files[0].path.name}"
             findings.add(Problem("--bids-filter-file", cause, remedy))
+        elif not (passed := [file for file in passed if file not in excluded]):
+            findings.add(Problem("--exclude-runs", f"it leaves no {noun}", "Exclude fewer"))
+        elif self.model:
+            query = {_short_name(k, self.model.path): v for k, v in self.model.selectors.items()}
+            if not (passed := [file for file in passed if _passes(file, query)]):
+                remedy = f"Compare it with names such as {files[0].path.name}"
+                findings.add(Problem(self.model.path, f"no {noun} passes its Input", remedy))
         lost = set(self.subjects) - {file.entities["sub"] for file in passed}
         if lost and not findings.problems:
             warn(f"{listed(f'sub-{name}' for name in sorted(lost))}: no {noun} is selected.")
         return passed
+
+    def _excluded(self, files: list[BidsFile], noun: str, findings: Findings) -> set[BidsFile]:
+        excluded = set()
+        for pattern in self.exclude_runs:
+            excluded |= (found := {file for file in files if _is_run(file.path.name, pattern)})
+            if not found:
+                remedy = f"Compare it with names such as {files[0].path.name}"
+                problem = Problem("--exclude-runs", f"no {noun} matches {pattern!r}", remedy)
+                self.report_unmatched(problem, findings)
+        return excluded
+
+
+def _is_run(name: str, pattern: str) -> bool:
+    """Whether a pattern matches whole parts of a file's name; run-3 is run-03, and not run-30."""
+    pattern = Path(pattern).name.strip("_")
+    pattern = re.sub(r"_(bold|events)(\.\w+)*$", "", pattern)
+    return any(
+        fnmatchcase(f"_{spell(name)}_", f"*_{spell(pattern)}_*")
+        for spell in (str, lambda text: re.sub(r"run-0+(?=\d)", "run-", text))
+    )
 
 
 def bare(labels: Iterable[str], entity: str) -> tuple[str, ...]:

@@ -1,8 +1,12 @@
 """A study as the rest of boldscout sees it: paths and numbers, whatever layout they came from."""
 
-from dataclasses import dataclass, field
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, Self
+
+from boldscout.inputs.text import parse_number
 
 _SURFACES = (".gii", ".dtseries.nii", ".dscalar.nii")
 
@@ -11,6 +15,21 @@ class Event(NamedTuple):
     onset: float
     duration: float
     condition: str
+
+
+class Modulation(NamedTuple):
+    """One event's part in a parametric regressor, which counts as a condition."""
+
+    onset: float
+    duration: float
+    condition: str
+    amplitude: float
+
+
+def in_order(conditions: Iterable[str]) -> tuple[str, ...]:
+    """Names that are numbers by their value, then the others by their letters."""
+    numbers = {name: parse_number(name) for name in conditions}
+    return tuple(sorted(numbers, key=lambda n: (numbers[n] is None, numbers[n] or 0, n)))
 
 
 @dataclass(frozen=True)
@@ -45,6 +64,16 @@ class BoldRun:
     confounds: Path | None = None  #: a table in fMRIPrep's style
     brain_mask: Path | None = None
     start_time: float = 0.0  #: when the first volume was sampled, on the events' clock
+    modulations: tuple[Modulation, ...] = ()
+    nuisance_events: tuple[Event, ...] = ()  #: modelled, but of no interest
+
+    @property
+    def conditions(self) -> set[str]:
+        """Those of its events, and its modulators."""
+        return {e.condition for e in self.events or ()} | {m.condition for m in self.modulations}
+
+    def without_design(self) -> Self:
+        return replace(self, events=None, modulations=(), nuisance_events=())
 
 
 @dataclass(frozen=True)
@@ -70,11 +99,11 @@ class Participant:
     mask: Path | None = None  #: once prepared: brain voxels that are valid in every run
     reference: Path | None = None  #: once prepared: a volume on the mask's grid to draw maps on
 
-    @property
+    @cached_property
     def conditions(self) -> tuple[str, ...]:
         """The conditions this person has, sorted."""
-        names = {event.condition for run in self.runs for event in run.events or ()}
-        return tuple(sorted(names | {effect.condition for effect in self.effect_maps}))
+        names = {name for run in self.runs for name in run.conditions}
+        return in_order(names | {effect.condition for effect in self.effect_maps})
 
 
 @dataclass(frozen=True)
@@ -82,11 +111,26 @@ class Task:
     name: str
     participants: tuple[Participant, ...]
     categories: dict[str, str] = field(default_factory=dict)  #: condition to category
+    levels: dict[str, str] = field(default_factory=dict)  #: what events.json says a code means
+    #: Of a --model: each contrast's name, and its weight for each condition.
+    contrasts: dict[str, dict[str, float]] = field(default_factory=dict)
+    joined: tuple[str, ...] = ()  #: the tasks that it was joined from
+    #: For each of those whose baseline is to be taken out, a name for that baseline.
+    baselines: dict[str, str] = field(default_factory=dict)
 
-    @property
+    @cached_property
     def conditions(self) -> tuple[str, ...]:
         """The conditions anyone has, sorted."""
-        return tuple(sorted({name for person in self.participants for name in person.conditions}))
+        return in_order({name for person in self.participants for name in person.conditions})
+
+    @property
+    def runs(self) -> list[BoldRun]:
+        return [run for person in self.participants for run in person.runs]
+
+    @cached_property
+    def modulators(self) -> tuple[str, ...]:
+        """The conditions that are parametric regressors."""
+        return in_order({part.condition for run in self.runs for part in run.modulations})
 
     @property
     def has_time_series(self) -> bool:
@@ -112,3 +156,7 @@ class Study:
     doi: str | None
     tasks: tuple[Task, ...]
     source_files: tuple[Path, ...]  #: every file that is read: images, sidecars and tables
+    advice: tuple[
+        str, ...
+    ] = ()  #: what is probably wrong with the design, and the flags to mend it
+    alternatives: tuple[str, ...] = ()  #: flags that would make use of the events' other columns

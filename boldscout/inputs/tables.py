@@ -52,6 +52,10 @@ class Table:
             raise Problem(self.path, cause, "Write every number like 1204.5").error()
         return numbers
 
+    def spelling(self, name: str) -> str | None:
+        """How the header spells a column's name, if it has that column."""
+        return next((self.header[position] for position in self._positions(name)), None)
+
     def matching(self, pattern: str) -> list[str]:
         """The columns whose names fit a pattern with wildcards."""
         return [

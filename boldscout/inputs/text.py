@@ -78,6 +78,8 @@ def read_json(path: Path) -> dict[str, Any]:
 
 def parse_number(value: object) -> float | None:
     """A finite number, also from text with a decimal point or comma; otherwise None."""
+    if type(value) is float:
+        return value if math.isfinite(value) else None
     text = str(value).strip().replace("−", "-")
     if not _NUMBER.fullmatch(text):
         return None

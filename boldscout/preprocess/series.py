@@ -1,6 +1,7 @@
 """From a preprocessed run on disk to the time series that are modelled."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,7 +13,7 @@ from boldscout.glm.run import Run
 from boldscout.inputs.confounds import read_confounds
 from boldscout.inputs.images import read_series
 from boldscout.inputs.runs import require_steady_volumes
-from boldscout.inputs.study import BoldRun, Event
+from boldscout.inputs.study import BoldRun
 
 _KERNEL_DEVIATIONS = 4  #: where the Gaussian is truncated, in SDs
 _SMOOTHED_VALUES = 2**18  #: smoothed at once, so that they stay in the cache
@@ -52,13 +53,18 @@ def load_run(
             nuisance,
             session=run.entities.get("ses"),
             start_time=run.start_time + first * run.t_r,
+            modulations=events_table(run.modulations) if run.modulations else None,
+            nuisance_events=events_table(run.nuisance_events),
         )
     except InputError as error:
         raise InputError(f"{run.images[0]}: {error}") from None
 
 
-def events_table(events: Sequence[Event]) -> pd.DataFrame:
-    return pd.DataFrame(list(events), columns=["onset", "duration", "trial_type"])
+def events_table(rows: Sequence[tuple[Any, ...]]) -> pd.DataFrame:
+    """Rows of onset, duration, condition and perhaps amplitude, as `Run` takes them."""
+    columns = ("onset", "duration", "trial_type", "modulation")
+    values = zip(*rows, strict=True) if rows else [()] * 3
+    return pd.DataFrame({name: list(column) for name, column in zip(columns, values, strict=False)})
 
 
 def smooth(series: Floats, brain: Geometry, fwhm: float) -> None:

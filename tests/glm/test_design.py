@@ -7,6 +7,7 @@ from benchmarks.glm_data import random_events, responses
 from boldscout.glm.design import condition_regressors, nuisance_basis, project_out
 from boldscout.glm.estimability import planned_problems
 from boldscout.glm.hrf import double_gamma, hrf_basis
+from boldscout.inputs.study import BoldRun, Event
 
 TIMES = 2.0 * np.arange(150)
 
@@ -52,19 +53,21 @@ def test_the_basis_holds_early_and_late_responses(shift):
     assert basis.peak_time(weights) == pytest.approx(5 + shift, abs=0.25)
 
 
+def planned(*runs, high_pass=0.008):
+    events = [tuple(Event(onset, 5.0, name) for name, onset in run.items()) for run in runs]
+    return planned_problems([BoldRun({}, (), 2.0, run) for run in events], high_pass, "sub-01")
+
+
 def test_conditions_that_coincide_are_named_in_groups():
-    onsets = {"a": 10, "b": 10, "fine": 40, "x": 70, "y": 70}
-    events = table(*((onset, 5.0, name) for name, onset in onsets.items()))
-    first, second = map(str, planned_problems([(events, 2.0)], 0.008, "sub-01"))
+    first, second = map(str, planned({"a": 10, "b": 10, "fine": 40, "x": 70, "y": 70}))
     assert "'a', 'b' apart" in first
     assert "'x', 'y' apart" in second
 
 
 def test_another_run_can_tell_conditions_apart():
-    together = table((10, 5.0, "a"), (10, 5.0, "b"))
-    assert not planned_problems([(together, 2.0), (together[:1], 2.0)], 0.008, "sub-01")
+    assert not planned({"a": 10, "b": 10}, {"a": 10})
 
 
 def test_a_cut_off_in_seconds_is_refused():
-    (problem,) = planned_problems([(table((10, 5.0, "a")), 2.0)], 128, "sub-01")
+    (problem,) = planned({"a": 10}, high_pass=128)
     assert problem.where == "--high-pass"

@@ -15,7 +15,7 @@ from boldscout.derivatives.tables import read_json
 from boldscout.geometry import Geometry
 from boldscout.inputs.study import BoldRun, EffectMap, Event, Participant, Task
 from boldscout.workflows.settings import Settings
-from boldscout.workflows.stages.effects.checks import check
+from boldscout.workflows.stages.effects.checks import DesignCheck, check_contrasts
 from boldscout.workflows.stages.effects.graph import init_participant_wf, responsive_only
 from boldscout.workflows.stages.effects.section import build_participant
 
@@ -128,11 +128,14 @@ def test_check_lists_every_problem_without_opening_an_image(tmp_path):
     crowded = replace(run, events=tuple(Event(at, 1, f"c{at}") for at in range(2001)))
     people = [Participant("01", "t", (run,)), Participant("02", "t", (run,))]
     task = Task("t", (*people, Participant("03", "t", (crowded,))))
-    problems = check(task, Settings(tmp_path, tmp_path, contrast=("cue - prob", "cue - probe")))
-    contrast, size, design = map(str, problems)
+    settings = Settings(tmp_path, tmp_path, contrast=("cue - prob", "cue - probe"))
+    (contrast,) = map(str, check_contrasts(task, settings))
+    _, (design,), (size,) = (
+        map(str, found) for found in map(DesignCheck(0.008), task.participants)
+    )
     assert "closest is 'probe'" in contrast
     assert "the limit for time series is 2,000" in size
-    assert "1 more with the same events" in design
+    assert design.startswith("sub-02, task t")
     assert "'cue', 'target' apart" in design
 
 

@@ -25,6 +25,13 @@ def write(path, content):
     return path
 
 
+def events_text(duration=1, **columns):
+    """A table with an event every 3 s. Each column's cells are given with spaces between them."""
+    rows = zip(*(cells.split() for cells in columns.values()), strict=True)
+    lines = [(str(3 * i), str(duration), *row) for i, row in enumerate(rows)]
+    return "".join("\t".join(line) + "\n" for line in [("onset", "duration", *columns), *lines])
+
+
 def noise(shape=SHAPE):
     return np.random.default_rng(0).normal(100, 5, shape).astype(np.float32)
 

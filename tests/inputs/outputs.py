@@ -11,7 +11,8 @@ def effect_images(out, subject, task="*"):
     images = {}
     for path in sorted(out.glob(f"sub-{subject}/func/*task-{task}_*stat-effect_statmap.*nii*")):
         sidecar = path.with_name(path.name.partition(".")[0] + ".json")
-        images[json.loads(sidecar.read_text(encoding="utf-8"))["Condition"]] = nib.load(path)
+        if name := json.loads(sidecar.read_text(encoding="utf-8")).get("Condition"):
+            images[name] = nib.load(path)
     return images
 
 

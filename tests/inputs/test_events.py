@@ -134,7 +134,11 @@ def test_no_events(tmp_path):
     new_study(tmp_path, "sub-01_task-a_run-1", "sub-01_task-a_run-2", events=None)
     assert refusal(tmp_path).count("has no events file") == 1
     add_run(tmp_path, "sub-01_task-a_run-1")
-    assert "run-2_bold.nii.gz: it has no events file, though other runs" in refusal(tmp_path)
+    with pytest.warns(StudyWarning, match="run-2_bold.nii.gz: left out, as it has no events file"):
+        assert len(runs_of(tmp_path)) == 1
+    third = add_run(tmp_path, "sub-01_task-a_run-3", None)
+    assert "no events file for 2 of 3 runs" in refusal(tmp_path)
+    third.unlink()
     add_run(tmp_path, "sub-01_task-a_run-2", HEADER)
     with pytest.warns(StudyWarning, match="run-2_bold.nii.gz: left out"):
         assert len(runs_of(tmp_path)) == 1

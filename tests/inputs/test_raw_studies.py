@@ -289,7 +289,8 @@ def test_validator_errors_with_a_safe_reading_only_warn(study, tmp_path, monkeyp
 def test_validator_errors_without_one_stop_the_run(study):
     write_image(study / "sub-01/func/sub-02_task-a_bold.nii.gz")
     write_image(study / "sub-01/func/sub-01_task-a_backup-1_bold.nii.gz")
-    message = refusal(study, skip_bids_validation=False)
+    with pytest.warns(StudyWarning, match="left out"):
+        message = refusal(study, skip_bids_validation=False)
     assert "sub-02_task-a_bold.nii.gz: its name does not agree with the folder" in message
     assert "backup-1_bold.nii.gz: its name" in message
     write(study / ".bidsignore", "*backup*\n/sub-01/func/sub-02*\n")

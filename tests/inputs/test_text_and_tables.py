@@ -9,8 +9,10 @@ from hypothesis import strategies as st
 
 from boldscout import InputError, StudyWarning
 from boldscout.inputs import limits
-from boldscout.inputs.events import parse_events
+from boldscout.inputs.conditions import Labeller
+from boldscout.inputs.events import RunEvents, read_rows
 from boldscout.inputs.participants import read_participants
+from boldscout.inputs.request import Request
 from boldscout.inputs.tables import read_table
 from boldscout.inputs.text import read_json
 from tests.inputs.builders import EVENTS, PARSED, write
@@ -29,7 +31,8 @@ def quoted(text, delimiter):
 
 def events_in(folder, content):
     table = read_table(write(folder / "events.tsv", content), key="onset")
-    return parse_events(table, "trial_type").events
+    labels = Labeller("a", ["trial_type"], [], Request()).labels(table)
+    return RunEvents(read_rows(table, labels)).events
 
 
 FORMS = {

@@ -34,6 +34,9 @@ class _Reading(_Positionals):
     bids_filter_file: Path | None = flag(
         None, "a JSON file of filters, as in fMRIPrep", "FILE", values.input_file
     )
+    exclude_runs: tuple[str, ...] = flag(
+        (), "leave out the runs whose names match, as in 'sub-08_*_run-3'", "PATTERN"
+    )
     derivatives: Path | None = flag(
         None, "take the runs from this fMRIPrep output", "DIR", values.input_folder, aliases="-d"
     )
@@ -63,12 +66,41 @@ class _Running(_Reading):
 @flag_group("Design")
 class _Design(_Running):
     condition_column: str = flag(
-        "trial_type", "the events column that names the conditions", "COLUMN", needs_runs=True
+        "trial_type",
+        "the events column that names the conditions; a+b crosses columns, and task is the task",
+        "COLUMN",
+        needs_runs=True,
     )
     category_column: str | None = flag(
         None, "the column or sidecar field that groups them", "COLUMN"
     )
-    exclude_conditions: tuple[str, ...] = flag((), "conditions to leave out", "NAME")
+    exclude_conditions: tuple[str, ...] = flag((), "conditions to leave in the baseline", "NAME")
+    nuisance_conditions: tuple[str, ...] = flag(
+        (), "conditions to model, but keep out of profiles and the F test", "NAME"
+    )
+    select_events: tuple[str, ...] = flag(
+        (),
+        "only these rows are conditions; the others are nuisance",
+        "COLUMN=VALUE[,VALUE]",
+        needs_runs=True,
+    )
+    min_repeats: int = flag(
+        1,
+        "conditions that a participant saw fewer times become nuisance",
+        "N",
+        values.whole_number(1),
+        needs_runs=True,
+    )
+    modulators: tuple[str, ...] = flag(
+        (), "columns that each add a centred parametric regressor", "COLUMN", needs_runs=True
+    )
+    model: Path | None = flag(
+        None, "take the design and contrasts from this BIDS Stats Model", "FILE", values.input_file
+    )
+    join_tasks: bool = flag(False, "analyse the selected tasks as one, named joined")
+    shared_baseline: bool = flag(
+        False, "the joined tasks have the same baseline, so do not take out each one's own"
+    )
     confounds: tuple[str, ...] = flag(
         ("motion",), "nilearn's confound strategies, column names, or none", "NAME", needs_runs=True
     )

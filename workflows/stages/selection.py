@@ -1,17 +1,24 @@
 """Read the study, decide which analyses each task gets, and check all that can be checked early."""
 
 from collections.abc import Iterator, Sequence
+from contextlib import closing
 from dataclasses import dataclass, replace
 
 from boldscout.errors import Problem, raise_together, warn
 from boldscout.inputs import read_study
-from boldscout.inputs.plan import describe
+from boldscout.inputs.plan import describe, describe_alternatives
+from boldscout.inputs.stats_model import read_stats_model
 from boldscout.inputs.study import Participant, Study, Task
+from boldscout.phrases import listed
 from boldscout.workflows.analyses.analysis import Analysis
+from boldscout.workflows.engine.runner import Display
 from boldscout.workflows.registry import ANALYSES
 from boldscout.workflows.settings import Settings
-from boldscout.workflows.stages.effects.checks import check as check_effects
+from boldscout.workflows.stages.effects.checks import DesignCheck, check_contrasts
 from boldscout.workflows.stages.idle_flags import warn_of_idle_flags
+
+_RUNS_WORTH_A_BAR = 500  # fewer are read in a few seconds
+_BAR_STEPS = 100
 
 
 @dataclass(frozen=True)
@@ -29,13 +36,46 @@ class Assignment:
         return _suited_to(self.task, [analysis])
 
 
-def select(settings: Settings, needs: Analysis | None = None) -> tuple[Study, list[Assignment]]:
-    """`needs` stands in for the analyses, where only a shared stage is to run."""
-    chosen = (
-        [needs] if needs else [ANALYSES[name] for name in ANALYSES if name in settings.analysis]
-    )
+def with_model(settings: Settings) -> Settings:
+    """The settings with what --model says of the HRF, the confounds and drift.
+
+    Confounds that were asked for as well are added, and a --high-pass that was given holds.
+    """
+    if settings.model is None:
+        return settings
+    model = read_stats_model(settings.model)
+    asked = () if settings.confounds == Settings.confounds else settings.confounds
+    confounds = tuple(dict.fromkeys([*model.confounds, *asked])) or ("none",)
+    settings = replace(settings, hrf_model="canonical", confounds=confounds)
+    if model.high_pass is not None and settings.high_pass == Settings.high_pass:
+        return replace(settings, high_pass=model.high_pass)
+    return settings
+
+
+class _ReadingBar:
+    """Shows how far the reading of a large study has come."""
+
+    def __init__(self, display: Display | None) -> None:
+        self._display, self._n_shown = display, -1
+
+    def __call__(self, n_runs: int, share: float) -> None:
+        if self._display is None or n_runs < _RUNS_WORTH_A_BAR:
+            return
+        if self._n_shown < 0:
+            self._display.start_phase(f"Checking {n_runs:,} runs", _BAR_STEPS)
+            self._n_shown = 0
+        while self._n_shown < int(share * _BAR_STEPS):
+            self._display.step_finished()
+            self._n_shown += 1
+
+    def close(self) -> None:
+        if self._display and self._n_shown >= 0:
+            self._display.end_phase()
+
+
+def _read(settings: Settings, chosen: Sequence[Analysis], progress: _ReadingBar) -> Study:
     least = [analysis.min_conditions for analysis in chosen]
-    study = read_study(
+    return read_study(
         settings.bids_dir,
         participant_label=settings.participant_label,
         session_label=settings.session_label,
@@ -54,7 +94,30 @@ def select(settings: Settings, needs: Analysis | None = None) -> tuple[Study, li
         needs_events=max(least) > 0,
         min_conditions=min(filter(None, least), default=0),
         open_images=not settings.dry_run,
+        exclude_runs=settings.exclude_runs,
+        join_tasks=settings.join_tasks,
+        shared_baseline=settings.shared_baseline,
+        select_events=settings.select_events,
+        nuisance_conditions=settings.nuisance_conditions,
+        min_repeats=settings.min_repeats,
+        modulators=settings.modulators,
+        model=settings.model,
+        check_design=DesignCheck(settings.high_pass),
+        progress=progress,
     )
+
+
+def select(
+    settings: Settings, needs: Analysis | None = None, display: Display | None = None
+) -> tuple[Study, list[Assignment]]:
+    """`needs` stands in for the analyses, where only a shared stage is to run."""
+    chosen = (
+        [needs] if needs else [ANALYSES[name] for name in ANALYSES if name in settings.analysis]
+    )
+    with closing(_ReadingBar(display)) as bar:
+        study = _read(settings, chosen, bar)
+    for advice in study.advice:
+        warn(advice)
     assignments = []
     for task in study.tasks:
         if suited := tuple(analysis for analysis in chosen if not _lack(task, analysis)):
@@ -64,19 +127,25 @@ def select(settings: Settings, needs: Analysis | None = None) -> tuple[Study, li
         problems += _problems(assignment, settings)
     raise_together(problems)
     warn_of_idle_flags(settings, study)
+    if display and study.alternatives and not settings.dry_run:
+        display.say("\n".join(describe_alternatives(study)).lstrip())
     return study, assignments
 
 
-def plan(settings: Settings) -> str:
+def plan(settings: Settings, display: Display | None = None) -> str:
     """What --dry-run prints."""
-    study, assignments = select(settings)
-    lines = [describe(study), "", "Steps"]
+    study, assignments = select(settings, display=display)
+    alike: dict[tuple[str, str], list[str]] = {}
     for assignment in assignments:
         steps = [*_preparation(assignment.task, settings)]
         if assignment.needs_effects:
             steps.append("effects and responsive mask")
         names = ", ".join(analysis.name for analysis in assignment.analyses)
-        lines += [f"  task {assignment.task.name}", f"    participant level: {', '.join(steps)}"]
+        alike.setdefault((", ".join(steps), names), []).append(assignment.task.name)
+    lines = [describe(study, verbose=settings.verbose > 0), "", "Steps"]
+    for (preparation, names), tasks in alike.items():
+        heading = f"task{'s' if tasks[1:] else ''} {listed(tasks)}"
+        lines += [f"  {heading}", f"    participant level: {preparation}"]
         if settings.analysis_level == "group":
             lines.append(f"    group level: {names}")
     return "\n".join([*lines, f"Nothing was written. A run would write to {settings.output_dir}."])
@@ -107,7 +176,7 @@ def _unserved(study: Study, chosen: Sequence[Analysis]) -> Iterator[Problem]:
 
 def _problems(assignment: Assignment, settings: Settings) -> Iterator[Problem]:
     if assignment.needs_effects:
-        yield from check_effects(assignment.task, settings)
+        yield from check_contrasts(assignment.task, settings)
     for analysis in assignment.analyses:
         yield from analysis.check(assignment.task_for(analysis), settings)
 
@@ -123,7 +192,7 @@ def _suited_to(task: Task, analyses: Sequence[Analysis]) -> Task:
 
 
 def _preparation(task: Task, settings: Settings) -> Iterator[str]:
-    raw = [run for person in task.participants for run in person.runs if not run.preprocessed]
+    raw = [run for run in task.runs if not run.preprocessed]
     steps = {
         "motion correction": raw and "motion" not in settings.ignore,
         "slice timing": any(run.slice_times for run in raw)

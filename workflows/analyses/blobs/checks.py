@@ -13,7 +13,7 @@ def check(task: Task, settings: BlobsSettings) -> list[Problem]:
     if surface := task.surface_image:
         cause = "blobs are bumps on a grid of voxels, which surface data do not have"
         return [Problem(surface, cause, "Give volumes, or drop --analysis blobs")]
-    if not settings.contrast and len(task.conditions) > 1:
+    if not (settings.contrast or task.contrasts) and len(task.conditions) > 1:
         if not task.has_time_series:
             cause = f"task {task.name} has maps of several contrasts, and blobs describes one"
             return [Problem("--contrast", cause, f"Choose from {quoted(task.conditions)}")]

@@ -7,7 +7,7 @@ from boldscout.derivatives.effects import effect_files, read_geometry
 from boldscout.derivatives.names import common_space
 from boldscout.errors import warn
 from boldscout.evaluation.blob_images import PARTICIPANT
-from boldscout.glm.contrasts import chosen_contrasts
+from boldscout.glm.contrasts import task_contrasts
 from boldscout.inputs.study import Participant, Task
 from boldscout.workflows.analyses.blobs import steps
 from boldscout.workflows.analyses.blobs.inputs import MOST_IMAGES, Person
@@ -40,7 +40,7 @@ def init_group_wf(task: Task, settings: BlobsSettings) -> Graph:
     parameters = _parameters(sweeps, settings)
     maps: list[Output] = []
     models, comparisons, owners = [], [], []
-    for contrast in chosen_contrasts(settings.contrast, task.conditions, task.categories):
+    for contrast in task_contrasts(task, settings.contrast):
         for subject, cohort in cohorts.items():
             at, memory = len(maps), _memory(task, cohort)
             arguments: dict[str, Any] = {

@@ -44,7 +44,7 @@ def init_participant_wf(participant: Participant, settings: NetworksSettings) ->
     graph = Graph("networks")
     n_volumes = sum(count_volumes(load_image(run.images[0])) for run in participant.runs)
     series_gb = 4e-9 * Geometry.load(participant.mask).n_voxels * n_volumes
-    runs = tuple(replace(run, events=None) for run in participant.runs)
+    runs = tuple(run.without_design() for run in participant.runs)
     who = Participant(participant.subject, participant.task, space=participant.space)
     cleaned = graph.step(
         "clean",

@@ -9,7 +9,7 @@ from boldscout.derivatives.names import common_space, subject_file
 from boldscout.errors import warn
 from boldscout.evaluation.source_maps import CONFIDENCE
 from boldscout.geometry import Geometry
-from boldscout.glm.contrasts import chosen_contrasts
+from boldscout.glm.contrasts import task_contrasts
 from boldscout.inputs.images import count_volumes, load_image
 from boldscout.inputs.study import Participant, Task
 from boldscout.models.sources import TopographicSources
@@ -99,7 +99,7 @@ def init_group_wf(task: Task, settings: SourcesSettings) -> Graph:
         mem_gb=one_fit + 8e-9 * n_cells * n_maps,
         chosen=chosen,
         chains=[chain.output("chain") for chain in chains],
-        contrasts=chosen_contrasts(settings.contrast, task.conditions, task.categories),
+        contrasts=task_contrasts(task, settings.contrast),
     )
     graph.publish(scores, results)
     graph.describe(_methods(parameters, len(people)), _PAPER)

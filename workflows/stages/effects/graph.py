@@ -10,9 +10,10 @@ from boldscout.derivatives.effects import (
 )
 from boldscout.errors import InputError, warn
 from boldscout.geometry import Geometry
-from boldscout.glm.contrasts import chosen_contrasts
+from boldscout.glm.contrasts import task_contrasts
 from boldscout.inputs.images import count_volumes, load_image
 from boldscout.inputs.study import Participant, Task
+from boldscout.phrases import listed
 from boldscout.workflows.engine.graph import Graph
 from boldscout.workflows.flags.common import RunSettings
 from boldscout.workflows.stages.effects.steps import collect_maps, fit_runs
@@ -23,11 +24,12 @@ def init_participant_wf(participant: Participant, settings: RunSettings, task: T
     assert participant.mask is not None, "the participant must be prepared"
     graph = Graph("effects")
     brain = Geometry.load(participant.mask)
-    contrasts = chosen_contrasts(settings.contrast, task.conditions, task.categories)
-    runs = tuple(run for run in participant.runs if run.events)
+    contrasts = task_contrasts(task, settings.contrast)
+    runs = tuple(run for run in participant.runs if run.events or run.modulations)
     shared: dict[str, Any] = {
         "participant": replace(participant, runs=runs, anatomy=(), attributes={}, reference=None),
         "contrasts": tuple(contrast.within(participant.conditions) for contrast in contrasts),
+        "baselines": task.baselines,
         "mask": settings.mask,
         "exclude_mask": settings.exclude_mask,
     }
@@ -35,6 +37,7 @@ def init_participant_wf(participant: Participant, settings: RunSettings, task: T
         mem_gb = 0.4 + 20e-9 * brain.n_voxels * len(participant.effect_maps)
         graph.publish(graph.step("collect", collect_maps, mem_gb=mem_gb, **shared))
         graph.describe("Each condition's effect maps were averaged within each participant.")
+        _describe_design(graph, settings, task)
         return graph
     n_volumes = max(count_volumes(load_image(run.images[0])) for run in runs)
     n_conditions = len(participant.conditions)
@@ -53,6 +56,7 @@ def init_participant_wf(participant: Participant, settings: RunSettings, task: T
     )
     graph.publish(fit)
     graph.describe(_methods(settings, brain))
+    _describe_design(graph, settings, task)
     return graph
 
 
@@ -73,6 +77,29 @@ def responsive_only(task: Task, output_dir: Path) -> Task:
     return replace(
         task, participants=tuple(p for p in task.participants if p.subject not in silent)
     )
+
+
+def _describe_design(graph: Graph, settings: RunSettings, task: Task) -> None:
+    sentences = []
+    if settings.model:
+        sentences.append(f"The design was that of the BIDS Stats Model {settings.model.name}.")
+    elif task.modulators:
+        names = listed(task.modulators)
+        sentences.append(f"Parametric regressors modelled {names}, centred within each run.")
+    if task.runs and settings.select_events:
+        sentences.append(f"Only events with {' and '.join(settings.select_events)} were analysed.")
+    if task.runs and settings.min_repeats > 1:
+        sentences.append(f"A condition had to be shown {settings.min_repeats} times to count.")
+    if any(run.nuisance_events for run in task.runs):
+        sentences.append("Events of no interest were modelled as nuisance in each run.")
+    if task.joined:
+        sentences.append(f"The tasks {', '.join(task.joined)} were analysed as one.")
+    if task.baselines:
+        sentences.append("Each task's baseline was estimated in each voxel and removed.")
+    if sentences:
+        graph.describe(" ".join(sentences))
+    if task.joined:
+        graph.decide("task_baselines", "removed" if task.baselines else "shared", of=task.baselines)
 
 
 def _methods(settings: RunSettings, brain: Geometry) -> str:

@@ -15,6 +15,7 @@ from boldscout.derivatives.effects import (
 )
 from boldscout.errors import warn
 from boldscout.geometry import Geometry
+from boldscout.glm.baselines import maps_without_baselines
 from boldscout.glm.contrasts import Contrast
 from boldscout.glm.repeats import average_repeats, contrast_effect, stack_repeats
 from boldscout.glm.subject import SubjectFit, fit_subject
@@ -25,7 +26,7 @@ from boldscout.preprocess.regions import select_voxels
 from boldscout.workflows.engine.step_folder import describe_outcome
 from boldscout.workflows.stages.participant_runs import load_runs, name_of
 
-_USUAL_PEAKS = (3.0, 8.0)
+_USUAL_PEAKS = (3.0, 8.0)  # s; an HRF that peaks outside these suggests shifted onsets
 _RUN_ENTITIES = ("ses", "acq", "ce", "rec", "dir", "run")
 
 
@@ -34,6 +35,7 @@ def fit_runs(
     *,
     participant: Participant,
     contrasts: Sequence[Contrast],
+    baselines: Mapping[str, str],
     mask: Path | None,
     exclude_mask: Path | None,
     smoothing_fwhm: float,
@@ -47,7 +49,7 @@ def fit_runs(
     analysed, runs = load_runs(
         participant, mask, exclude_mask, smoothing_fwhm, confounds, dummy_scans
     )
-    groups = _groups([run.entities for run in participant.runs])
+    groups = _groups([run.entities for run in participant.runs], participant.task)
     with tempfile.TemporaryDirectory(prefix="_series", dir=out) as scratch:
         fit = fit_subject(
             runs,
@@ -58,6 +60,7 @@ def fit_runs(
             contrasts=contrasts,
             run_groups=[members for _, _, members in groups],
             where=who,
+            baselines=[baselines.get(run.entities.get("task", "")) for run in participant.runs],
         )
     _warn_about_fit(fit, participant, mask_p)
     if hrf_model == "learned" and not fit.n_hrf_voxels:
@@ -65,7 +68,7 @@ def fit_runs(
     writer = EffectWriter(out, participant, analysed)
     about = "Analysed voxels in which the omnibus F test finds a response to some condition."
     writer.masks(fit.responsive, about, PValueThreshold=mask_p)
-    writer.effects(SubjectEffects(fit.voxels.conditions, fit.voxels.effects))
+    writer.effects(SubjectEffects(fit.voxels.conditions, fit.voxels.effects), fit.profiles)
     writer.model(fit)
     found = [
         ContrastMap(expression, level, entities, estimate.effect, estimate.t, estimate.dof)
@@ -80,6 +83,7 @@ def collect_maps(
     *,
     participant: Participant,
     contrasts: Sequence[Contrast],
+    baselines: Mapping[str, str],
     mask: Path | None,
     exclude_mask: Path | None,
 ) -> None:
@@ -93,14 +97,21 @@ def collect_maps(
         return stack_repeats([maps[index] for index in chosen], names)
 
     conditions, repeats = stack(range(len(sources)))
+    as_given = SubjectEffects(conditions, average_repeats(repeats))
+    if baselines:
+        names = [source.condition for source in sources]
+        of_maps = [baselines.get(source.entities["task"]) for source in sources]
+        repeats = stack_repeats(list(maps_without_baselines(maps, names, of_maps)), names)[1]
     writer = EffectWriter(out, participant, analysed)
     about = "All analysed voxels: effect maps come without the variance that an F test needs."
     writer.masks(np.ones(analysed.n_voxels, dtype=bool), about)
-    writer.effects(SubjectEffects(conditions, average_repeats(repeats)))
+    writer.effects(as_given, average_repeats(repeats))
     if len(repeats) > 1:
         writer.repeats(conditions, repeats)
     found = []
-    for level, entities, chosen in _groups([source.entities for source in sources]):
+    for level, entities, chosen in _groups(
+        [source.entities for source in sources], participant.task
+    ):
         shown, part = stack(chosen)
         effects = average_repeats(part)
         for contrast in contrasts:
@@ -111,16 +122,18 @@ def collect_maps(
 
 
 def _groups(
-    entities: Sequence[Mapping[str, str]],
+    entities: Sequence[Mapping[str, str]], task: str
 ) -> list[tuple[Level, dict[str, str], list[int]]]:
     """The subject, each session and each run, with the positions of their runs or maps."""
     keys: dict[Level, tuple[str, ...]] = {"subject": (), "session": ("ses",), "run": _RUN_ENTITIES}
     groups: dict[tuple[Level, tuple[tuple[str, str], ...]], list[int]] = {}
     for level, wanted in keys.items():
-        for at, own in enumerate(entities):
-            if level != "session" or "ses" in own:
-                shared = tuple((key, own[key]) for key in wanted if key in own)
-                groups.setdefault((level, shared), []).append(at)
+        for index, parts in enumerate(entities):
+            if parts.get("task", task) != task:  # joined: acq- keeps the tasks' runs apart
+                parts = {**parts, "acq": parts["task"] + parts.get("acq", "")}
+            if level != "session" or "ses" in parts:
+                shared = tuple((key, parts[key]) for key in wanted if key in parts)
+                groups.setdefault((level, shared), []).append(index)
     return [(level, dict(shared), members) for (level, shared), members in groups.items()]
 
 

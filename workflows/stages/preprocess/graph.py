@@ -26,7 +26,7 @@ and fslmaths: replication as a method to enhance popular neuroimaging tools. Ape
 def init_preprocess_wf(participant: Participant, settings: RunSettings) -> Graph:
     graph = Graph("preprocess")
     # Events and attributes are dropped, so that changing a design does not preprocess again.
-    runs = tuple(replace(run, events=None) for run in participant.runs)
+    runs = tuple(run.without_design() for run in participant.runs)
     person = Participant(participant.subject, participant.task, space=participant.space)
     if not runs:
         maps = participant.effect_maps
