@@ -12,8 +12,6 @@ from boldscout import evaluation
 from boldscout.workflows import init_boldscout_wf
 
 REWORKED = {"FunctionalSystems", "ActivationBlobs"}
-REWORKED |= {"align_labels", "contrast_overlap", "find_peaks", "name_systems"}
-REWORKED |= {"prediction_score", "system_verdicts"}
 PUBLIC = [
     member
     for module in (boldscout, evaluation)

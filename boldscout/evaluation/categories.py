@@ -12,6 +12,7 @@ from boldscout.arrays import Floats, Integers
 from boldscout.errors import InputError
 from boldscout.evaluation.matching import standardise
 from boldscout.evaluation.requirements import require
+from boldscout.phrases import listed
 
 #: A preferred category's response is this many times every other's (Golland et al., 2008).
 SELECTIVITY_RATIO = 1.5
@@ -22,6 +23,10 @@ _MOST_PREFERRED = 3
 _SMALLEST_GAP = 0.2
 #: A difference must also exceed this many standard errors.
 _GAP_STANDARD_ERRORS = 2
+#: A profile whose range is within this share of its largest response is called flat.
+_FLAT_RANGE = 0.1
+#: "More for" names the categories within this share of the range from the top, and likewise "less".
+_EXTREME_RANGE = 0.25
 
 
 @dataclass(frozen=True)
@@ -129,16 +134,32 @@ def preferred_categories(
     [('face',), ()]
     """
     values, members = _by_category(profiles, categories)
-    names, counts = list(members), np.array([len(found) for found in members.values()])
+    names = list(members)
     preferences: list[tuple[str, ...]] = []
     for profile in values:
-        means = np.array([profile[found].mean() for found in members.values()])
-        scatter = sum(profile[found].var() * len(found) for found in members.values())
-        variances = scatter / max(counts.sum() - len(counts), 1) / counts
+        means, variances = _category_means(profile, members)
         order = np.argsort(-means, kind="stable")
         count = _count_preferred(means[order], variances[order], ratio)
         preferences.append(tuple(names[index] for index in sorted(order[:count])))
     return preferences
+
+
+def preference_effect(
+    effects: Floats, categories: Sequence[str], preferred: Sequence[str]
+) -> Floats:
+    """Each voxel's mean effect in the preferred categories, less its mean in the others."""
+    inside, measured = np.isin(categories, preferred), np.ma.masked_invalid(effects)
+    difference = measured[:, inside].mean(axis=1) - measured[:, ~inside].mean(axis=1)
+    effect: Floats = difference.filled(np.nan)
+    return effect
+
+
+def _category_means(profile: Floats, members: dict[str, Integers]) -> tuple[Floats, Floats]:
+    """The mean of each category, and its variance as judged from the scatter within all."""
+    counts = np.array([len(found) for found in members.values()])
+    means = np.array([profile[found].mean() for found in members.values()])
+    scatter = sum(profile[found].var() * len(found) for found in members.values())
+    return means, scatter / max(counts.sum() - len(counts), 1) / counts
 
 
 def _count_preferred(descending: Floats, variances: Floats, ratio: float) -> int:
@@ -152,9 +173,16 @@ def _count_preferred(descending: Floats, variances: Floats, ratio: float) -> int
 
 
 def name_systems(
-    profiles: ArrayLike, categories: Sequence[str], unnamed: str = "system"
+    profiles: ArrayLike,
+    categories: Sequence[str],
+    unnamed: str = "system",
+    *,
+    errors: ArrayLike | None = None,
 ) -> list[str]:
-    """Name each system after its `preferred_categories`, and number one that prefers nothing.
+    """Name each system after its `preferred_categories` or, if it has none, after what it does.
+
+    Such a name is "more for faces", "less for faces", "all conditions", "deactivated" or "little
+    response". A profile that is only noise around zero gets a number.
 
     Parameters
     ----------
@@ -162,19 +190,51 @@ def name_systems(
     categories : sequence of str
         The category of each condition.
     unnamed : str
-        The word before the number.
+        The word before a number.
+    errors : array of shape (systems, conditions), optional
+        The profiles' standard errors, so that no system is named after a difference within them.
 
     Returns
     -------
     list of str
 
+    References
+    ----------
+    Golland, Lashkari and Venkataraman (2008). Spatial patterns and functional profiles for
+    discovering structure in fMRI data.
+
     Examples
     --------
-    >>> name_systems([[2, 1, 1], [0, 0, 0]], ["face", "house", "tool"])
-    ['face', 'system 2']
+    >>> name_systems([[2, 1, 1], [2, 2, 2], [2, 2.5, 2], [-1, -2, -1]], ["face", "house", "tool"])
+    ['face', 'all conditions', 'more for house', 'deactivated']
     """
-    preferences = preferred_categories(profiles, categories)
-    return [", ".join(found) or f"{unnamed} {index}" for index, found in enumerate(preferences, 1)]
+    values, members = _by_category(profiles, categories)
+    lengths = np.linalg.norm(values, axis=1)
+    squared_errors = np.zeros_like(values) if errors is None else np.square(errors)
+    names = []
+    for index, preferred in enumerate(preferred_categories(values, categories)):
+        means, variances = _category_means(values[index], members)
+        given = [squared_errors[index, found].mean() / len(found) for found in members.values()]
+        noise = np.sqrt(max(variances.mean(), np.mean(given)))
+        is_weak = 0 < lengths[index] < _SMALLEST_GAP * lengths.max()
+        behaviour = "little response" if is_weak else _behaviour(means, noise, list(members))
+        names.append(", ".join(preferred) or behaviour or f"{unnamed} {index + 1}")
+    return names
+
+
+def _behaviour(means: Floats, noise: float, categories: list[str]) -> str | None:
+    """Words for a profile that prefers nothing, from category means and their standard error."""
+    largest, spread = np.abs(means).max(), np.ptp(means)
+    gap = _SMALLEST_GAP * largest
+    if means.max() <= gap and np.median(means) < -gap:
+        return "deactivated"
+    if spread <= _FLAT_RANGE * largest or means.std() <= _GAP_STANDARD_ERRORS * noise:
+        return "all conditions" if means.mean() > max(gap, _GAP_STANDARD_ERRORS * noise) else None
+    descending = np.argsort(-means, kind="stable")
+    top = descending[means[descending] >= means.max() - _EXTREME_RANGE * spread]
+    bottom = descending[means[descending] <= means.min() + _EXTREME_RANGE * spread][::-1]
+    word, named = ("less", bottom) if 2 * len(bottom) < len(top) else ("more", top)
+    return f"{word} for {listed((categories[index] for index in named), _MOST_PREFERRED)}"
 
 
 def split_category_scores(profiles: ArrayLike, categories: Sequence[str]) -> Floats:

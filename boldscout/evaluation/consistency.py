@@ -15,8 +15,9 @@ from boldscout.evaluation.requirements import require
 from boldscout.models.parallel import Seed, checkpoint, map_in_threads, random_streams
 
 LEVEL = 0.05  #: a system is called consistent at or below this corrected p-value
-_FEWEST_CONDITIONS = 3  # over two conditions, every correlation is 1 or -1
+FEWEST_CONDITIONS = 3  # over two conditions, every correlation is 1 or -1
 _BATCH = 100  # permutations for each random stream, so that threads change no result
+_NULL_BINS = 100  # of the histograms, over scores from 0 to 1
 _ROUNDING = 1e-5  # scores this close are ties, which count against significance
 
 
@@ -28,12 +29,20 @@ class Consistency:
     p: Floats  #: (systems,)
     p_corrected: Floats  #: (systems,), for the number of systems (family-wise)
     threshold: float  #: the score that the best system exceeds in 5% of the permutations
+    tested: Floats  #: (systems,), the scores that `p_corrected` compares with the best by chance
+    null: Floats  #: (permutations, systems), the scores by chance
 
     @property
     def scores(self) -> Floats:
         """(systems,), the mean correlation over subjects."""
         scores: Floats = self.correlations.mean(axis=0)
         return scores
+
+    def null_histograms(self) -> tuple[Floats, Floats, Floats]:
+        """The bins' centres, and the share in each of all null scores and of each draw's best."""
+        every, edges = np.histogram(np.minimum(self.null, 1), _NULL_BINS, (0, 1))
+        best, _ = np.histogram(np.minimum(self.null.max(axis=1), 1), edges)
+        return (edges[:-1] + edges[1:]) / 2, every / every.sum(), best / best.sum()
 
 
 def consistency_test(
@@ -89,7 +98,7 @@ def consistency_test(
     """
     group = np.asarray(profiles, dtype=np.float64)
     require("The consistency score", len(subject_profiles), 2, "subjects")
-    require("The consistency score", group.shape[-1], _FEWEST_CONDITIONS, "conditions")
+    require("The consistency score", group.shape[-1], FEWEST_CONDITIONS, "conditions")
     require("The permutation test", n_permutations, 1, "permutation")
     unknown = [None] * len(subject_profiles)
     given, measured = _stack(subject_profiles, unknown, group.shape)
@@ -111,9 +120,8 @@ def consistency_test(
     supported = np.minimum(tested, correlations.mean(axis=0))
     pooled = p_values(np.where(p_values(tested, best) <= LEVEL, supported, tested), null.ravel())
     p = np.maximum(pooled, 1 / (n_permutations + 1))
-    return Consistency(
-        correlations, p, p_values(supported, best), float(np.quantile(best, 1 - LEVEL))
-    )
+    threshold = float(np.quantile(best, 1 - LEVEL))
+    return Consistency(correlations, p, p_values(supported, best), threshold, supported, null)
 
 
 def agreement_test(
@@ -156,7 +164,7 @@ def agreement_test(
     array([0.75, 0.01])
     """
     larger, smaller = sorted([standardise(first), standardise(second)], key=len, reverse=True)
-    require("Comparing two fits", larger.shape[-1], _FEWEST_CONDITIONS, "conditions")
+    require("Comparing two fits", larger.shape[-1], FEWEST_CONDITIONS, "conditions")
     score = match_profiles(larger, smaller, signed=signed).score
     stream = random_streams(random_state, 1)[0]
     products = (larger @ stream.permutation(smaller.T) for _ in range(n_permutations))

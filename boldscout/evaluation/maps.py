@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import sparse, stats
 from scipy.sparse.csgraph import connected_components
@@ -61,6 +62,11 @@ def contrast_overlap(
     Overlap
         Counts of voxels, `dice` and `mean_t` for each system.
 
+    References
+    ----------
+    Golland, Lashkari and Venkataraman (2008). Spatial patterns and functional profiles for
+    discovering structure in fMRI data. Figure 4.
+
     Examples
     --------
     >>> contrast_overlap([0, 0, 1, -1], [9, 8, 0, 1], dof=100, n_systems=2).dice
@@ -72,11 +78,29 @@ def contrast_overlap(
             f"{system.size} labels do not fit a t map of {statistic.size} voxels. "
             "Give both for the same voxels, with the label -1 outside the systems."
         )
-    significant, inside = statistic > stats.t.isf(p, dof), system >= 0
+    significant, inside = statistic > contrast_threshold(dof, p), system >= 0
     sizes = np.bincount(system[inside], minlength=n_systems)
     shared = np.bincount(system[inside & significant], minlength=n_systems)
     totals = np.bincount(system[inside], statistic[inside], minlength=n_systems)
     return Overlap(sizes, shared, int(significant.sum()), totals / np.maximum(sizes, 1))
+
+
+def contrast_threshold(dof: float, p: float = CONTRAST_P) -> float:
+    """The t above which a contrast is significant, one-sided."""
+    return float(stats.t.isf(p, dof))
+
+
+def pooled_overlap(rows: pd.DataFrame) -> pd.DataFrame:
+    """Pool the subjects' `Overlap` with one contrast by "index" and "name"; the best Dice first."""
+    grouped = rows.assign(t=rows["mean_t"] * rows["n_voxels"]).groupby(["index", "name"])
+    sums = grouped[["n_voxels", "n_shared", "n_significant", "t"]].sum()
+    voxels = sums["n_voxels"].clip(lower=1)
+    pooled = sums.assign(
+        dice=2 * sums["n_shared"] / (voxels + sums["n_significant"]),
+        precision=sums["n_shared"] / voxels,
+        mean_t=sums["t"] / voxels,
+    )
+    return pooled.sort_values(["dice", "mean_t"], ascending=False).reset_index()
 
 
 def group_probability(subjects: Iterable[tuple[Booleans, Floats]]) -> tuple[Booleans, Floats]:
@@ -132,6 +156,11 @@ def find_peaks(values: ArrayLike, neighbours: Integers, threshold: float) -> lis
     -------
     list of Peak
         The highest first.
+
+    References
+    ----------
+    Lashkari et al. (2012). Search for patterns of functional specificity in the brain. NeuroImage
+    59, 1348–1368. Figures 8 to 10 show the maps that this summarises.
 
     Examples
     --------

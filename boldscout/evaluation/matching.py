@@ -69,13 +69,14 @@ def match_profiles(reference: ArrayLike, other: ArrayLike, *, signed: bool = Tru
     >>> match_profiles([[1, 0, 0], [0, 1, 0]], [[0, 5, 0], [2, 0, 0]]).partner
     array([1, 0])
     """
-    correlation = checked_correlations(reference, other)
+    first, second = comparable(reference, other)
+    correlation = np.clip(standardise(first) @ standardise(second).T, -1, 1)
     return match(correlation if signed else np.abs(correlation))
 
 
-def checked_correlations(reference: ArrayLike, other: ArrayLike) -> Floats:
-    """The correlation of each row of one (components, features) array with each of another."""
-    first, second = np.asarray(reference), np.asarray(other)
+def comparable(reference: ArrayLike, other: ArrayLike) -> tuple[Floats, Floats]:
+    """Two finite (components, features) arrays with the same features."""
+    first, second = np.asarray(reference, dtype=np.float64), np.asarray(other, dtype=np.float64)
     if first.ndim != 2 or second.ndim != 2 or first.shape[1] != second.shape[1]:
         raise InputError(
             f"Arrays of shapes {first.shape} and {second.shape} cannot be matched. "
@@ -83,8 +84,7 @@ def checked_correlations(reference: ArrayLike, other: ArrayLike) -> Floats:
         )
     if not (np.isfinite(first).all() and np.isfinite(second).all()):
         raise InputError("The profiles hold NaN or infinity. Leave those features out.")
-    correlation: Floats = np.clip(standardise(first) @ standardise(second).T, -1, 1)
-    return correlation
+    return first, second
 
 
 def match_labels(reference: ArrayLike, other: ArrayLike) -> Matching:
@@ -136,6 +136,11 @@ def align_labels(reference: ArrayLike, other: ArrayLike) -> Integers:
     -------
     ndarray of shape (voxels,)
         `other`, renumbered. Labels without a partner get new numbers.
+
+    References
+    ----------
+    Golland, Lashkari and Venkataraman (2008). Spatial patterns and functional profiles for
+    discovering structure in fMRI data. They match labels greedily; this is the optimum.
 
     Examples
     --------

@@ -26,6 +26,11 @@ def prediction_score(predicted: ArrayLike, observed: ArrayLike) -> float:
     float
         A flat prediction scores 0.
 
+    References
+    ----------
+    Stone (1974). Cross-validatory choice and assessment of statistical predictions. Journal of the
+    Royal Statistical Society B 36, 111–147.
+
     Examples
     --------
     >>> round(prediction_score([[1, 2, 3], [1, 1, 1]], [[2, 4, 6], [1, 0, 0]]), 2)

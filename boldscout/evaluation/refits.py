@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from boldscout.arrays import Booleans, Floats
-from boldscout.evaluation.consistency import agreement_test
+from boldscout.evaluation.consistency import FEWEST_CONDITIONS, agreement_test
 from boldscout.evaluation.matching import match_profiles, standardise
 from boldscout.evaluation.requirements import require
 
@@ -27,7 +27,7 @@ def measured_conditions(effects: Sequence[Floats]) -> Booleans:
 def shared_conditions(refits: Sequence[Floats]) -> Booleans:
     """The conditions that all the refits have, of which a correlation needs three."""
     shared: Booleans = np.all(np.isfinite(np.vstack(refits)), axis=0)
-    require("Comparing two fits", int(shared.sum()), 3, "conditions in both")
+    require("Comparing two fits", int(shared.sum()), FEWEST_CONDITIONS, "conditions in both")
     return shared
 
 

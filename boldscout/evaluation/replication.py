@@ -9,8 +9,9 @@ from scipy import stats
 from boldscout.arrays import Booleans, Floats, Integers
 from boldscout.evaluation.consistency import LEVEL
 from boldscout.evaluation.exchangeability import equaliser
-from boldscout.evaluation.matching import checked_correlations, standardise
+from boldscout.evaluation.matching import comparable, standardise
 from boldscout.evaluation.refits import shared_conditions
+from boldscout.models.profiles.von_mises_fisher import unit_length
 
 #: A system replicates if its counterparts in two halves correlate this well, and so share half of
 #: their variance. The replication benchmark shows how often a new sample bears that out.
@@ -20,6 +21,8 @@ FINDING = "finding"
 NOT_REPLICATED = "not replicated"
 CHANCE = "could be chance"
 UNTESTED = "untested"
+#: From the most to the least believable.
+VERDICTS = (FINDING, UNTESTED, NOT_REPLICATED, CHANCE)
 
 
 def replication_scores(
@@ -32,7 +35,7 @@ def replication_scores(
 ) -> Floats:
     """How alike each system comes out in two fits to separate halves of the data.
 
-    Each profile of a half goes to the system that it correlates with most, and a system's
+    Each profile of a half goes to the system that is nearest in angle, and a system's
     counterpart is the mean of those that it gets. So a half may split a system at no cost, but a
     system that a half merged with another, or did not find, has no counterpart.
 
@@ -143,6 +146,11 @@ def system_verdicts(p_corrected: ArrayLike, replication: ArrayLike) -> list[str]
         "could be chance" if p is above 0.05; else "not replicated" if the score is below 0.7;
         else "untested" if either is missing; else "finding".
 
+    References
+    ----------
+    Lashkari et al. (2012). Search for patterns of functional specificity in the brain. NeuroImage
+    59, 1348–1368. It reports the two kinds of evidence apart.
+
     Examples
     --------
     >>> system_verdicts([0.01, 0.01, 0.3, np.nan], [0.9, 0.0, 0.9, 0.9])
@@ -163,8 +171,11 @@ def split_subjects(n_subjects: int, seed: int) -> tuple[list[int], list[int]]:
 def _nearest(
     main: Floats, refit: Floats, shared: Booleans, signed: bool
 ) -> tuple[Integers, Floats]:
-    """For each profile of a refit, the system that it is most like, and the sign that fits it."""
-    correlations = checked_correlations(refit[:, shared], main[:, shared])
-    nearest = (correlations if signed else np.abs(correlations)).argmax(axis=1)
-    closest = correlations[np.arange(len(refit)), nearest]
-    return nearest, np.where(signed | (closest >= 0), 1.0, -1.0)
+    """For each profile of a refit, the nearest system, and the sign that fits it.
+
+    By correlation, a flat profile would go to any system that shares its slight pattern.
+    """
+    first, second = map(unit_length, comparable(refit[:, shared], main[:, shared]))
+    cosines = first @ second.T
+    nearest = (cosines if signed else np.abs(cosines)).argmax(axis=1)
+    return nearest, np.where(signed | (cosines[np.arange(len(refit)), nearest] >= 0), 1.0, -1.0)

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 from scipy.cluster.hierarchy import linkage
 
 from boldscout.arrays import Booleans, Floats, Integers
-from boldscout.evaluation.matching import checked_correlations
+from boldscout.evaluation.matching import comparable
 from boldscout.models.profiles.von_mises_fisher import unit_length
 
 #: Systems that join at this similarity or above are near-twins, and form one family. It is above
@@ -37,8 +37,8 @@ class SystemTree:
 def system_tree(profiles: ArrayLike, shares: ArrayLike | None = None) -> SystemTree:
     """Join systems by average linkage on the similarity of their profiles.
 
-    The similarity of two profiles is the lower of their correlation and their cosine. Twins thus
-    agree in what they prefer and also in their response against the baseline.
+    The similarity of two profiles is their concordance correlation, once both have unit length.
+    Twins thus agree in what they prefer, in how strongly, and in their level against the baseline.
 
     Parameters
     ----------
@@ -53,18 +53,17 @@ def system_tree(profiles: ArrayLike, shares: ArrayLike | None = None) -> SystemT
 
     References
     ----------
-    Sokal and Michener (1958). A statistical method for evaluating systematic relationships.
-    University of Kansas Science Bulletin 38, 1409–1438.
+    Lin (1989). A concordance correlation coefficient to evaluate reproducibility. Biometrics 45,
+    255–268.
 
     Examples
     --------
     >>> system_tree([[1, 0, 0, 0], [0, 0, 1, 1], [1, 0.1, 0, 0]]).cut()
     array([3, 1, 3])
     """
-    values = np.asarray(profiles, dtype=np.float64)
-    correlation, count = checked_correlations(values, values), len(values)
-    similarity = np.minimum(correlation, unit_length(values) @ unit_length(values).T)
-    distances = 1 - similarity[np.triu_indices(count, 1)]
+    values, _ = comparable(profiles, profiles)
+    count = len(values)
+    distances = 1 - _concordance(unit_length(values))[np.triu_indices(count, 1)]
     joins = linkage(distances, "average") if count > 1 else np.empty((0, 4))
     children = joins[:, :2].astype(np.intp)
     members = np.eye(2 * count - 1, count, dtype=bool)
@@ -74,3 +73,12 @@ def system_tree(profiles: ArrayLike, shares: ArrayLike | None = None) -> SystemT
     weights = members * np.maximum(sizes, 1e-12)  # so that an empty system keeps its profile
     means = weights @ values / weights.sum(axis=1, keepdims=True)
     return SystemTree(children, 1 - joins[:, 2], members, members @ sizes, means)
+
+
+def _concordance(profiles: Floats) -> Floats:
+    """Twice the covariance of each pair, over their variances and squared difference of means."""
+    means, covariance = profiles.mean(axis=1), np.atleast_2d(np.cov(profiles, bias=True))
+    variances = covariance.diagonal()
+    total = variances + variances[:, None] + np.square(means - means[:, None])
+    concordance: Floats = np.divide(2 * covariance, total, out=np.ones_like(total), where=total > 0)
+    return np.minimum(concordance, 1)

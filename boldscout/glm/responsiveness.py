@@ -33,18 +33,22 @@ class Responsiveness:
     why_all: str | None = None
     signal_kept: float | None = None  #: by the voxels that more probably respond than not
 
+    @property
+    def share(self) -> float:
+        return float(self.mask.mean())
 
-def responsive_voxels(repeats: Floats | None, mask_p: float, n_voxels: int) -> Responsiveness:
+
+def responsive_voxels(repeats: Floats, mask_p: float) -> Responsiveness:
     """Leave out the voxels that (repeats, voxels, conditions) effects show to be noise.
 
     A few repeats give an F test far too little power for a fixed level such as `mask_p`, which
     would discard most of a region that responds throughout. So the F values are modelled as a
-    mixture of scaled F distributions (empirical Bayes, as in Stephens 2017), and a voxel is also
+    mixture of scaled F distributions (empirical Bayes), and a voxel is also
     kept if it more probably responds than not. Voxels that cannot be tested are kept.
     """
-    everything = np.ones(n_voxels, dtype=bool)
-    if repeats is None:
-        return Responsiveness(everything, "there is one map of each condition, and no variance")
+    everything = np.ones(repeats.shape[1], dtype=bool)
+    if len(repeats) < 2:
+        return Responsiveness(everything, "one map of each condition does not show the noise")
     tested, f, dof = omnibus_f(repeats)
     if not tested.any():
         return Responsiveness(

@@ -1,13 +1,19 @@
-"""Figures of the evidence: consistency, sizes across subjects, and pairs of categories."""
+"""Figures of the evidence: consistency, chance, replication, near-twins and categories."""
+
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from boldscout.derivatives.colors import color
 from boldscout.evaluation.consistency import LEVEL
+from boldscout.evaluation.matching import standardise
+from boldscout.evaluation.tree import TWIN_SIMILARITY
 from boldscout.plotting.style import GREY, INK, name_ticks, new_figure, plain
 
+_ROW_INCHES = 0.2
 _MOST_WRITTEN = 10  # categories; with more, the accuracies no longer fit in their cells
 
 
@@ -48,6 +54,102 @@ def subjects_figure(
     panels[0, 0].set_yticks(rows, names)
     panels[0, 0].set_ylim(len(ranked) - 0.4, -0.6)
     return figure
+
+
+def null_figure(ranked: pd.DataFrame, null: pd.DataFrame, threshold: float) -> Figure:
+    """The distribution of consistency by chance, above a row for each system's tested score."""
+    height = _ROW_INCHES * len(ranked) + 0.2
+    figure, (top, bottom) = new_figure(7, height + 1.8, 2, sharex=True, height_ratios=[1.2, height])
+    for column, label, alpha in (
+        ("any", "any, by chance", 0.35),
+        ("best", "the best, by chance", 0.8),
+    ):
+        top.fill_between(
+            null["consistency"],
+            null[column],
+            step="mid",
+            color=GREY,
+            alpha=alpha,
+            label=label,
+            linewidth=0,
+        )
+    top.legend(frameon=False, fontsize=8)
+    top.set(
+        yticks=[], ylim=(0, None), xlim=(min(0, ranked["tested_consistency"].min() - 0.03), 1.02)
+    )
+    top.spines["left"].set_visible(False)
+    colours = [color(index) for index in ranked["index"]]
+    bottom.scatter(ranked["tested_consistency"], range(len(ranked)), s=30, c=colours, zorder=2)
+    bottom.grid(axis="y", color=GREY, alpha=0.2, linewidth=0.5)
+    bottom.set_xlabel("Consistency")
+    _name_rows(bottom, ranked)
+    for axes in (top, bottom):
+        axes.axvline(threshold, color=INK, linestyle="--", linewidth=0.8)
+    return figure
+
+
+def halves_figure(ranked: pd.DataFrame, halves: pd.DataFrame, categories: Sequence[str]) -> Figure:
+    """A row for each system, with its counterparts from both halves drawn over each other.
+
+    `halves` has three leading columns and then the conditions: all systems of one half, then of
+    the other.
+    """
+    names, first, inverse = np.unique(categories, return_index=True, return_inverse=True)
+    order = np.argsort(first[inverse], kind="stable")
+    values = halves.iloc[:, 3:].to_numpy(float)[:, order]
+    shared = np.isfinite(values).all(axis=0)
+    curves = standardise(values[:, shared]).reshape(2, len(ranked), -1)
+    figure, axes = new_figure(8, 1.2 + 2 * _ROW_INCHES * len(ranked))
+    for row, (index, score) in enumerate(zip(ranked["index"], ranked["replication"], strict=True)):
+        pair = curves[:, index - 1]
+        scale = 0.45 / max(np.abs(pair).max(), 1e-12)
+        for curve, ink, width in zip(pair, (color(index), INK), (2, 0.8), strict=True):
+            if curve.any():
+                axes.plot(np.flatnonzero(shared), row - scale * curve, color=ink, linewidth=width)
+        beside = {"transform": axes.get_yaxis_transform(), "va": "center", "size": 8, "color": INK}
+        axes.text(1.01, row, f"{score:.2f}", **beside)
+    _name_rows(axes, ranked)
+    appearance = np.argsort(first)
+    centres = [float(np.flatnonzero(inverse[order] == category).mean()) for category in appearance]
+    name_ticks(axes, names[appearance].tolist(), centres, most=40)
+    axes.set_xlim(-0.5, len(order) - 0.5)
+    return figure
+
+
+def tree_figure(summary: pd.DataFrame, tree: pd.DataFrame, level: float | None) -> Figure:
+    """A dendrogram. If there is a `level`, a node whose replication reaches it is filled."""
+    joins = list(zip(tree["node"], *tree[["first", "second"]].to_numpy(int).T, strict=True))
+    leaves = {index: [index] for index in summary["index"]}
+    for node, first, second in joins:
+        leaves[node] = leaves[first] + leaves[second]
+    order = leaves[joins[-1][0]]
+    places = {index: (1.0, float(row)) for row, index in enumerate(order)}
+    figure, axes = new_figure(7, 0.8 + _ROW_INCHES * len(order))
+    for (node, first, second), similarity in zip(joins, tree["similarity"], strict=True):
+        (x1, y1), (x2, y2) = places[first], places[second]
+        axes.plot([x1, similarity, similarity, x2], [y1, y1, y2, y2], color=GREY, linewidth=1)
+        places[node] = (similarity, (y1 + y2) / 2)
+    inks = [*map(color, summary["index"]), *[INK] * len(tree)]
+    if level is not None:
+        scores = [*summary["replication"], *tree["replication"]]
+        faces = [
+            ink if score >= level else "white" for ink, score in zip(inks, scores, strict=True)
+        ]
+        x, y = np.transpose([places[node] for node in sorted(places)])
+        axes.scatter(x, y, s=26, c=faces, edgecolors=inks, zorder=3)
+    axes.axvline(TWIN_SIMILARITY, color=INK, linestyle="--", linewidth=0.8)
+    axes.set(
+        xlabel="Similarity", xlim=(1.03, min(tree["similarity"].min(), TWIN_SIMILARITY) - 0.05)
+    )
+    axes.spines["left"].set_visible(False)
+    _name_rows(axes, summary.iloc[np.subtract(order, 1)])
+    return figure
+
+
+def _name_rows(axes: Axes, rows: pd.DataFrame) -> None:
+    names = [f"{index}  {plain(name, 28)}" for index, name in rows[["index", "name"]].to_numpy()]
+    axes.set_yticks(range(len(rows)), names)
+    axes.set_ylim(len(rows) - 0.4, -0.6)
 
 
 def pairs_figure(pairs: pd.DataFrame) -> Figure:

@@ -42,12 +42,22 @@ def test_systems_are_named_after_what_they_prefer():
         [0.3, 0.2, 0.9, 0.1, 0.2, 0.3],
         [0.1, 0.1, 0.1, 0.9, 0.8, 0.2],
         [0.7, 0.8, 0.9, 0.8, 0.7, 0.75],
+        [0.8, 0.8, 0.83, 0.8, 0.78, 0.8],
+        [0.02, 0.03, 0.025, 0.02, 0.025, 0.03],
         [0.8, 0.8, 0.1, 0.8, 0.8, 0.8],
         [0.01, -0.5, -1, -0.9, -0.8, -0.7],
         [0, 0, 0, 0, 0, 0],
     ]
-    unnamed = [f"system {index}" for index in range(3, 7)]
-    assert name_systems(profiles, NAMES) == ["faces", "houses, scenes", *unnamed]
+    assert name_systems(profiles, NAMES) == [
+        *("faces", "houses, scenes", "more for faces", "all conditions", "little response"),
+        *("less for faces", "deactivated", "system 8"),
+    ]
+
+
+def test_no_system_is_named_after_a_difference_within_its_errors():
+    profile = np.array([[0.7, 0.8, 0.9, 0.8, 0.7, 0.75]])
+    assert name_systems(profile, NAMES, errors=np.full((1, 6), 0.01)) == ["more for faces"]
+    assert name_systems(profile, NAMES, errors=np.full((1, 6), 0.1)) == ["all conditions"]
 
 
 def test_selectivity_takes_one_and_a_half_times_every_other_response():

@@ -10,6 +10,7 @@ import pytest
 
 import boldscout
 from boldscout.evaluation import match_profiles
+from boldscout.evaluation.replication import split_subjects
 from boldscout.simulate.study import TINY, simulate_study
 
 SPACE = "MNI152NLin2009cAsym"
@@ -68,7 +69,8 @@ def test_planted_systems_are_consistent_reproducible_and_located(planted):
     assert found.similarity.min() > 0.95
     assert (summary.p_corrected < 0.01).all()
     checks = ["consistency", "r_subject_halves", "r_run_halves", "r_split_conditions"]
-    assert (summary[checks] > 0.9).all(axis=None)
+    assert (summary[[*checks, "replication"]] > 0.9).all(axis=None)
+    assert (summary.verdict == "finding").all()
     peaks = table(out, "profiles", "peaks").groupby("index").x.first()
     assert (peaks[found.partner + 1] // 6).tolist() == [0, 1, 2]
     figures = json.loads(next(out.glob("group/*profiles_evidence.json")).read_text())
@@ -120,6 +122,40 @@ def test_a_study_too_small_for_a_score_gets_a_sentence(
         assert not pd.read_csv(path, sep="\t").isna().any(axis=None), path.name
 
 
+def test_repeats_give_a_mask_without_the_slab_of_noise(planted):
+    (path,) = planted[1].glob("sub-1/func/*_desc-responsive_mask.nii.gz")
+    mask = nib.load(path).get_fdata()
+    assert mask[:6].mean() > 0.95
+    assert mask[6:].mean() < 0.2
+
+
+def test_by_default_a_system_that_half_of_the_people_lack_is_no_finding(tmp_path, run_app):
+    subjects = planted_effects(6, 16, 1)[1][:, :, :6]
+    lacking = split_subjects(6, seed=0)[0]
+    subjects[lacking, :, 4:] = subjects[lacking, :, :2, ::-1]
+    study, out = write_effect_maps(tmp_path / "maps", subjects), tmp_path / "out"
+    run_app(study, out, "group", *QUICK, "--analysis", "profiles", "--n-components", 3)
+    summary = table(out, "profiles", "summary")
+    assert summary.verdict[:2].tolist() == ["finding", "finding"]
+    assert summary.verdict[2] != "finding"
+    assert summary.replication[2] == 0
+    assert table(out, "profiles", "tree").members.iloc[-1] == "1 2 3"
+    assert "2 are findings" in report_text(out)
+    drawn = {path.stem.rsplit("_")[-1] for path in out.glob("figures/group_*.svg")}
+    assert {"halves", "null", "tree", "stimuli"} <= drawn
+    decisions = json.loads((out / "logs" / "decisions.json").read_text())["decisions"]
+    assert {one["name"]: one["value"] for one in decisions}["replication_halves"] == "subjects"
+
+
+def test_halves_too_small_to_fit_leave_the_systems_untested(tmp_path, run_app):
+    subjects = planted_effects(2, 4, 1)[1][:, :, :6, :1, :1]
+    study, out = write_effect_maps(tmp_path / "maps", subjects), tmp_path / "out"
+    flags = ("--analysis", "profiles", "--n-components", 7, "--n-permutations", 0)
+    run_app(study, out, "group", *QUICK, *flags)
+    assert set(table(out, "profiles", "summary").verdict) == {"untested"}
+    assert "too little to fit the model again" in report_text(out)
+
+
 def test_ica_refuses_subjects_in_their_own_spaces(small_study, tmp_path, run_app):
     outcome = run_app(small_study, tmp_path / "out", "group", *QUICK, "--analysis", "ica", status=2)
     assert "not in a common space" in outcome.output
@@ -143,6 +179,8 @@ def test_haxby_has_a_house_cluster(real_data, tmp_path, run_app):
     overlap = table(out, "profiles", "overlap")
     houses = overlap[overlap.name == "house"]
     assert houses.n_shared.sum() > 0.8 * houses.n_voxels.sum() > 0
+    assert "finding" in table(out, "profiles", "summary").query("name == 'house'").verdict.tolist()
+    assert list(out.glob("figures/*_desc-profiles_contrasts.svg"))
 
 
 def test_ica_accepts_raw_runs_that_will_be_normalised(tmp_path, run_app):

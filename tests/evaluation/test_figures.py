@@ -5,8 +5,11 @@ import pandas as pd
 import pytest
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 
-from boldscout.plotting.evidence import subjects_figure
+from boldscout.geometry import Geometry
+from boldscout.plotting.contrasts import MapPair, pairs_of_maps_figure
+from boldscout.plotting.evidence import subjects_figure, tree_figure
 from boldscout.plotting.profiles import Profiles, card_figure
+from boldscout.plotting.stimuli import stimuli_figure
 
 
 def profiles_of(n_conditions, n_categories):
@@ -38,3 +41,33 @@ def test_a_hundred_subjects_fit_in_one_figure():
     figure = subjects_figure(pd.DataFrame({"index": range(1, 31), "name": "faces"}), people, 0.3)
     assert_apart(figure, figure.axes[0].get_yticklabels())
     assert len(figure.axes[0].collections[0].get_offsets()) == 3000
+
+
+def test_stimuli_are_drawn_from_the_strongest_to_the_weakest():
+    names = [f"images/s{index}.png" for index in range(20)]
+    profiles = pd.DataFrame([[1, "a", *range(20)]], columns=["index", "name", *names])
+    pictures = {
+        name: np.full((4, 4, 3), index, np.uint8) for index, name in enumerate(names[1:], 1)
+    }
+    (axes,) = stimuli_figure(profiles, profiles, pictures).axes
+    assert [image.get_array()[0, 0, 0] for image in axes.images] == [*range(19, 10, -1), 2, 1]
+    assert [text.get_text() for text in axes.texts] == ["s0.png"]
+
+
+def test_the_tree_puts_twins_side_by_side_and_fills_what_replicates():
+    summary = pd.DataFrame({"index": [1, 2, 3], "name": list("abc"), "replication": [0, 0.9, 0]})
+    joins = {"node": [4, 5], "first": [1, 2], "second": [3, 4], "similarity": [0.9, 0.1]}
+    (axes,) = tree_figure(summary, pd.DataFrame(joins | {"replication": [0.8, 0.9]}), 0.7).axes
+    assert [label.get_text() for label in axes.get_yticklabels()] == ["2  b", "1  a", "3  c"]
+    is_hollow = (axes.collections[0].get_facecolors() == 1).all(axis=1)
+    assert is_hollow.tolist() == [True, False, True, False, False]
+
+
+def test_a_map_and_its_contrast_show_the_same_slices_with_the_left_on_the_left():
+    brain = Geometry(np.ones((6, 5, 8), bool), np.diag([-2.0, 2, 2, 1]))
+    values = np.zeros((6, 5, 8))
+    values[5, 0, 6] = 1  # the leftmost voxel, since x runs from right to left
+    pair = MapPair(brain, None, 1, "a", values.ravel(), "a - b", 9 * values.ravel(), 3.0)
+    left, right = pairs_of_maps_figure([pair]).axes
+    for shown in (left.images[1].get_array(), right.images[1].get_array()):
+        assert np.argwhere(shown.filled(0) > 0).tolist() == [[0, 12]]

@@ -40,6 +40,13 @@ def test_the_same_pattern_above_and_below_baseline_is_no_twin():
     assert tree.cut(-1).tolist() == [4, 4, 4]
 
 
+def test_a_nearly_flat_profile_is_not_taken_for_a_selective_one_of_the_same_pattern():
+    profiles = np.array([PROFILES[0], 10 + PROFILES[0] + 0.5 * PROFILES[1]])
+    half = np.array([PROFILES[0], 10 + PROFILES[0]])
+    assert system_tree(half).cut().tolist() == [0, 1]
+    np.testing.assert_allclose(replication_scores(profiles, [half, half]), 1)
+
+
 def test_one_system_is_a_tree_without_joins():
     tree = system_tree(PROFILES[:1])
     assert (len(tree.children), tree.cut().tolist()) == (0, [0])

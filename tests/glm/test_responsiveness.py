@@ -17,7 +17,7 @@ def draw(n_repeats, amplitude, n_conditions=12, seed=0):
 
 
 def mask_of(repeats, mask_p=1e-6):
-    return responsive_voxels(repeats, mask_p, repeats.shape[1])
+    return responsive_voxels(repeats, mask_p)
 
 
 @pytest.mark.parametrize("kind", ["plain", "centred", "ragged"])

@@ -135,7 +135,7 @@ class _Preprocessing(_Design):
 @flag_group("Mask")
 class _Masking(_Preprocessing):
     mask_p: float = flag(
-        1e-6, "keep voxels whose F test passes this level", "P", values.probability, needs_runs=True
+        1e-6, "keep voxels whose F test passes this level", "P", values.probability
     )
     mask: Path | None = flag(None, "analyse only inside this image", "FILE", values.input_file)
     exclude_mask: Path | None = flag(

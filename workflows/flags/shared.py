@@ -51,6 +51,6 @@ class EvidenceSettings(RunSettings):
     )
     reproducibility: tuple[str, ...] = flag(
         (),
-        "checks that refit the model",
-        choices=("subjects", "runs", "categories", "restarts", "hyperparameters", "all"),
+        "further checks that refit the model; none also skips the refits to two halves",
+        choices=("subjects", "runs", "categories", "restarts", "hyperparameters", "all", "none"),
     )

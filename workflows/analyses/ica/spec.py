@@ -5,12 +5,13 @@ from boldscout.workflows.flags.declaration import flag_group
 from boldscout.workflows.flags.shared import (
     ComponentSettings,
     EvidenceSettings,
+    PublishedSettings,
     RestartSettings,
 )
 
 
 @flag_group("ICA")
-class IcaSettings(RestartSettings, ComponentSettings, EvidenceSettings):
+class IcaSettings(RestartSettings, ComponentSettings, EvidenceSettings, PublishedSettings):
     pass
 
 

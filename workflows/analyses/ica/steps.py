@@ -2,38 +2,86 @@
 
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from boldscout.derivatives.effects import EffectFiles, read_effects, read_geometry
 from boldscout.derivatives.images import write_map
-from boldscout.derivatives.saved_models import load
 from boldscout.errors import Problem
 from boldscout.evaluation.uncertainty import component_errors, membership
 from boldscout.geometry import Geometry
 from boldscout.models.ica import TensorICA
 from boldscout.models.ica.reduction import stack_subjects
-from boldscout.workflows.engine.step_folder import describe_outcome, writes
+from boldscout.workflows.engine.step_folder import describe_outcome, record_decision, writes
 from boldscout.workflows.stages.evidence.solutions import (
     FIT_OUTPUTS,
     MODEL,
+    REFIT_OUTPUTS,
     Solution,
     result_file,
+    write_refit,
     write_solution,
 )
 from boldscout.workflows.stages.evidence.variants import Variant, errors_meaning, read_variant
+
+#: The ending of each file of group maps, the model's attribute, and what it holds.
+_MAPS = {
+    "components": ("maps_", "The group's independent maps, each of mean 0 and variance 1."),
+    "zmaps": ("z_maps_", "The independent maps over their standard errors."),
+    "probmaps": (
+        "probability_maps_",
+        "The probability that a voxel is activated or deactivated in each component, under a "
+        "mixture of a Gaussian and Gamma distributions. Threshold it at 0.5.",
+    ),
+}
 
 
 @writes(**FIT_OUTPUTS)
 def fit_ica(
     out: Path,
     *,
+    parameters: dict[str, Any],
+    files: list[EffectFiles],
+    conditions: tuple[str, ...],
+    task: str,
+    space: str | None,
+    n_jobs: int,
+) -> None:
+    model = TensorICA(**parameters, n_jobs=n_jobs, verbose=False)
+    write_solution(out, _fit(model, files, conditions, Variant()))
+    model.save(out / MODEL)
+    voxels = responsive_union(files)
+    for ending, (attribute, description) in _MAPS.items():
+        if hasattr(model, attribute):
+            stem, maps = result_file(out, task, "ica", ending, space), getattr(model, attribute)
+            write_map(stem, voxels, maps.T, {"Description": description})
+    describe_outcome(out, f"The number of independent components was {model.n_components_}.")
+    record_decision(
+        out,
+        "n_components",
+        model.n_components_,
+        given=model.n_components is not None,
+        explained_variance_ratio=model.explained_variance_ratio_,
+        converged=model.converged_,
+    )
+
+
+@writes(**REFIT_OUTPUTS)
+def refit_ica(
+    out: Path,
+    *,
+    parameters: dict[str, Any],
     files: list[EffectFiles],
     conditions: tuple[str, ...],
     variant: Variant,
-    count: int | None,
-    n_init: int,
-    seed: int,
     n_jobs: int,
 ) -> None:
+    model = TensorICA(**variant.restarted(parameters), n_jobs=n_jobs, verbose=False)
+    write_refit(out, lambda: _fit(model, files, conditions, variant))
+
+
+def _fit(
+    model: TensorICA, files: list[EffectFiles], conditions: tuple[str, ...], variant: Variant
+) -> Solution:
     union = responsive_union(files).mask
     conditions, responsive = read_variant(files, conditions, variant)
     # Halves of the runs are kept for responsive voxels only.
@@ -43,10 +91,9 @@ def fit_ica(
         read_effects(subject, whole_brain=True).aligned(conditions).values for subject in files
     )
     effects = stack_subjects(union, masks, everywhere if whole_brain else responsive)
-    model = TensorICA(count, n_init, random_state=seed, n_jobs=n_jobs, verbose=False).fit(effects)
+    model.fit(effects)
     model.conditions_ = conditions
-    model.save(out / MODEL)
-    solution = Solution(
+    return Solution(
         conditions,
         model.profiles_,
         "relative response",
@@ -57,17 +104,6 @@ def fit_ica(
         mask=union,
         loadings=model.loadings_,
     )
-    write_solution(out, solution)
-
-
-def write_components(
-    out: Path, *, saved: Path, files: list[EffectFiles], task: str, space: str | None
-) -> None:
-    about = {"Description": "The group's independent maps, each of mean 0 and variance 1."}
-    stem = result_file(out, task, "ica", "components", space)
-    model = load(saved)
-    write_map(stem, responsive_union(files), model.maps_.T, about)
-    describe_outcome(out, f"The number of independent components was {model.n_components_}.")
 
 
 def responsive_union(files: list[EffectFiles]) -> Geometry:

@@ -5,12 +5,13 @@ from boldscout.workflows.flags.declaration import flag_group
 from boldscout.workflows.flags.shared import (
     ComponentSettings,
     EvidenceSettings,
+    PublishedSettings,
     RestartSettings,
 )
 
 
 @flag_group("Profiles")
-class ProfilesSettings(RestartSettings, ComponentSettings, EvidenceSettings):
+class ProfilesSettings(RestartSettings, ComponentSettings, EvidenceSettings, PublishedSettings):
     pass
 
 

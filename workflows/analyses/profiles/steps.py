@@ -1,15 +1,18 @@
-"""The step of the profiles analysis."""
+"""The steps of the profiles analysis."""
 
 from pathlib import Path
+from typing import Any
 
 from boldscout.derivatives.effects import EffectFiles
 from boldscout.evaluation.uncertainty import mixture_errors
 from boldscout.models.profiles import ProfileMixture
-from boldscout.workflows.engine.step_folder import writes
+from boldscout.workflows.engine.step_folder import record_decision, writes
 from boldscout.workflows.stages.evidence.solutions import (
     FIT_OUTPUTS,
     MODEL,
+    REFIT_OUTPUTS,
     Solution,
+    write_refit,
     write_solution,
 )
 from boldscout.workflows.stages.evidence.variants import Variant, errors_meaning, read_variant
@@ -19,27 +22,45 @@ from boldscout.workflows.stages.evidence.variants import Variant, errors_meaning
 def fit_mixture(
     out: Path,
     *,
+    parameters: dict[str, Any],
+    files: list[EffectFiles],
+    conditions: tuple[str, ...],
+    n_jobs: int,
+) -> None:
+    model = ProfileMixture(**parameters, n_jobs=n_jobs, verbose=False)
+    write_solution(out, _fit(model, files, conditions, Variant()))
+    model.save(out / MODEL)
+    ends = model.restart_log_likelihoods_
+    record_decision(out, "log_likelihood", model.log_likelihood_, of_each_start=ends)
+    record_decision(out, "concentration", model.concentration_, converged=model.converged_)
+
+
+@writes(**REFIT_OUTPUTS)
+def refit_mixture(
+    out: Path,
+    *,
+    parameters: dict[str, Any],
     files: list[EffectFiles],
     conditions: tuple[str, ...],
     variant: Variant,
-    count: int,
-    n_init: int,
-    seed: int,
     n_jobs: int,
 ) -> None:
+    model = ProfileMixture(**variant.restarted(parameters), n_jobs=n_jobs, verbose=False)
+    write_refit(out, lambda: _fit(model, files, conditions, variant))
+
+
+def _fit(
+    model: ProfileMixture, files: list[EffectFiles], conditions: tuple[str, ...], variant: Variant
+) -> Solution:
     conditions, effects = read_variant(files, conditions, variant)
-    model = ProfileMixture(count, n_init, random_state=seed, n_jobs=n_jobs, verbose=False)
     model.fit(effects)
     model.conditions_ = conditions
-    model.save(out / MODEL)
-    predicts = variant.check == "runs"
-    solution = Solution(
+    return Solution(
         conditions,
         model.profiles_,
         "relative response",
         model.probabilities_,
         mixture_errors(model.profiles_, model.probabilities_, effects),
         errors_meaning(files),
-        model.project(effects) if predicts else None,
+        model.project(effects) if variant.check == "runs" else None,
     )
-    write_solution(out, solution)

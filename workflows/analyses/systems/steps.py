@@ -16,6 +16,7 @@ from boldscout.workflows.stages.evidence.solutions import (
     MODEL,
     REFIT_OUTPUTS,
     Solution,
+    write_refit,
     write_solution,
 )
 from boldscout.workflows.stages.evidence.variants import Variant, read_variant
@@ -77,10 +78,15 @@ def refit_systems(out: Path, *, job: Fit, variant: Variant, main: Path, n_jobs: 
         random_state=chosen["random_state"] + variant.seed_offset,
         alpha=chosen["alpha"] * variant.alpha_factor,
         gamma=chosen["gamma"] * variant.gamma_factor,
-    ).fit(**job.data(variant))
-    conditions = read_variant(job.files, job.conditions, variant)[0]
-    predictions = model.responses_ if variant.check == "runs" else None
-    write_solution(out, _solution(model, conditions, _memberships(model), predictions))
+    )
+
+    def refit() -> Solution:
+        model.fit(**job.data(variant))
+        conditions = read_variant(job.files, job.conditions, variant)[0]
+        predictions = model.responses_ if variant.check == "runs" else None
+        return _solution(model, conditions, _memberships(model), predictions)
+
+    write_refit(out, refit)
 
 
 @writes(**FIT_OUTPUTS)

@@ -16,6 +16,7 @@ from boldscout.inputs.study import Participant, Task
 from boldscout.phrases import listed
 from boldscout.workflows.engine.graph import Graph
 from boldscout.workflows.flags.common import RunSettings
+from boldscout.workflows.flags.declaration import flags_of
 from boldscout.workflows.stages.effects.steps import collect_maps, fit_runs
 
 
@@ -32,9 +33,13 @@ def init_participant_wf(participant: Participant, settings: RunSettings, task: T
         "baselines": task.baselines,
         "mask": settings.mask,
         "exclude_mask": settings.exclude_mask,
+        "mask_p": settings.mask_p,
     }
     if not runs:
-        mem_gb = 0.4 + 20e-9 * brain.n_voxels * len(participant.effect_maps)
+        is_repeated = len(participant.effect_maps) > len(participant.conditions)
+        if not is_repeated and settings.mask_p != flags_of(settings)["mask_p"].default:
+            warn("Not used: --mask-p, because one map of each condition allows no F test.")
+        mem_gb = 0.4 + 40e-9 * brain.n_voxels * len(participant.effect_maps)
         graph.publish(graph.step("collect", collect_maps, mem_gb=mem_gb, **shared))
         graph.describe("Each condition's effect maps were averaged within each participant.")
         _describe_design(graph, settings, task)
@@ -51,7 +56,6 @@ def init_participant_wf(participant: Participant, settings: RunSettings, task: T
         dummy_scans=settings.dummy_scans,
         high_pass=settings.high_pass,
         hrf_model=settings.hrf_model,
-        mask_p=settings.mask_p,
         **shared,
     )
     graph.publish(fit)

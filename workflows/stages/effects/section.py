@@ -30,14 +30,14 @@ def build_participant(root: Path, participant: Participant) -> Section:
     files = effects.effect_files(root, participant)
     analysed = effects.read_geometry(files, whole_brain=True)
     title = "Responses to the task"
+    responsive = analysed.read(files.responsive_mask) != 0
     if files.hrf is None:
         text = (
-            f"The effect maps cover {analysed.n_voxels:,} voxels. All of them go to the group "
-            "level, because effect maps come without the variance that an F test needs."
+            f"The effect maps cover {analysed.n_voxels:,} voxels, of which {responsive.sum():,} go "
+            f"to the group level. {read_json(sidecar_of(files.responsive_mask))['Description']}"
         )
         return Section(title, [Paragraph(text)])
 
-    responsive = analysed.read(files.responsive_mask) != 0
     threshold = read_json(sidecar_of(files.responsive_mask))["PValueThreshold"]
     hrf = effects.read_hrf(files)
     learned = not np.array_equal(hrf.weights, hrf.basis.prior_mean)

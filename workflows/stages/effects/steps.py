@@ -4,9 +4,7 @@ import tempfile
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
-import numpy as np
-
-from boldscout.arrays import Floats
+from boldscout.arrays import Booleans, Floats
 from boldscout.derivatives.effect_writers import EffectWriter
 from boldscout.derivatives.effects import (
     ContrastMap,
@@ -18,12 +16,13 @@ from boldscout.geometry import Geometry
 from boldscout.glm.baselines import maps_without_baselines
 from boldscout.glm.contrasts import Contrast
 from boldscout.glm.repeats import average_repeats, contrast_effect, stack_repeats
+from boldscout.glm.responsiveness import SIGNAL_KEPT, responsive_voxels
 from boldscout.glm.subject import SubjectFit, fit_subject
 from boldscout.inputs.images import read_voxels
 from boldscout.inputs.study import Participant
 from boldscout.phrases import quoted
 from boldscout.preprocess.regions import select_voxels
-from boldscout.workflows.engine.step_folder import describe_outcome
+from boldscout.workflows.engine.step_folder import describe_outcome, record_decision
 from boldscout.workflows.stages.participant_runs import load_runs, name_of
 
 _USUAL_PEAKS = (3.0, 8.0)  # s; an HRF that peaks outside these suggests shifted onsets
@@ -86,6 +85,7 @@ def collect_maps(
     baselines: Mapping[str, str],
     mask: Path | None,
     exclude_mask: Path | None,
+    mask_p: float,
 ) -> None:
     assert participant.mask is not None
     brain, sources = Geometry.load(participant.mask), participant.effect_maps
@@ -103,11 +103,10 @@ def collect_maps(
         of_maps = [baselines.get(source.entities["task"]) for source in sources]
         repeats = stack_repeats(list(maps_without_baselines(maps, names, of_maps)), names)[1]
     writer = EffectWriter(out, participant, analysed)
-    about = "All analysed voxels: effect maps come without the variance that an F test needs."
-    writer.masks(np.ones(analysed.n_voxels, dtype=bool), about)
+    responsive = _mask_from_repeats(out, writer, repeats, mask_p)
     writer.effects(as_given, average_repeats(repeats))
     if len(repeats) > 1:
-        writer.repeats(conditions, repeats)
+        writer.repeats(conditions, repeats[:, responsive])
     found = []
     for level, entities, chosen in _groups(
         [source.entities for source in sources], participant.task
@@ -119,6 +118,32 @@ def collect_maps(
                 effect = contrast_effect(effects, weights)
                 found.append(ContrastMap(contrast.expression, level, entities, effect))
     _write_contrasts(writer, found, contrasts)
+
+
+def _mask_from_repeats(out: Path, writer: EffectWriter, repeats: Floats, mask_p: float) -> Booleans:
+    """Write the masks, and say how the responsive one was made."""
+    found = responsive_voxels(repeats, mask_p)
+    if found.why_all:
+        about = f"All analysed voxels were kept, because {found.why_all}."
+        writer.masks(found.mask, about)
+    else:
+        about = (
+            "Voxels counted as responsive if an F test of their effects against the scatter of the "
+            f"repeated maps gave p ≤ {mask_p:g}, or if a mixture model of all voxels' F values "
+            "made a response more probable than none."
+        )
+        writer.masks(found.mask, about, PValueThreshold=mask_p)
+    describe_outcome(out, about)
+    record_decision(
+        out,
+        "responsive_mask",
+        "all voxels" if found.why_all else "from repeats",
+        n_repeats=len(repeats),
+        share_of_voxels=found.share,
+        share_of_signal=found.signal_kept,
+        least_share_of_signal=SIGNAL_KEPT,
+    )
+    return found.mask
 
 
 def _groups(

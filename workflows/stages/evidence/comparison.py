@@ -11,6 +11,7 @@ from boldscout.workflows.stages.evidence.results import Results, read_results
 from boldscout.workflows.stages.evidence.solutions import NOUNS, result_file
 
 _MEANINGS = {
+    "findings": "Findings are both beyond chance and replicated.",
     "consistent": "Consistent counts those that pass the permutation test.",
     "mean consistency": "Consistency comes easier to an analysis with fewer profiles.",
     "classification": "Classification is the accuracy for pairs of categories; chance is 0.5.",
@@ -41,6 +42,7 @@ def _scores(results: Results) -> dict[str, Any]:
         "analysis": results.analysis,
         "subjects": results.n_participants,
         "profiles": len(summary),
+        "findings": len(results.findings),
         "consistent": None if consistent is None else len(consistent),
         "selective": summary["selective"].sum(),
         "mean consistency": summary["consistency"].mean() if "consistency" in summary else None,

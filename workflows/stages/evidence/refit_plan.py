@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 from boldscout.derivatives.effects import EffectFiles, read_geometry, read_halves
+from boldscout.evaluation.consistency import FEWEST_CONDITIONS
 from boldscout.evaluation.refits import measured_conditions
 from boldscout.evaluation.replication import split_subjects
 from boldscout.workflows.flags.shared import EvidenceSettings
@@ -14,13 +15,21 @@ _N_RESTARTS = 5
 
 
 def plan_refits(
-    files: list[EffectFiles], hyperparameters: Sequence[Variant], settings: EvidenceSettings
+    files: list[EffectFiles],
+    hyperparameters: Sequence[Variant],
+    settings: EvidenceSettings,
+    n_conditions: int,
 ) -> tuple[list[Refit], list[str]]:
-    """Each refit with its subjects, and a sentence for each check that this study cannot have."""
+    """Each refit with its subjects, and a sentence for each check that this study cannot have.
+
+    Unless the settings say "none", the halves that `replication_check` names are among them.
+    """
     checks = set(CHECKS if "all" in settings.reproducibility else settings.reproducibility)
     refits: list[Refit] = []
     notes: list[str] = []
     files = [subject for subject in files if read_geometry(subject).n_voxels]
+    if "none" not in checks and n_conditions >= FEWEST_CONDITIONS:
+        checks.add(replication_check(files))
     if "subjects" in checks and len(files) < 2:
         notes.append("Splitting the subjects needs at least 2 who have responsive voxels.")
     elif "subjects" in checks:
@@ -46,6 +55,11 @@ def plan_refits(
     if "hyperparameters" in checks:
         refits += [(variant, files) for variant in hyperparameters]
     return refits, notes
+
+
+def replication_check(files: list[EffectFiles]) -> str:
+    """What is halved to see if a system is found again: the subjects, or one subject's runs."""
+    return "subjects" if sum(read_geometry(each).n_voxels > 0 for each in files) > 1 else "runs"
 
 
 def _has_halves(files: EffectFiles) -> bool:

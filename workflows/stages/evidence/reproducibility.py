@@ -1,8 +1,7 @@
 """The step that compares refits with each other and with the main fit."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
-from dataclasses import dataclass, field
+from contextlib import suppress
 from itertools import compress
 from pathlib import Path
 from typing import Any
@@ -24,7 +23,13 @@ from boldscout.evaluation.refits import (
     shared_conditions,
 )
 from boldscout.workflows.engine.step_folder import writes
-from boldscout.workflows.stages.evidence.solutions import Analysed, Solution, read_solution
+from boldscout.workflows.stages.evidence.solutions import (
+    Analysed,
+    Evidence,
+    Solution,
+    read_refits,
+    read_solution,
+)
 from boldscout.workflows.stages.evidence.variants import Refit, Variant, variant_effects
 
 _EVIDENCE = "_evidence.npz"
@@ -65,23 +70,6 @@ _REFIT_COLUMNS = {
 }
 
 
-@dataclass
-class Evidence:
-    """Scores as they are gathered."""
-
-    columns: dict[str, Any] = field(default_factory=dict)  #: each with a value for every system
-    figures: dict[str, Any] = field(default_factory=dict)  #: of the whole fit
-    notes: list[str] = field(default_factory=list)  #: why a score is missing
-
-    @contextmanager
-    def where_possible(self) -> Iterator[None]:
-        """Turn a score that the study is too small for into a note."""
-        try:
-            yield
-        except TooFewError as error:
-            self.notes.append(str(error))
-
-
 @writes(evidence=_EVIDENCE)
 def compare_refits(
     out: Path,
@@ -97,10 +85,10 @@ def compare_refits(
     main, evidence, rows = read_solution(fit), Evidence(notes=list(notes)), []
     for check in dict.fromkeys(variant.check for variant, _ in plan):
         chosen = [index for index, (variant, _) in enumerate(plan) if variant.check == check]
-        solutions = [read_solution(refits[index]) for index in chosen]
-        profiles = [refit.profiles_on(main.conditions) for refit in solutions]
         column, _, compare = CHECKS[check]
         with evidence.where_possible():
+            solutions = read_refits([refits[index] for index in chosen])
+            profiles = [refit.profiles_on(main.conditions) for refit in solutions]
             evidence.columns[column] = compare(main.profiles, profiles, analysed.signed)
             if check != "categories":
                 rows += [
@@ -116,7 +104,7 @@ def compare_refits(
                 evidence.figures["HeldOutPrediction"] = {"Model": model, "OwnEffects": baseline}
     if rows:
         write_table(analysed.file(out, "refits.tsv"), pd.DataFrame(rows), _REFIT_COLUMNS)
-    write_scratch(out / _EVIDENCE, vars(evidence))
+    write_scratch(out / _EVIDENCE, evidence)
 
 
 def _row(variant: Variant, profiles: Floats, main: Solution, analysed: Analysed) -> dict[str, Any]:

@@ -1,6 +1,8 @@
 """Read back the tables of the systems, profiles and ica analyses."""
 
 from dataclasses import dataclass
+from functools import cached_property
+from math import nan
 from pathlib import Path
 from typing import Any
 
@@ -8,9 +10,10 @@ import pandas as pd
 
 from boldscout.derivatives.tables import read_json, read_table
 from boldscout.evaluation.consistency import LEVEL
-from boldscout.workflows.stages.evidence.solutions import result_file
+from boldscout.evaluation.replication import FINDING, VERDICTS, system_verdicts
+from boldscout.workflows.stages.evidence.solutions import NOUNS, result_file
 
-_TEXT = ("name", "participant_id", "contrast", "first", "second")
+_TEXT = ("name", "participant_id", "contrast", "first", "second", "members")
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +37,26 @@ class Results:
         tested = "p_corrected" in self.summary
         return self.summary[self.summary.p_corrected <= LEVEL] if tested else None
 
+    @property
+    def noun(self) -> str:
+        return NOUNS[self.analysis]
+
+    @property
+    def findings(self) -> pd.DataFrame:
+        return self.ranked[self.ranked["verdict"] == FINDING]
+
+    @cached_property
+    def ranked(self) -> pd.DataFrame:
+        """The summary by verdict, and then by evenness."""
+        order = self.summary.assign(doubt=self.summary["verdict"].map(VERDICTS.index))
+        return order.sort_values(["doubt", "rank" if "rank" in order else "index"])
+
+    @cached_property
+    def conditions(self) -> list[str]:
+        profiles = self.table("profiles")
+        assert profiles is not None
+        return list(profiles.columns[2:])
+
     def table(self, kind: str) -> pd.DataFrame | None:
         path = result_file(self.root, self.task, self.analysis, f"{kind}.tsv")
         return read_table(path, _TEXT) if path.exists() else None
@@ -44,5 +67,11 @@ def read_results(root: Path, task: str, analysis: str) -> Results:
         read_table(result_file(root, task, analysis, f"{kind}.tsv"), _TEXT)
         for kind in ("summary", "participants")
     )
+    if "verdict" not in summary:  # written before replication was scored
+        summary["verdict"] = system_verdicts(summary.get("p_corrected", nan), [nan] * len(summary))
     figures = read_json(result_file(root, task, analysis, "evidence.json"))
     return Results(root, task, analysis, summary, participants, figures)
+
+
+def p_text(p: float) -> str:
+    return "p < 0.001" if p < 0.001 else f"p = {p:.2g}"

@@ -1,10 +1,12 @@
 """The steps that fit each subject alone, score the systems, and write the group's tables."""
 
 import shutil
+from collections import Counter
+from functools import partial
+from math import nan
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from boldscout.arrays import Floats
@@ -19,18 +21,27 @@ from boldscout.evaluation import (
     preferred_categories,
     size_variation,
     split_category_scores,
+    system_verdicts,
 )
+from boldscout.evaluation.consistency import LEVEL
+from boldscout.evaluation.replication import REPLICATION_LEVEL
 from boldscout.evaluation.requirements import require
 from boldscout.evaluation.sizes import system_sizes
-from boldscout.workflows.engine.step_folder import writes
-from boldscout.workflows.stages.evidence.reproducibility import CHECKS, Evidence
-from boldscout.workflows.stages.evidence.solutions import Analysed, Solution, read_solution
+from boldscout.workflows.engine.step_folder import record_decision, writes
+from boldscout.workflows.stages.evidence.replication import REPLICATION_COLUMNS
+from boldscout.workflows.stages.evidence.reproducibility import CHECKS
+from boldscout.workflows.stages.evidence.solutions import (
+    Analysed,
+    Evidence,
+    Solution,
+    read_solution,
+)
 
 _INDIVIDUALS = "_individuals.npz"
 _SUMMARY_COLUMNS = {
     "n_voxels": "The voxels with this label, over all participants.",
     "share": "The mean share of a participant's labelled voxels.",
-    "n_participants": "The participants who have a voxel with this label.",
+    "n_participants": "The participants with a voxel of this label, before any spatial prior.",
     "selective": "1 if it prefers one category, by 1.5 times the response to any other; else 0.",
     "size_variation": "The standard deviation over participants of its share (for ICA, of its "
     "loading), divided by the mean.",
@@ -41,6 +52,17 @@ _SUMMARY_COLUMNS = {
     "r_split_categories": "The correlation, over categories, between its responses to two halves "
     "of each category's conditions.",
     **{column: meaning for column, meaning, _ in CHECKS.values()},
+    **REPLICATION_COLUMNS,
+    "verdict": f'"finding" if its corrected p is at most {LEVEL} and its replication at least '
+    f'{REPLICATION_LEVEL}; "could be chance" or "not replicated" if one of these fails; '
+    '"untested" if one is missing.',
+    "tested_consistency": "The score that p_corrected tests: the lower of its consistency and that "
+    "of the consensus that it matches.",
+}
+_NULL_COLUMNS = {
+    "consistency": "The centre of a bin.",
+    "any": "The share of all profiles of all permutations whose score is in this bin.",
+    "best": "The share of permutations whose highest score is in this bin.",
 }
 _PARTICIPANT_COLUMNS = {
     "n_voxels": "The participant's voxels with this label.",
@@ -83,7 +105,8 @@ def write_scores(
     individuals: Path,
     model: Path,
     map_notes: Path,
-    reproducibility: Path,
+    refitted: list[Path],
+    fitted_here: bool,
     n_permutations: int,
     seed: int,
     n_jobs: int,
@@ -93,14 +116,16 @@ def write_scores(
     by_subject = _score_sizes(solution, evidence)
     with evidence.where_possible():
         by_subject["consistency"] = _score_consistency(
-            solution, individual, analysed, evidence, n_permutations, seed, n_jobs
+            out, solution, individual, analysed, evidence, n_permutations, seed, n_jobs
         )
     _score_categories(out, solution, analysed, evidence)
-    refitted = Evidence(**read_archive(reproducibility))
+    for path in refitted:
+        evidence.include(read_archive(path))
+    _judge(out, evidence, len(solution.profiles), fitted_here)
 
     names = analysed.names(solution)
     rows = {"index": range(1, len(names) + 1), "name": names}
-    summary = pd.DataFrame(rows | evidence.columns | refitted.columns)
+    summary = pd.DataFrame(rows | evidence.columns)
     write_table(analysed.file(out, "summary.tsv"), summary, _SUMMARY_COLUMNS)
     people = pd.concat(
         pd.DataFrame(
@@ -113,7 +138,7 @@ def write_scores(
     write_table(analysed.file(out, "participants.tsv"), people, _PARTICIPANT_COLUMNS)
     _write_profiles(out, solution, analysed, rows, individual)
     shutil.copyfile(model, analysed.file(out, "model.npz"))
-    notes = [*evidence.notes, *refitted.notes, *read_archive(map_notes)]
+    notes = [*evidence.notes, *read_archive(map_notes)]
     about = {
         "Unit": solution.unit,
         "Uncertainty": solution.errors_meaning,
@@ -121,18 +146,35 @@ def write_scores(
         "Preferred": preferred_categories(solution.profiles, analysed.categories(solution)),
         "Notes": list(dict.fromkeys(notes)),
     }
-    write_json(analysed.file(out, "evidence.json"), evidence.figures | refitted.figures | about)
+    write_json(analysed.file(out, "evidence.json"), evidence.figures | about)
+
+
+def _judge(out: Path, evidence: Evidence, n_systems: int, fitted_here: bool) -> None:
+    """Add each system's verdict. For a model of another study, this study is the replication."""
+    columns = evidence.columns
+    p = columns.get("p_corrected", columns.get("p_held_out", [nan] * n_systems))
+    replication = columns.get("replication", [nan if fitted_here else 1] * n_systems)
+    columns["verdict"] = system_verdicts(p, replication)
+    levels = {"corrected_p_level": LEVEL, "replication_level": REPLICATION_LEVEL}
+    record_decision(out, "verdicts", Counter(columns["verdict"]), **levels)
 
 
 def _score_sizes(solution: Solution, evidence: Evidence) -> dict[str, Any]:
     """Add how large and how even the systems are. Return (subjects, systems) columns."""
-    sizes = system_sizes(solution.probabilities)
+    sizes = separate = system_sizes(solution.probabilities)
+    if solution.independent is not None:
+        separate = system_sizes(solution.independent)
+        evidence.notes.append(
+            "Under the spatial prior, subjects inform each other's maps, so the agreement of those "
+            "maps, and the height of the group's, are no evidence. Consistency, replication, "
+            "evenness and the count of subjects who have a system are scored without the prior."
+        )
     evidence.columns |= {
         "n_voxels": sizes.n_voxels,
         "share": sizes.mean_share,
-        "n_participants": sizes.n_subjects,
+        "n_participants": separate.n_subjects,
     }
-    ranked = (sizes.shares if solution.loadings is None else solution.loadings)[sizes.labelled]
+    ranked = (separate.shares if solution.loadings is None else solution.loadings)[sizes.labelled]
     with evidence.where_possible():
         evidence.columns["size_variation"] = size_variation(ranked)
         evidence.columns["rank"] = evenness_rank(ranked)
@@ -141,6 +183,7 @@ def _score_sizes(solution: Solution, evidence: Evidence) -> dict[str, Any]:
 
 
 def _score_consistency(
+    out: Path,
     solution: Solution,
     individual: list[Floats],
     analysed: Analysed,
@@ -166,6 +209,9 @@ def _score_consistency(
     evidence.columns["consistency"] = found.scores
     if n_permutations:
         evidence.columns |= {"p": found.p, "p_corrected": found.p_corrected}
+        evidence.columns["tested_consistency"] = found.tested
+        null = pd.DataFrame(dict(zip(_NULL_COLUMNS, found.null_histograms(), strict=True)))
+        write_table(analysed.file(out, "null.tsv"), null, _NULL_COLUMNS)
         evidence.figures["Permutations"] = {"Count": n_permutations, "Threshold": found.threshold}
         if all(files.statistics is None for files in analysed.files):
             evidence.notes.append(
@@ -214,20 +260,15 @@ def _write_profiles(
     rows: dict[str, Any],
     individual: list[Floats],
 ) -> None:
-    def write(ending: str, leading: dict[str, Any], values: Floats, meaning: str) -> None:
-        # Joined by position, since a condition may be called "index" or "name".
-        parts = [pd.DataFrame(leading), pd.DataFrame(values, columns=list(solution.conditions))]
-        explained = dict.fromkeys(solution.conditions, f"{meaning} for this condition.")
-        write_table(analysed.file(out, ending), pd.concat(parts, axis=1), explained)
-
-    write("profiles.tsv", rows, solution.profiles, f"The {solution.unit}")
+    write, leading = partial(analysed.write_profiles, out), pd.DataFrame(rows)
+    write("profiles.tsv", solution, leading, solution.profiles, f"The {solution.unit}")
     if solution.errors is not None:
-        write("uncertainty.tsv", rows, solution.errors, f"The profile's {solution.errors_meaning}")
-    if any(map(len, individual)):
-        owners = [
-            participant
-            for participant, profiles in zip(analysed.participant_ids, individual, strict=True)
-            for _ in profiles
-        ]
+        meaning = f"The profile's {solution.errors_meaning}"
+        write("uncertainty.tsv", solution, leading, solution.errors, meaning)
+    pairs = zip(analysed.participant_ids, individual, strict=False)  # none for a single subject
+    if owned := [(participant, profile) for participant, profiles in pairs for profile in profiles]:
+        owners, profiles = zip(*owned, strict=True)
         meaning = "A profile of unit length from a fit to this participant alone,"
-        write("individuals.tsv", {"participant_id": owners}, np.vstack(individual), meaning)
+        write(
+            "individuals.tsv", solution, pd.DataFrame({"participant_id": owners}), profiles, meaning
+        )

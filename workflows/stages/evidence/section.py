@@ -3,19 +3,27 @@
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
-
 from boldscout.derivatives.names import common_space, find_image, subject_file
-from boldscout.evaluation.consistency import LEVEL
+from boldscout.evaluation.replication import CHANCE, FINDING, NOT_REPLICATED, UNTESTED
 from boldscout.inputs.study import Task
-from boldscout.phrases import counted
+from boldscout.phrases import counted, listed
 from boldscout.plotting.profiles import Profiles, card_figure
 from boldscout.reports.blocks import Card, Findings, LabelMap, Paragraph, Section
-from boldscout.workflows.stages.evidence.results import Results, read_results
-from boldscout.workflows.stages.evidence.section_blocks import evidence_blocks, p_text
-from boldscout.workflows.stages.evidence.solutions import NOUNS, result_file
+from boldscout.workflows.stages.evidence.results import Results, p_text, read_results
+from boldscout.workflows.stages.evidence.section_blocks import evidence_blocks
+from boldscout.workflows.stages.evidence.solutions import result_file
 
-_MOST_NAMED = 6
+_MOST_NAMED = 6  # in the summary at the top of the page
+#: What follows a count of one, and of several.
+_VERDICT_SENTENCES = {
+    FINDING: (
+        "is a finding: beyond chance, and found again in separate data",
+        "are findings: beyond chance, and found again in separate data",
+    ),
+    UNTESTED: ("lacks a test that a finding needs", "lack a test that a finding needs"),
+    NOT_REPLICATED: ("would not be found again", "would not be found again"),
+    CHANCE: ("could be chance", "could be chance"),
+}
 
 
 def evidence_section(
@@ -23,7 +31,7 @@ def evidence_section(
 ) -> Section:
     """The cards and the evidence of one analysis, after a paragraph that says what it does."""
     results = read_results(root, task.name, analysis)
-    ranked, profiles, noun = _ranked(results.summary), _profiles(results), NOUNS[analysis]
+    ranked, profiles, noun = results.ranked, _profiles(results), results.noun
     cards = [
         Card(
             row["index"], row["name"], _facts(row, results), card_figure(profiles, row["index"] - 1)
@@ -33,23 +41,15 @@ def evidence_section(
     how_to_read = (
         f"Each card is one {noun}, and each bar its {profiles.unit} for one condition; the thin "
         f"line is ±1.96 times the {results.figures['Uncertainty']}. A {noun} is named after what "
-        "it prefers, and only numbered if it prefers nothing."
+        "it prefers, or else after what it does. It is a finding only if it is beyond chance and "
+        "also comes out again in separate halves of the data. Both tests look at differences "
+        f"between conditions, so a {noun} that responds alike to all of them cannot pass. Findings "
+        "come first"
+        + (", and then those that occur most evenly across subjects." if "rank" in ranked else ".")
     )
-    if "rank" in ranked:
-        first = (
-            "Consistent ones come first, and then those" if "p" in ranked else "First come those"
-        )
-        how_to_read += f" {first} that occur most evenly across subjects."
     findings = Findings(cards, _maps(root, task, analysis), how_to_read)
-    blocks = [Paragraph(introduction), findings, *evidence_blocks(results, ranked)]
-    return Section(title, blocks, _summary(results, ranked))
-
-
-def _ranked(summary: pd.DataFrame) -> pd.DataFrame:
-    if "rank" not in summary:
-        return summary
-    doubtful = summary["p_corrected"] > LEVEL if "p_corrected" in summary else False
-    return summary.assign(doubtful=doubtful).sort_values(["doubtful", "rank"])
+    blocks = [Paragraph(introduction), findings, *evidence_blocks(results, task)]
+    return Section(title, blocks, _summary(results))
 
 
 def _profiles(results: Results) -> Profiles:
@@ -68,9 +68,15 @@ def _facts(row: dict[str, Any], results: Results) -> dict[str, str]:
         facts["Found in"] = f"{row['n_participants']} of {results.n_participants} subjects"
     if "consistency" in row:
         facts["Consistency"] = f"{row['consistency']:.2f}"
-    if "p_corrected" in row:
-        facts["Corrected p"] = p_text(row["p_corrected"]).removeprefix("p ").removeprefix("= ")
-        facts["Verdict"] = "beyond chance" if row["p_corrected"] <= LEVEL else "could be chance"
+    if (p := row.get("p_corrected", row.get("p_held_out"))) is not None:
+        facts["Corrected p"] = p_text(p).removeprefix("p ").removeprefix("= ")
+    if "replication" in row:
+        facts["Replication"] = f"{row['replication']:.2f}"
+    facts["Verdict"] = row["verdict"]
+    if "family" in row:
+        family = results.summary["index"][results.summary["family"] == row["family"]]
+        if twins := [index for index in family if index != row["index"]]:
+            facts["Near-twins"] = listed(twins, 4)
     return facts
 
 
@@ -85,17 +91,16 @@ def _maps(root: Path, task: Task, analysis: str) -> list[LabelMap]:
     return maps
 
 
-def _summary(results: Results, ranked: pd.DataFrame) -> list[str]:
-    noun = NOUNS[results.analysis]
-    sentences = [f"{counted(len(ranked), noun)} in {counted(results.n_participants, 'subject')}."]
-    if (consistent := results.consistent) is not None:
-        sentences.append(
-            f"{counted(len(consistent), noun)} {'recurs' if len(consistent) == 1 else 'recur'} "
-            f"across subjects more than chance allows (corrected p ≤ {LEVEL})."
-        )
-    believed = ranked if consistent is None else ranked[ranked["index"].isin(consistent["index"])]
-    preferred = (results.figures["Preferred"][index - 1] for index in believed["index"])
-    if names := list(dict.fromkeys(" and ".join(names) for names in preferred if names)):
-        listed = "; ".join(names[:_MOST_NAMED]) + ("; and more" if names[_MOST_NAMED:] else "")
-        sentences.append(f"Preferences{'' if consistent is None else ' among those'}: {listed}.")
+def _summary(results: Results) -> list[str]:
+    noun, verdicts = results.noun, results.ranked["verdict"].tolist()
+    sentences = [f"{counted(len(verdicts), noun)} in {counted(results.n_participants, 'subject')}."]
+    if FINDING not in verdicts and UNTESTED not in verdicts:
+        sentences.append("None is a finding.")
+    for verdict, (singular, plural) in _VERDICT_SENTENCES.items():
+        if count := verdicts.count(verdict):
+            sentences.append(f"{count} {singular if count == 1 else plural}.")
+    believed = results.ranked[results.ranked["verdict"].isin([FINDING, UNTESTED])]
+    if names := list(dict.fromkeys(believed["name"])):
+        shown = "; ".join(names[:_MOST_NAMED]) + ("; and more" if names[_MOST_NAMED:] else "")
+        sentences.append(f"{'Findings' if FINDING in verdicts else 'Untested'}: {shown}.")
     return sentences

@@ -4,37 +4,32 @@ from collections.abc import Iterator
 
 import pandas as pd
 
+from boldscout.derivatives.archive import read_archive
 from boldscout.evaluation.consistency import LEVEL
-from boldscout.evaluation.maps import CONTRAST_P
+from boldscout.inputs.study import Task
 from boldscout.phrases import counted
-from boldscout.plotting.evidence import pairs_figure, subjects_figure
+from boldscout.plotting.evidence import null_figure, pairs_figure, subjects_figure
+from boldscout.plotting.stimuli import MOST_STIMULI, stimuli_figure
 from boldscout.reports.blocks import Block, Figure, Heading, Paragraph, Table
 from boldscout.workflows.stages.evidence.results import Results
-from boldscout.workflows.stages.evidence.solutions import NOUNS
+from boldscout.workflows.stages.evidence.section_contrasts import contrast_blocks
+from boldscout.workflows.stages.evidence.section_replication import replication_blocks, twin_blocks
+from boldscout.workflows.stages.evidence.solutions import result_file
 
+#: With fewer conditions than this, the report warns that the permutation test is weak.
 _FEW_CONDITIONS = 12
-_BEST_OVERLAPS = 5
-_REFIT_TITLES = {
-    "r_subject_halves": "halves of subjects",
-    "r_run_halves": "halves of runs",
-    "r_split_conditions": "split conditions",
-    "r_restarts": "other starts",
-    "r_hyperparameters": "other α and γ",
-}
 
 
-def p_text(p: float) -> str:
-    return "p < 0.001" if p < 0.001 else f"p = {p:.2g}"
-
-
-def evidence_blocks(results: Results, ranked: pd.DataFrame) -> Iterator[Block]:
+def evidence_blocks(results: Results, task: Task) -> Iterator[Block]:
     """Each question that has an answer, and then the reasons why others have none."""
-    noun = NOUNS[results.analysis]
+    ranked, noun = results.ranked, results.noun
     questions = {
         "Do they recur across subjects?": _consistency(results, ranked, noun),
+        "Would they be found again?": replication_blocks(results),
+        "Which are near-twins?": twin_blocks(results),
+        "Which stimuli drive them?": _stimuli(results, ranked, noun),
         "Do they know the categories?": _categories(results, ranked, noun),
-        "Would they be found again?": _reproducibility(results, ranked, noun),
-        "Do they agree with the contrasts?": _contrasts(results, noun),
+        "Do they agree with the contrasts?": contrast_blocks(results, task),
         "Where are they?": _peaks(results, ranked, noun),
         "What could not be checked": map(Paragraph, results.figures["Notes"]),
     }
@@ -71,6 +66,33 @@ def _consistency(results: Results, ranked: pd.DataFrame, noun: str) -> Iterator[
             "the subjects' own fits must also match each other that well."
         )
     yield Figure("subjects", f"Each {noun} in each subject", figure, how_to_read)
+    if test and (null := results.table("null")) is not None:
+        yield Figure(
+            "null",
+            f"Each {noun}'s score against chance",
+            null_figure(ranked, null, test["Threshold"]),
+            f"Grey, the consistency of all {noun}s in the permutations, and of the best in each. "
+            f"A dot is a {noun}'s tested score: the lower of its consistency and that of the "
+            "subjects' consensus. To the right of the dashed line it is beyond chance.",
+        )
+
+
+def _stimuli(results: Results, ranked: pd.DataFrame, noun: str) -> Iterator[Block]:
+    path = result_file(results.root, results.task, results.analysis, "pictures.npz")
+    pictures = read_archive(path) if path.exists() else {}
+    # A card's bars say as much, where the stimuli are few and have no pictures.
+    if (profiles := results.table("profiles")) is None or not (
+        pictures or len(results.conditions) > MOST_STIMULI
+    ):
+        return
+    yield Figure(
+        "stimuli",
+        "Stimuli ranked by response",
+        stimuli_figure(ranked, profiles, pictures),
+        f"For the first {noun}s in the order of the cards, the conditions from the strongest "
+        "response at the left to the weakest at the right; a gap stands for those between. A "
+        "condition of several pictures is shown by one of them.",
+    )
 
 
 def _categories(results: Results, ranked: pd.DataFrame, noun: str) -> Iterator[Block]:
@@ -99,61 +121,6 @@ def _categories(results: Results, ranked: pd.DataFrame, noun: str) -> Iterator[B
             f"A selective {noun} responds to one category at least 1.5 times as much as to any "
             "other. The last column correlates its responses to two halves of every category: "
             "near 1, it follows the categories and not single conditions.",
-        )
-
-
-def _reproducibility(results: Results, ranked: pd.DataFrame, noun: str) -> Iterator[Block]:
-    if not (columns := [column for column in _REFIT_TITLES if column in ranked]):
-        yield Paragraph(
-            "No refit was made. --reproducibility fits the model again to halves of the subjects "
-            "or of the runs, and from other starts."
-        )
-        return
-    for half in ("subjects", "runs"):
-        if found := results.figures.get(f"Split{half.title()}"):
-            tested = f" ({p_text(found['P'])})" if "P" in found else ""
-            yield Paragraph(
-                f"Fitted separately to two halves of the {half}, the matched profiles correlate "
-                f"at {found['Correlation']:.2f} on average{tested}."
-            )
-    if found := results.figures.get("HeldOutPrediction"):
-        yield Paragraph(
-            "Fitted to one half of the runs, the model predicts a voxel's responses in the other "
-            f"with a mean correlation of {found['Model']:.3f}. The voxel's own effects reach "
-            f"{found['OwnEffects']:.3f}."
-        )
-    yield Table(
-        f"Each {noun} in the refits",
-        ranked[["index", "name", *columns]].round(2).rename(columns=_REFIT_TITLES),
-        f"Correlations between matched profiles: 1 is the same {noun}, and 0 means that a refit "
-        "had no counterpart. For halves, they are between the two halves.",
-    )
-    if (refits := results.table("refits")) is not None:
-        titles = {"n_systems": f"{noun}s", "r_with_main": "correlation with the main fit"}
-        table = refits.drop(columns="check").round(2).rename(columns=titles)
-        yield Table("The refits", table, "Similar rows mean that the choice matters little.")
-
-
-def _contrasts(results: Results, noun: str) -> Iterator[Block]:
-    if (overlap := results.table("overlap")) is None:
-        return
-    for contrast, rows in overlap.groupby("contrast", sort=False):
-        weighted = rows.assign(t=rows["mean_t"] * rows["n_voxels"]).groupby(["index", "name"])
-        sums = weighted[["n_voxels", "n_shared", "n_significant", "t"]].sum()
-        voxels = sums["n_voxels"].clip(lower=1)
-        table = pd.DataFrame(
-            {
-                "Dice": 2 * sums["n_shared"] / (voxels + sums["n_significant"]),
-                "share of it that is significant": sums["n_shared"] / voxels,
-                "mean t": sums["t"] / voxels,
-            }
-        )
-        yield Table(
-            f"Overlap with {contrast}",
-            table.nlargest(_BEST_OVERLAPS, ["Dice", "mean t"]).round(2).reset_index(),
-            f"The {noun}s that overlap most with the {sums['n_significant'].iloc[0]:,} voxels at "
-            f"p < {CONTRAST_P:g} (one-sided, uncorrected), over all subjects. Both come from the "
-            "same data, so this describes their agreement and is no test.",
         )
 
 

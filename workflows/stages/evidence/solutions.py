@@ -1,14 +1,21 @@
 """What the systems, profiles and ica analyses find, in the one form that the evidence reads."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any
+
+import pandas as pd
 
 from boldscout.arrays import Booleans, Floats, Integers
 from boldscout.derivatives.archive import read_archive, write_scratch
 from boldscout.derivatives.effects import EffectFiles, read_geometry
 from boldscout.derivatives.names import group_file
-from boldscout.evaluation import name_systems
+from boldscout.derivatives.tables import write_table
+from boldscout.errors import InputError, StudyWarning
+from boldscout.evaluation import TooFewError, name_systems
 from boldscout.evaluation.refits import in_order
 from boldscout.geometry import Geometry
 from boldscout.models.mixture.em import most_probable
@@ -36,6 +43,8 @@ class Solution:
     predictions: list[Floats] | None = None
     mask: Booleans | None = None  #: everyone's voxels, if not each one's responsive voxels
     loadings: Floats | None = None  #: (subjects, systems), if sizes are not shares of voxels
+    #: The `probabilities` from each subject's own data alone, if a spatial prior changed them.
+    independent: list[Floats] | None = None
 
     def profiles_on(self, conditions: Sequence[str]) -> Floats:
         """The profiles with these columns, twice over if each was split; NaN for those lacking."""
@@ -68,7 +77,12 @@ class Analysed:
         return [self.category_of.get(name) or name for name in solution.conditions]
 
     def names(self, solution: Solution) -> list[str]:
-        return name_systems(solution.profiles, self.categories(solution), NOUNS[self.analysis])
+        return name_systems(
+            solution.profiles,
+            self.categories(solution),
+            NOUNS[self.analysis],
+            errors=solution.errors,
+        )
 
     def geometry(self, solution: Solution, subject: int) -> Geometry:
         responsive = read_geometry(self.files[subject])
@@ -76,6 +90,45 @@ class Analysed:
 
     def file(self, root: Path, ending: str, space: str | None = None) -> Path:
         return result_file(root, self.task, self.analysis, ending, space)
+
+    def write_profiles(
+        self,
+        out: Path,
+        ending: str,
+        solution: Solution,
+        leading: pd.DataFrame,
+        values: Sequence[Floats] | Floats,
+        meaning: str,
+        about_leading: Mapping[str, str] | None = None,
+    ) -> None:
+        """A table of the `leading` columns, and then of `values` with one for each condition."""
+        # Joined by position, since a condition may be called "index" or "name".
+        profiles = pd.DataFrame(list(values), columns=list(solution.conditions))
+        table = pd.concat([leading.reset_index(drop=True), profiles], axis=1)
+        explained = dict.fromkeys(solution.conditions, f"{meaning} for this condition.")
+        write_table(self.file(out, ending), table, explained | dict(about_leading or {}))
+
+
+@dataclass
+class Evidence:
+    """Scores as they are gathered."""
+
+    columns: dict[str, Any] = field(default_factory=dict)  #: each with a value for every system
+    figures: dict[str, Any] = field(default_factory=dict)  #: of the whole fit
+    notes: list[str] = field(default_factory=list)  #: why a score is missing
+
+    @contextmanager
+    def where_possible(self) -> Iterator[None]:
+        """Turn a score that the study is too small for into a note."""
+        try:
+            yield
+        except TooFewError as error:
+            self.notes.append(str(error))
+
+    def include(self, other: "Evidence") -> None:
+        self.columns |= other.columns
+        self.figures |= other.figures
+        self.notes += other.notes
 
 
 def write_solution(folder: Path, solution: Solution) -> Path:
@@ -85,6 +138,26 @@ def write_solution(folder: Path, solution: Solution) -> Path:
 def read_solution(path: Path) -> Solution:
     solution: Solution = read_archive(path)
     return solution
+
+
+def write_refit(folder: Path, refit: Callable[[], Solution]) -> None:
+    """Write a refit's solution or, if its part of the data is too little to fit, the reason.
+
+    Neither that nor a refit's warnings are about the study's own fit, so the run goes on quietly.
+    """
+    try:
+        with warnings.catch_warnings(action="ignore", category=StudyWarning):
+            write_solution(folder, refit())
+    except InputError as error:
+        write_scratch(folder / _SOLUTION, str(error))
+
+
+def read_refits(paths: Sequence[Path]) -> list[Solution]:
+    """What `write_refit` wrote. Raises `TooFewError` if any of them could not be fitted."""
+    refits = list(map(read_archive, paths))
+    if reasons := [refit for refit in refits if isinstance(refit, str)]:
+        raise TooFewError(f"A part of the data was too little to fit the model again: {reasons[0]}")
+    return refits
 
 
 def result_file(

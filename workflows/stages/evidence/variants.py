@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import compress
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
@@ -24,6 +24,11 @@ class Variant:
     seed_offset: int = 0  #: if not 0, fit from a single start, with this added to the seed
     alpha_factor: float = 1
     gamma_factor: float = 1
+
+    def restarted(self, parameters: dict[str, Any]) -> dict[str, Any]:
+        """An estimator's parameters, with the `n_init` and `random_state` of this variant."""
+        single = {"n_init": 1, "random_state": parameters["random_state"] + self.seed_offset}
+        return parameters | single if self.seed_offset else parameters
 
 
 Refit = tuple[Variant, list[EffectFiles]]
