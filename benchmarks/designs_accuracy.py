@@ -56,7 +56,7 @@ def measure(name: str, folder: Path) -> list[list[object]]:
     rows, out = [], folder / f"{name}-out"
     for flags in commands:
         program = Path(sys.executable).with_name("boldscout")
-        quick = ("--skip-bids-validation", "--n-permutations", "0", *data.AS_THEY_ARE)
+        quick = (*data.QUICK, *data.AS_THEY_ARE)
         subprocess.run([program, folder / name, out, "group", *flags, *quick], check=True)
         rows.append([name, f"`{' '.join(flags)}`", *scores(out, options.get("modulators", ()))])
     return rows

@@ -23,6 +23,7 @@ SYSTEM = np.arange(BRAIN.sum()) % N_SYSTEMS  #: of each brain voxel
 SHIFTED = np.arange(BRAIN.sum()) // N_SYSTEMS % 2  #: half of each system has the baseline shifts
 #: The images are too small to register, and have no slices to time.
 AS_THEY_ARE = ("--ignore", "motion", "slicetiming", "fieldmaps", "--smoothing-fwhm", "0")
+QUICK = ("--skip-bids-validation", "--n-permutations", "0", "--reproducibility", "none")
 
 
 def unpack(archive: Path, folder: Path, *names: str) -> None:

@@ -21,7 +21,7 @@ UNNAMED_TASK = "unnamed"
 DesignCheck = Callable[[Participant], list[Problem]]
 
 
-@dataclass
+@dataclass(eq=False)
 class Candidate:
     """A task as it would be analysed: one task label, or several joined."""
 
@@ -84,7 +84,7 @@ class Assembler:
         shown = set(task.conditions)
         task = replace(task, categories={k: v for k, v in task.categories.items() if k in shown})
         candidate = Candidate(sources, task, is_hopeless=_most_runs_fail(sources))
-        candidate.problems = [line for source in sources for line in run_problems(source)]
+        candidate.problems = [line for source in sources for line in source.problems]
         if not candidate.problems and (flaw := _design_flaw(candidate, request)):
             candidate.flaw = flaw
             return candidate
@@ -110,21 +110,8 @@ class Assembler:
         return problems
 
 
-def run_problems(source: TaskEvents) -> list[str]:
-    """What is wrong with the task's images, sidecars and events files."""
-    return [
-        line
-        for found in source.runs
-        for line in (*source.run_problems.get(found.image, ()), *found.findings.problems)
-    ]
-
-
-def failed_runs(source: TaskEvents) -> list[FoundRun]:
-    return [run for run in source.runs if run.findings.problems or run.image in source.run_problems]
-
-
 def _most_runs_fail(sources: Sequence[TaskEvents]) -> bool:
-    return sum(len(failed_runs(s)) for s in sources) > sum(len(s.runs) for s in sources) / 2
+    return sum(len(s.failed_runs) for s in sources) > sum(len(s.runs) for s in sources) / 2
 
 
 def _with_repeated(person: Participant, min_repeats: int) -> Participant:

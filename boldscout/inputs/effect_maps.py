@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from boldscout.errors import Problem, warn
 from boldscout.geometry import Geometry
-from boldscout.inputs.advice import joining_advice, spelled
+from boldscout.inputs.advice import joining_advice
 from boldscout.inputs.assembly import UNNAMED_TASK
 from boldscout.inputs.conditions import TASK_COLUMN, is_named
 from boldscout.inputs.events import assign_category, warn_of_lookalikes
@@ -14,6 +14,7 @@ from boldscout.inputs.images import count_volumes, grid_of_image, load_image
 from boldscout.inputs.joining import JOINED, conditions_by_task, with_baselines
 from boldscout.inputs.layout import Layout
 from boldscout.inputs.names import NIFTI, BidsFile, grouped
+from boldscout.inputs.proposals import spelled
 from boldscout.inputs.request import Request
 from boldscout.inputs.spaces import in_one_space
 from boldscout.inputs.study import EffectMap, Participant, Task

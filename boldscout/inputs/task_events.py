@@ -72,12 +72,22 @@ class TaskEvents:
         self.categories: dict[str, str] = {}
         self.lacking: list[str] = []  #: columns that a joined task does without
         self.variables: set[str] = set()  #: the regressors of --model that some run has
+        self._empty: set[Path] = set()  # the images of the runs that have no events
         self.flaw = self._read()  #: why the task as a whole has no design
 
     @cached_property
     def labels(self) -> Counter[Label]:
         """How many rows have each label."""
         return Counter(row.label for design in self.designs.values() for row in design.rows)
+
+    @property
+    def failed_runs(self) -> list[FoundRun]:
+        """Those with a faulty file. The image of a run that is left out does not matter."""
+        return [found for found in self.runs if self._problems_of(found)]
+
+    @property
+    def problems(self) -> list[str]:
+        return [line for found in self.runs for line in self._problems_of(found)]
 
     def meanings(self, label: Label) -> list[str]:
         """What events.json says of the values that name a condition."""
@@ -124,8 +134,9 @@ class TaskEvents:
         fate = "used for networks only" if self._request.keep_rest else "left out"
         n_unnamed = n_partial = 0
         for found in self.runs if self._request.needs_events else ():
-            if found.events_file is None:
-                warn(f"{found.image}: {fate}, as it has no events file, unlike its task's others.")
+            if found.image in self._empty:
+                lack = "its events file is empty" if found.events_file else "it has no events file"
+                warn(f"{found.image}: {fate}, as {lack}.")
             elif design := self.designs.get(found.image):
                 if not (design.events or design.modulations):
                     warn(
@@ -144,17 +155,25 @@ class TaskEvents:
         if self.lacking:
             warn(f"{where}: joined without {listed(self.lacking)}, which its events do not have.")
 
+    def _problems_of(self, found: FoundRun) -> list[str]:
+        if found.image in self._empty and not self._request.keep_rest and not self.flaw:
+            # It is left out, unless the trouble is that several events files apply to it.
+            return [line for line in found.findings.problems if "_events.tsv" in line]
+        return [*self.run_problems.get(found.image, ()), *found.findings.problems]
+
     def _read(self) -> Problem | None:
-        without = [found for found in self.runs if found.events_file is None]
-        if len(without) == len(self.runs):
+        if all(found.events_file is None for found in self.runs):
             remedy = "Add an _events.tsv for each run or, for rest, use --analysis networks"
             return Problem(self.runs[0].image, f"task {self.name} has no events file", remedy)
-        if len(without) > len(self.runs) / 2:
-            cause = (
-                f"task {self.name} has no events file for {len(without)} of {len(self.runs)} runs"
-            )
-            remedy = "Add their _events.tsv, or leave them out with --exclude-runs"
-            return Problem(without[0].image, cause, remedy)
+        empty = list(filter(self._has_no_events, self.runs))
+        if len(empty) > len(self.runs) / 2:
+            runs = counted(len(self.runs), "run")
+            cause = f"task {self.name} has no events for {len(empty)} of {runs}"
+            if empty[0].events_file:
+                cause = f"the file is empty; {cause}"
+            remedy = "Restore their _events.tsv, or leave them out with --exclude-runs"
+            return Problem(empty[0].events_file or empty[0].image, cause, remedy)
+        self._empty = {found.image for found in empty}
         self._for_each_run(self._read_table)
         if not self.tables:
             return None
@@ -162,6 +181,15 @@ class TaskEvents:
             self._for_each_run(self._read_by_model)
             return None
         return self._read_by_columns()
+
+    def _has_no_events(self, found: FoundRun) -> bool:
+        self._request.note_progress(1)
+        if found.events_file is None:
+            return True
+        try:
+            return not self._files.table(found.events_file)
+        except InputError:
+            return found.events_file.is_file() and found.events_file.stat().st_size == 0
 
     def _read_by_model(self, found: FoundRun) -> None:
         assert self._request.model is not None
@@ -201,7 +229,7 @@ class TaskEvents:
 
     def _for_each_run(self, read: Callable[[FoundRun], None]) -> None:
         for found in self.runs:
-            if found.events_file and found.image not in self.run_problems:
+            if found.image not in self._empty and found.image not in self.run_problems:
                 findings = Findings()
                 with findings.noting():
                     read(found)
@@ -210,7 +238,6 @@ class TaskEvents:
 
     def _read_table(self, found: FoundRun) -> None:
         assert found.events_file is not None
-        self._request.note_progress(1)
         self.tables[found.image] = self._files.table(found.events_file)
 
     def _keep(self, found: FoundRun, design: RunEvents) -> None:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 from boldscout.errors import Problem, warn
 from boldscout.inputs.advice import Adviser
-from boldscout.inputs.assembly import Assembler, Candidate, failed_runs, run_problems
+from boldscout.inputs.assembly import Assembler, Candidate
 from boldscout.inputs.conditions import is_named, is_value
 from boldscout.inputs.events import warn_of_lookalikes
 from boldscout.inputs.findings import Findings
@@ -54,6 +54,7 @@ def gather_tasks(
     _check_words([source for source in sources if not source.flaw], request, findings)
     if findings.problems:
         _offer_exclusion([source for task in usable for source in task.sources], findings)
+        findings.hints += [] if usable else adviser.joining(candidates)
         return Gathered([candidate.task for candidate in usable])
     tasks = [_finished(candidate, request) for candidate in usable]
     if request.join_tasks and rest:
@@ -91,7 +92,7 @@ def _for_networks(sources: list[TaskEvents], request: Request, findings: Finding
 def _note_problems(candidate: Candidate, adviser: Adviser, findings: Findings) -> None:
     if candidate.flaw:
         findings.add(adviser.with_remedy(candidate))
-        findings.problems += [line for s in candidate.sources for line in run_problems(s)]
+        findings.problems += [line for s in candidate.sources for line in s.problems]
     else:
         findings.problems += candidate.problems
         if candidate.is_hopeless and (flags := adviser.mending_flags(candidate)):
@@ -110,7 +111,7 @@ def _set_aside(candidate: Candidate, adviser: Adviser, request: Request) -> list
         cause = reason = f"as it cannot be used ({candidate.problems[0].rpartition('. ')[0]})"
         if flags := adviser.mending_flags(candidate):
             reason += f". This would work: {flags}"
-    runs = [found for source in candidate.sources for found in source.runs]
+    runs = (found for source in candidate.sources for found in source.runs)
     if request.keep_rest and not any(found.findings.problems for found in runs):
         warn(f"{where}: only networks are sought, as {cause.removeprefix('as ')}.")
         return [source.task(with_events=False) for source in candidate.sources]
@@ -165,6 +166,6 @@ def _check_words(sources: Sequence[TaskEvents], request: Request, findings: Find
 
 
 def _offer_exclusion(sources: Sequence[TaskEvents], findings: Findings) -> None:
-    names = [label(found.entities) for source in sources for found in failed_runs(source)]
+    names = [label(found.entities) for source in sources for found in source.failed_runs]
     if 0 < len(names) <= _MOST_RUNS_TO_EXCLUDE:
         findings.hints.append(f"To go on without those runs, add --exclude-runs {' '.join(names)}")

@@ -64,6 +64,20 @@ def test_no_baseline_whatever_the_names(plan, tmp_path):
     assert "Warning" not in plan(study, "--exclude-conditions", "z")
 
 
+def test_rest_that_the_analysis_needs_gets_no_flag(plan, tmp_path):
+    said = plan(with_events(tmp_path / "s", trial_type="tap rest rest tap tap rest"))
+    assert "'rest' looks like rest, but" in said
+    assert offered(said) == []
+
+
+@pytest.mark.parametrize("columns", [{}, {"trial_type": "on on on"}], ids=["unnamed", "alike"])
+def test_one_task_label_for_each_condition(plan, tmp_path, columns):
+    events = events_text(**columns) if columns else "onset\tduration\n3\t5\n20\t5\n"
+    study = new_study(tmp_path / "s", "sub-01_task-a", "sub-01_task-b", events=events)
+    (flags,) = offered(plan(study, status=2))
+    assert "task-joined: 1 participant, 2 runs, 2 conditions" in plan(study, *flags)
+
+
 def test_times_and_counters_are_not_offered(plan, tmp_path):
     columns = {"which": "1 2 3 4 5 6 7 8", "shown": "3 6 9 12 15 18 21 24", "RT": "1 2 1 3 2 1 1 2"}
     study = new_study(

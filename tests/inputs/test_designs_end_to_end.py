@@ -11,7 +11,7 @@ from benchmarks import designs_data as data
 from benchmarks.designs_accuracy import scores
 from tests.inputs.builders import write
 
-QUICK = ("--skip-bids-validation", "--n-permutations", 0, "--n-restarts", 2)
+QUICK = (*data.QUICK, "--n-restarts", 2)
 
 
 def filled(real_data, folder, name, subject, **options):

@@ -137,11 +137,12 @@ def test_no_events(tmp_path):
     with pytest.warns(StudyWarning, match="run-2_bold.nii.gz: left out, as it has no events file"):
         assert len(runs_of(tmp_path)) == 1
     third = add_run(tmp_path, "sub-01_task-a_run-3", None)
-    assert "no events file for 2 of 3 runs" in refusal(tmp_path)
+    assert "no events for 2 of 3 runs" in refusal(tmp_path)
     third.unlink()
-    add_run(tmp_path, "sub-01_task-a_run-2", HEADER)
-    with pytest.warns(StudyWarning, match="run-2_bold.nii.gz: left out"):
-        assert len(runs_of(tmp_path)) == 1
+    for events in (HEADER, ""):
+        write(add_run(tmp_path, "sub-01_task-a_run-2", events), "an image that is not needed")
+        with pytest.warns(StudyWarning, match="run-2_bold.nii.gz: left out, as its events file"):
+            assert len(runs_of(tmp_path)) == 1
 
 
 @pytest.mark.parametrize("limit", ["CONDITIONS_PER_TASK", "EVENTS_PER_RUN"])
