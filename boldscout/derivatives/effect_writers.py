@@ -75,7 +75,7 @@ class EffectWriter:
                     write_map(stem, self.analysed, values, about | dof, names=[found.expression])
 
     def model(self, fit: SubjectFit) -> None:
-        """The F map, the HRF, the design and the sufficient statistics."""
+        """The F map, the HRF, the design, the null maps and the sufficient statistics."""
         null = "no condition has an effect"
         null += "" if fit.profiles is fit.voxels.effects else " beyond its task's baseline"
         self._map(
@@ -102,6 +102,8 @@ class EffectWriter:
             for run, design in zip(self.participant.runs, fit.designs, strict=True)
         ]
         write_archive(self._path(files.DESIGN), designs)
+        if fit.null_maps is not None:
+            write_archive(self._path(files.NULL_MAPS), fit.null_maps.astype(np.float16))
         if fit.statistics is not None:
             write_archive(self._path(files.STATISTICS), fit.statistics)
 

@@ -31,6 +31,7 @@ CONTRASTS = "desc-contrasts_glm.npz"
 STATISTICS = "desc-statistics_glm.npz"
 HRF = "desc-hrf_glm.npz"
 DESIGN = "desc-design_glm.npz"
+NULL_MAPS = "desc-null_glm.npz"
 
 
 @dataclass(frozen=True)
@@ -45,6 +46,7 @@ class EffectFiles:
     statistics: Path | None  #: None for effect maps, or if no voxel responds
     hrf: Path | None  #: None for effect maps
     repeats: Path | None = None  #: only for effect maps, if a condition has several
+    null_maps: Path | None = None  #: only for time series, and not from the first release
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,6 +106,7 @@ def effect_files(output_dir: Path, participant: Participant) -> EffectFiles:
         optional(STATISTICS),
         optional(HRF),
         optional(REPEATS),
+        optional(NULL_MAPS),
     )
 
 
@@ -172,6 +175,14 @@ def read_hrf(files: EffectFiles) -> Hrf:
         raise InputError(f"sub-{files.subject} has effect maps, and so no response shape.")
     hrf: Hrf = read_archive(files.hrf)
     return hrf
+
+
+def read_null_maps(files: EffectFiles) -> Floats:
+    """(maps, analysed voxels): t maps of made-up regressors in the GLM's residuals."""
+    if files.null_maps is None:
+        raise InputError(f"sub-{files.subject} has no residuals of time series.")
+    maps: Floats = read_archive(files.null_maps)
+    return maps
 
 
 def read_contrast(

@@ -14,6 +14,7 @@ from boldscout.glm.design import DEFAULT_HIGH_PASS, RunDesign, all_conditions, r
 from boldscout.glm.estimability import require_estimable
 from boldscout.glm.hrf import Hrf, HrfBasis, hrf_basis
 from boldscout.glm.noise import estimate_noise
+from boldscout.glm.null_maps import null_maps
 from boldscout.glm.run import Run
 from boldscout.glm.statistics import SufficientStatistics, summarise_series
 from boldscout.glm.store import SeriesStore
@@ -41,6 +42,7 @@ class SubjectFit:
     statistics: SufficientStatistics | None  #: of the responsive voxels, if there are any
     group_contrasts: list[dict[str, ContrastEstimate]]  #: for each of the `run_groups`
     profiles: Floats  #: (voxels, conditions) the effects less the baselines of joined tasks
+    null_maps: Floats | None  #: of the longest run; see `glm.null_maps`
 
 
 def fit_subject(
@@ -106,6 +108,8 @@ def fit_subject(
         return fit_voxels(series, designs, noise, weights, contrasts, chosen).contrasts
 
     by_group = [contrasts_of(group) for group in run_groups]
+    longest = int(np.argmax([design.dof for design in designs]))
+    nulls = null_maps(series[longest], designs[longest], noise, longest, weights)
     profiles, statistics = voxels.effects, None
     if any(baselines):
         series.rewrite(series_without_baselines(series, designs, weights, baselines, modulators))
@@ -113,7 +117,9 @@ def fit_subject(
     if responsive.any():
         statistics = summarise_series(subset(np.flatnonzero(responsive)), designs, basis, weights)
     hrf = Hrf(basis, weights)
-    return SubjectFit(designs, hrf, len(guides), voxels, responsive, statistics, by_group, profiles)
+    return SubjectFit(
+        designs, hrf, len(guides), voxels, responsive, statistics, by_group, profiles, nulls
+    )
 
 
 def _clearly_responsive(
