@@ -14,6 +14,7 @@ nav:
       - tutorial.md
       - inputs.md
       - recipes.md
+      - data_checks.md
       - outputs.md
       - report.md
       - clusters.md

@@ -7,7 +7,8 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 LAYERS = [
-    *("inputs", "preprocess", "glm", "models", "evaluation", "derivatives", "simulate"),
+    *("inputs", "quality"),
+    *("preprocess", "glm", "models", "evaluation", "derivatives", "simulate"),
     *("plotting", "reports", "workflows", "bids_app"),
 ]
 # An estimator's `save` needs the archive, and loading a run yields the GLM's `Run`.

@@ -17,6 +17,7 @@ from boldscout.workflows.engine.plugins import choose_plugin
 from boldscout.workflows.engine.runner import Display, Engine, Product
 from boldscout.workflows.settings import Settings
 from boldscout.workflows.stages import provenance, reports, selection
+from boldscout.workflows.stages.account import graph as account
 from boldscout.workflows.stages.effects import graph as effects
 from boldscout.workflows.stages.preprocess import graph as preprocess
 from boldscout.workflows.stages.selection import Assignment
@@ -108,6 +109,7 @@ def _prepare(engine: Engine, assignments: Sequence[Assignment]) -> list[Assignme
         for person in job.task.participants
     ]
     engine.run("Preprocessing", products)
+    account.compare_participants([job.task for job in assignments], engine.root)
 
     def prepared(task: Task) -> Task:
         people = (preprocess.prepared(person, settings) for person in task.participants)
@@ -123,7 +125,12 @@ def _effects(engine: Engine, assignments: Sequence[Assignment]) -> None:
         for person in job.task.participants
         if job.needs_effects and person.conditions
     ]
-    engine.run("Effects", fits)
+    accounts = [
+        _own_product(engine, account.init_participant_wf(person, engine.settings), person)
+        for job in assignments
+        for person in job.task.participants
+    ]
+    engine.run("Effects" if fits else "Account of the data", accounts + fits)
 
 
 def _participant_analyses(engine: Engine, assignments: Sequence[Assignment]) -> None:
@@ -147,6 +154,10 @@ def _group_level(engine: Engine, assignments: Sequence[Assignment]) -> None:
     products = []
     refusals: dict[str, InputError] = {}
     for job in assignments:
+        shared = shared_settings(engine.settings, job.task)
+        graph = account.init_group_wf(job.task, engine.settings)
+        manifest = Manifest(graph.name, job.task.name, shared_settings=shared)
+        products.append(Product(graph, manifest.about(engine.root, job.task)))
         for analysis in job.analyses:
             task = job.task_for(analysis)
             if analysis.needs_responsive_voxels:
@@ -155,7 +166,6 @@ def _group_level(engine: Engine, assignments: Sequence[Assignment]) -> None:
                 except InputError as refusal:
                     refusals[task.name] = refusal
                     continue
-            shared = shared_settings(engine.settings, job.task)
             manifest = Manifest(analysis.name, task.name, shared_settings=shared)
             graph = analysis.workflow.init_group_wf(task, analysis.own_settings(engine.settings))
             products.append(Product(graph, manifest.about(engine.root, task)))

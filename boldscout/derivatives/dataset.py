@@ -15,7 +15,7 @@ _BIDS_VERSION = "1.10.0"
 _IGNORED = (
     *("*.html", "figures", "group", "logs", SUPERSEDED),
     *("*_statmap.*", "*_timeseries.*", "*_xfm.*", "*_boldref.*", "*.npz", "*.dscalar.nii"),
-    *("*_hrf.*", "*_relmat.*", "*_stability.*"),
+    *("*_hrf.*", "*_quality.*", "*_relmat.*", "*_stability.*"),
 )
 _README = """\
 Derivatives of "{name}", made by boldscout {version}.

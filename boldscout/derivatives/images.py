@@ -14,10 +14,18 @@ from boldscout.derivatives.colors import color
 from boldscout.derivatives.names import sidecar_of
 from boldscout.derivatives.tables import write_json
 from boldscout.geometry import Geometry
+from boldscout.inputs.spaces import INDIVIDUAL_SPACES
 
 
 def save_image(path: Path, image: Any) -> Path:
-    """Write a nibabel image, whole or not at all, with no name or date in its gzip header."""
+    """Write a nibabel image, whole or not at all, with no name or date in its gzip header.
+
+    A volume's header gets the code of the space in the file's name.
+    """
+    if isinstance(image, nib.Nifti1Image):
+        code = _transform_code(_entities(path).get("space"))
+        image.header["sform_code"] = code
+        image.header["qform_code"] = code if image.header["qform_code"] else 0
     with atomic_path(path) as partial, partial.open("wb") as file:
         if path.suffix == ".gz":
             # Not ISA-L, which reads our images: it does not always pack the same data alike.
@@ -30,7 +38,7 @@ def save_image(path: Path, image: Any) -> Path:
 
 def write_sidecar(image: Path, metadata: Mapping[str, Any]) -> Path:
     """Write an image's sidecar, with the reference that BIDS asks of a `space-` entity."""
-    entities = dict(part.split("-", 1) for part in image.name.split("_") if "-" in part)
+    entities = _entities(image)
     reference = {"SpatialReference": "orig"} if "space" in entities else {}
     if entities.get("space", "").startswith(("MNI", "fs")) and entities["space"] != "fsnative":
         reference["SpatialReference"] = f"https://templateflow.org/browse/#tpl-{entities['space']}"
@@ -47,9 +55,13 @@ def write_map(
 ) -> Path:
     """Write (voxels,) or (voxels, maps) to `stem` plus the extension that fits the geometry.
 
-    Booleans become a mask and all else float32. `names` names the maps of a CIFTI file.
+    Booleans become a mask and all else float32. `names` names the maps of a CIFTI file, and
+    those of a `probseg` in its sidecar.
     """
     grid = geometry.unmask(values.astype(np.uint8 if values.dtype == bool else np.float32), fill)
+    if stem.name.endswith("_probseg") and values.ndim == 2:
+        numbers = map(str, range(1, values.shape[1] + 1))
+        metadata = {"LabelMap": list(names or numbers), **metadata}
     if not geometry.is_surface:
         return _write_volume(stem, geometry, grid, metadata)
     rows = grid.reshape(len(grid), -1).T
@@ -74,6 +86,19 @@ def write_labels(
         table[index] = (f"{index} {name}", (red, green, blue, 1.0))
     axes = (nib.cifti2.LabelAxis(["labels"], table), geometry.brain_models)
     return _write_cifti(stem, "dlabel", grid[np.newaxis], axes, metadata)
+
+
+def _entities(path: Path) -> dict[str, str]:
+    return dict(part.split("-", 1) for part in path.name.split("_") if "-" in part)
+
+
+def _transform_code(space: str | None) -> int:
+    """NIfTI's: 1 scanner, 3 Talairach, 4 MNI152, 5 another template. AFNI takes 2 for Talairach."""
+    if space is None or space in INDIVIDUAL_SPACES:
+        return 1
+    if space.startswith(("MNI", "ICBM", "IXI549")):
+        return 4
+    return 3 if space == "Talairach" else 5
 
 
 def _write_volume(stem: Path, geometry: Geometry, grid: Array, metadata: Mapping[str, Any]) -> Path:

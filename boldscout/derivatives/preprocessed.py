@@ -8,15 +8,19 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from boldscout.arrays import Floats
+from boldscout.arrays import Array, Floats
+from boldscout.derivatives.archive import read_archive, write_archive
 from boldscout.derivatives.atomic import write_text
 from boldscout.derivatives.images import save_image, write_map, write_sidecar
 from boldscout.derivatives.names import find_image, subject_file
 from boldscout.derivatives.tables import read_json, write_json, write_table
 from boldscout.geometry import Geometry
-from boldscout.inputs.study import BoldRun, Participant
+from boldscout.inputs.study import BoldRun, EffectMap, Participant
 from boldscout.preprocess.confounds import explain
 from boldscout.preprocess.volume import Volume
+from boldscout.quality.maps import MapQuality
+from boldscout.quality.notices import scales_of
+from boldscout.quality.runs import RunQuality
 
 _RUN_ENTITIES = ("sub", "ses", "task", "acq", "ce", "rec", "dir", "run", "chunk")
 _RAS_TO_LPS = np.diag([-1.0, -1.0, 1.0, 1.0])
@@ -42,6 +46,14 @@ class RunRecord:
     confounds: str | None = None
     dummy_scans: int = 0
     corrections: list[str] = field(default_factory=list)
+    quality: RunQuality | None = None  #: None in a folder of version 0.1
+
+
+@dataclass(frozen=True)
+class MapRecord:
+    name: str
+    run: str  #: the entities that it shares with the other conditions' maps
+    quality: MapQuality
 
 
 @dataclass(frozen=True)
@@ -52,6 +64,33 @@ class Record:
     runs: list[RunRecord]
     native_because: str | None = None
     checks: dict[str, float] = field(default_factory=dict)
+    maps: list[MapRecord] = field(default_factory=list)
+    n_voxels: int = 0  #: of the brain, before any were lost to a run
+
+    @property
+    def run_qualities(self) -> dict[str, RunQuality]:
+        return {run.name: run.quality for run in self.runs if run.quality}
+
+    @property
+    def qualities(self) -> dict[str, RunQuality | MapQuality]:
+        """Of each run or map, by name."""
+        return {**self.run_qualities, **{effect.name: effect.quality for effect in self.maps}}
+
+    def maps_by_run(self) -> dict[str, dict[str, MapQuality]]:
+        runs: dict[str, dict[str, MapQuality]] = {}
+        for effect in self.maps:
+            runs.setdefault(effect.run, {})[effect.name] = effect.quality
+        return runs
+
+    def screening_methods(self) -> str:
+        """What the checks of the data left out, for the methods text."""
+        sentences = {
+            "Volumes that held no image or a corrupt one were left out.": any(
+                quality.corrupt_volumes for quality in self.run_qualities.values()
+            ),
+            "Empty maps counted as missing.": any(not m.quality.size for m in self.maps),
+        }
+        return " ".join(sentence for sentence, applies in sentences.items() if applies)
 
     def methods(self) -> str:
         """What was done to raw runs, for the methods text."""
@@ -82,14 +121,26 @@ class Record:
 
     @classmethod
     def read(cls, root: Path, participant: Participant) -> Self:
-        content = read_json(cls.path(root, participant))
-        content["runs"] = [RunRecord(**run) for run in content["runs"]]
+        return cls.load(cls.path(root, participant))
+
+    @classmethod
+    def load(cls, path: Path) -> Self:
+        content = read_json(path)
+        content["runs"] = [
+            RunRecord(**run | {"quality": run.get("quality") and RunQuality(**run["quality"])})
+            for run in content["runs"]
+        ]
+        content["maps"] = [
+            MapRecord(**effect | {"quality": MapQuality(**effect["quality"])})
+            for effect in content.get("maps", ())
+        ]
         return cls(**content)
 
 
 def read_prepared(root: Path, participant: Participant) -> Participant:
-    """The participant with the runs, mask, reference and space that preprocessing gave them."""
+    """The participant with the runs or maps, mask, reference and space that they now have."""
     record = Record.read(root, participant)
+    scales = scales_of(record.run_qualities)
     runs = [
         BoldRun(
             run.entities,
@@ -101,10 +152,14 @@ def read_prepared(root: Path, participant: Participant) -> Participant:
             start_time=done.start_time,
             modulations=run.modulations,
             nuisance_events=run.nuisance_events,
+            corrupt_volumes=tuple(done.quality.corrupt_volumes) if done.quality else (),
+            scale=scales.get(done.name),
         )
         for run, done in zip(participant.runs, record.runs, strict=True)
     ]
-    participant = replace(participant, runs=tuple(runs), space=record.space)
+    empty = {effect.name for effect in record.maps if not effect.quality.size}
+    maps = tuple(effect for effect in participant.effect_maps if map_name(effect) not in empty)
+    participant = replace(participant, runs=tuple(runs), effect_maps=maps, space=record.space)
     reference = subject_file(root, participant, REFERENCE)
     return replace(
         participant,
@@ -113,7 +168,11 @@ def read_prepared(root: Path, participant: Participant) -> Participant:
     )
 
 
-def run_name(run: BoldRun) -> str:
+def map_name(effect: EffectMap) -> str:
+    return effect.image.name
+
+
+def run_name(run: BoldRun | EffectMap) -> str:
     return "_".join(f"{key}-{run.entities[key]}" for key in _RUN_ENTITIES if key in run.entities)
 
 
@@ -162,6 +221,22 @@ def write_motion(root: Path, participant: Participant, tables: Mapping[str, pd.D
         joined = pd.concat(tables, names=["run", None]).reset_index("run")
         columns = {name: explain(name) for name in joined.columns[1:]} | {"run": "The run."}
         write_table(subject_file(root, participant, MOTION), joined, columns)
+
+
+def write_carpets(root: Path, participant: Participant, carpets: Mapping[str, Array]) -> None:
+    """The named runs' carpets, for the report."""
+    write_archive(_carpet_file(root, participant), dict(carpets))
+
+
+def read_carpets(root: Path, participant: Participant) -> dict[str, Array]:
+    """Nothing for effect maps."""
+    path = _carpet_file(root, participant)
+    return dict(read_archive(path)) if path.exists() else {}
+
+
+def _carpet_file(root: Path, participant: Participant) -> Path:
+    record = Record.path(root, participant)
+    return record.with_name(f"{record.stem}_carpet.npz")
 
 
 def write_transforms(path: Path, matrices: Sequence[Floats] | Floats) -> None:

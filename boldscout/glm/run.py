@@ -1,6 +1,7 @@
 """One run's time series with its events."""
 
-from dataclasses import KW_ONLY, dataclass
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass, replace
 from numbers import Real
 from typing import Any
 
@@ -9,6 +10,10 @@ import pandas as pd
 
 from boldscout.arrays import Floats
 from boldscout.errors import InputError, warn
+from boldscout.inputs.labels import one_spelling, warn_of_lookalikes
+from boldscout.inputs.tables import fold_column
+from boldscout.quality import volumes
+from boldscout.quality.arrays import compare_runs
 
 _LONGEST_T_R = 100.0  # s; a larger number was meant as milliseconds
 
@@ -38,6 +43,10 @@ class Run:
     nuisance_events : DataFrame, optional
         Events such as cues and responses. Each `trial_type` among them is modelled and projected
         out.
+    screen : bool
+        Whether to look for volumes that hold no image or a corrupt one. They are named in a
+        warning, filled in from their neighbours in a copy of `bold`, and left out of every fit by
+        a spike regressor among `confounds`.
 
     Attributes
     ----------
@@ -72,18 +81,22 @@ class Run:
     start_time: float = 0.0
     modulations: pd.DataFrame | None = None
     nuisance_events: pd.DataFrame | None = None
+    screen: bool = True
 
     def __post_init__(self) -> None:
         if not isinstance(self.t_r, Real) or not 0 < self.t_r <= _LONGEST_T_R:
             raise InputError(f"t_r is {self.t_r!r}. Give the repetition time in seconds.")
         if not isinstance(self.start_time, Real) or not np.isfinite(self.start_time):
             raise InputError(f"start_time is {self.start_time!r}. Give a time in seconds.")
-        bold = _checked_bold(self.bold)
+        bold = _shaped_bold(self.bold)
+        confounds = _checked_confounds(self.confounds, len(bold))
+        if self.screen:
+            bold, confounds = _without_corrupt_volumes(bold, confounds)
         checked = {
-            "bold": bold,
+            "bold": _checked_bold(bold),
             "t_r": float(self.t_r),
             "events": _checked_events(self.events, self.start_time + len(bold) * self.t_r),
-            "confounds": _checked_confounds(self.confounds, len(bold)),
+            "confounds": confounds,
             "session": None if self.session is None else str(self.session),
             "modulations": _checked_table(self.modulations, "modulations", "modulation"),
             "nuisance_events": _checked_table(self.nuisance_events, "nuisance_events"),
@@ -111,6 +124,16 @@ class Run:
         return table.reindex(self.events["onset"]).fillna(0.0).set_axis(self.events.index)
 
 
+def reconcile_runs(runs: Sequence[Run]) -> list[Run]:
+    """One subject's runs with one spelling of each condition, and warnings of what is amiss."""
+    compare_runs([run.bold for run in runs])
+    spellings = one_spelling((name for run in runs for name in run.events["trial_type"]), "events")
+    warn_of_lookalikes(spellings.values(), "events")
+    if all(written == used for written, used in spellings.items()):
+        return list(runs)
+    return [replace(run, events=run.events.replace({"trial_type": spellings})) for run in runs]
+
+
 def _numbers(values: Any, name: str) -> Floats:
     try:
         array = np.asarray(values)
@@ -119,10 +142,29 @@ def _numbers(values: Any, name: str) -> Floats:
         raise InputError(f"{name} must be an array of numbers ({error}).") from error
 
 
-def _checked_bold(values: Any) -> Floats:
+def _shaped_bold(values: Any) -> Floats:
     bold = _numbers(values, "bold")
     if bold.ndim != 2 or len(bold) < 2 or not bold.size:
         raise InputError(f"bold has shape {bold.shape}. Give an array of shape (time, voxels).")
+    return bold
+
+
+def _without_corrupt_volumes(
+    bold: Floats, confounds: Floats | None
+) -> tuple[Floats, Floats | None]:
+    found, n_unsteady = volumes.find_corrupt_volumes(bold)
+    if not (corrupt := [*range(n_unsteady), *found]):
+        return bold, confounds
+    bold = bold.copy()
+    volumes.interpolate_volumes(bold, corrupt)
+    confounds = np.empty((len(bold), 0)) if confounds is None else confounds
+    censored = volumes.censored_volumes(confounds)
+    if unmarked := [volume for volume in corrupt if not censored[volume]]:
+        warn(f"bold: {volumes.corruption_notice(unmarked, len(bold))}")
+    return bold, np.hstack([confounds, volumes.spike_regressors(len(bold), unmarked)])
+
+
+def _checked_bold(bold: Floats) -> Floats:
     if not np.isfinite(bold).all():
         count = np.count_nonzero(~np.isfinite(bold).all(axis=0))
         raise InputError(f"bold has NaN or infinite values in {count} voxels. Leave them out.")
@@ -137,6 +179,8 @@ def _checked_events(events: Any, end: float) -> pd.DataFrame:
             f"events is a {type(events).__name__}. "
             "Give a DataFrame with the columns onset, duration and trial_type."
         )
+    folded = {name: fold_column(str(name).strip()) for name in events}
+    events = events.rename(columns={k: v for k, v in folded.items() if v not in events})
     if missing := [name for name in ("onset", "trial_type") if name not in events]:
         raise InputError(
             f"events has no column {' or '.join(missing)}; it has {list(events.columns)}. "

@@ -26,7 +26,7 @@ from boldscout.glm.design import (
 from boldscout.glm.estimability import require_estimable
 from boldscout.glm.hrf import HrfBasis, hrf_basis
 from boldscout.glm.noise import NoiseModel, estimate_noise, typical_noise
-from boldscout.glm.run import Run
+from boldscout.glm.run import Run, reconcile_runs
 
 # The HRF is fitted to the voxels that the design explains best; more of them add little.
 _HRF_VOXELS = 1000
@@ -185,7 +185,7 @@ def summarise(
             f"A subject's runs have different numbers of voxels: {sorted(counts)}. "
             "Give each as (time, voxels), with the same voxels."
         )
-    basis = hrf_basis(hrf_model)
+    basis, runs = hrf_basis(hrf_model), reconcile_runs(runs)
     designs = [run_design(run, basis, high_pass) for run in runs]
     require_estimable(designs, "The events")
 

@@ -50,7 +50,10 @@ class Assembler:
         by_task = defaultdict(list)
         for found in runs:
             by_task[found.entities.get("task", UNNAMED_TASK)].append(found)
-        return [TaskEvents(name, by_task[name], self.files, request) for name in sorted(by_task)]
+        joined = runs if request.join_tasks else ()
+        return [
+            TaskEvents(name, by_task[name], self.files, request, joined) for name in sorted(by_task)
+        ]
 
     def assemble(self, sources: Sequence[TaskEvents], request: Request) -> list[Candidate]:
         """Each task or, with --join-tasks, the joined task and those that cannot be part of it."""

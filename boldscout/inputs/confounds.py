@@ -12,13 +12,14 @@ import numpy as np
 import pandas as pd
 
 from boldscout.arrays import Floats
-from boldscout.errors import InputError, Problem
+from boldscout.errors import InputError, Problem, warn
 from boldscout.inputs.images import count_volumes, load_image
 from boldscout.inputs.study import BoldRun
 from boldscout.inputs.tables import Table, read_table
 from boldscout.inputs.text import read_json
 
 MOTION_COLUMNS = ("trans_x", "trans_y", "trans_z", "rot_x", "rot_y", "rot_z")
+COSINE_PERIOD = 128.0  #: s; the shortest period of a table's cosines
 
 _SIGNALS = {
     "motion": MOTION_COLUMNS,
@@ -53,16 +54,35 @@ _CHOICES = ", ".join([*_PRESETS, *_SIGNALS, "high_pass", "scrub"])
 _Columns = dict[str, Floats]
 
 
-def read_confounds(run: BoldRun, strategies: Sequence[str]) -> pd.DataFrame:
+def read_confounds(
+    run: BoldRun, strategies: Sequence[str], high_pass: float | None = None
+) -> pd.DataFrame:
     """The regressors that `strategies` name, as (volumes, regressors) with no missing value.
 
-    Each non-steady-state or scrubbed volume has a column that is 1 there and 0 elsewhere; the
-    other columns are centred. `motion` adds nothing if the table has no motion column at all,
-    as for a run that was not motion corrected.
+    Each non-steady-state, corrupt or scrubbed volume has a column that is 1 there and 0
+    elsewhere; the other columns are centred. `motion` adds nothing if the table has no motion
+    column at all, as for a run that was not motion corrected. A `high_pass` below the cut-off of
+    the table's cosines holds: they are then left out, unless they were asked for by name.
     """
     if run.confounds is None:
         return pd.DataFrame(index=range(count_volumes(load_image(run.images[0]))))
-    return select_confounds(read_table(run.confounds), strategies, motion_optional=True)
+    frame = select_confounds(read_table(run.confounds), strategies, motion_optional=True)
+    if high_pass is None or high_pass >= 1 / COSINE_PERIOD:
+        return frame
+    named = any(pattern.lower().startswith(("cosine", "high_pass")) for pattern in strategies)
+    cosines = [name for name in frame if name.lower().startswith("cosine")]
+    if cosines and named:
+        warn(
+            f"--confounds asks for the table's cosines, which remove periods over {COSINE_PERIOD:g}"
+            f" s, so --high-pass {high_pass:g} has no effect. Leave out one of the two."
+        )
+        return frame
+    if cosines and any(strategy.startswith("compcor") for strategy in strategies):
+        warn(
+            f"--high-pass {high_pass:g} holds, so the table's cosines are not used. CompCor's "
+            "components were estimated beside them, and do not remove noise slower than they are."
+        )
+    return frame.drop(columns=cosines)
 
 
 def select_confounds(
@@ -70,7 +90,7 @@ def select_confounds(
 ) -> pd.DataFrame:
     """As `read_confounds`, from a table that has been read."""
     without_motion = motion_optional and not any(name in table for name in MOTION_COLUMNS)
-    columns = _matching(table, "non_steady_state*")
+    columns = _matching(table, "non_steady_state*") | _matching(table, "corrupt_outlier*")
     for strategy in strategies:
         for part in _PRESETS.get(strategy, (strategy,)):
             if not (without_motion and part.partition(":")[0] == "motion"):
@@ -183,3 +203,9 @@ def _scrubbed(table: Table) -> _Columns:
                 outlier[before + 1 : after] = True
     volumes = np.arange(len(table))
     return {f"scrubbed{i:03d}": (volumes == i).astype(float) for i in np.flatnonzero(outlier)}
+
+
+def marked_dummy_scans(confounds: pd.DataFrame) -> int:
+    """How many volumes at the start a table from `read_confounds` marks as not steady."""
+    unsteady = (confounds.filter(regex="^non_steady_state").to_numpy() != 0).any(axis=1)
+    return int(np.cumprod(unsteady).sum())

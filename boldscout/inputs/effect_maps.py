@@ -1,27 +1,32 @@
 """A derivative dataset of effect maps, as FitLins, nilearn and boldscout write them."""
 
 import unicodedata
+from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 
-from boldscout.errors import Problem, warn
+from boldscout.errors import InputError, Problem, warn
 from boldscout.geometry import Geometry
 from boldscout.inputs.advice import joining_advice
 from boldscout.inputs.assembly import UNNAMED_TASK
 from boldscout.inputs.conditions import TASK_COLUMN, is_named
-from boldscout.inputs.events import assign_category, warn_of_lookalikes
+from boldscout.inputs.events import assign_category
 from boldscout.inputs.findings import Findings
-from boldscout.inputs.images import count_volumes, grid_of_image, load_image
+from boldscout.inputs.images import count_volumes, grid_of_image, open_image
 from boldscout.inputs.joining import JOINED, conditions_by_task, with_baselines
+from boldscout.inputs.labels import one_spelling, warn_of_lookalikes
 from boldscout.inputs.layout import Layout
 from boldscout.inputs.names import NIFTI, BidsFile, grouped
 from boldscout.inputs.proposals import spelled
 from boldscout.inputs.request import Request
+from boldscout.inputs.runs import refuse_chunks
 from boldscout.inputs.spaces import in_one_space
 from boldscout.inputs.study import EffectMap, Participant, Task
 from boldscout.inputs.tasks import Gathered, check_names
 from boldscout.phrases import counted, listed
 
 _NOT_OF_THE_MAP = ("contrast", "stat", "space", "cohort", "res", "den", "desc")
+_LEVELS = {"run": 1, "first": 1, "session": 2, "subject": 3, "participant": 3}  #: by a node's name
 
 
 def map_files(layout: Layout) -> list[BidsFile]:
@@ -53,15 +58,17 @@ def gather_tasks(
         if lost := {f.entities["sub"] for f in of_task} - {f.entities["sub"] for f in chosen}:
             cause = f"sub-{listed(sorted(lost))} has no map in the space of {chosen[0].path.name}"
             findings.add(Problem(layout.root, cause, "Choose --space or --participant-label"))
-        people = []
+        people, where = [], f"task-{task_of(of_task[0])}"
+        spellings = one_spelling(_conditions(layout, chosen), where)
         for maps in grouped(chosen, lambda file: {"sub": file.entities["sub"]}).values():
             with findings.noting():
-                person = replace(_participant(layout, maps), task=task_of(maps[0]))
+                person = replace(_participant(layout, maps, spellings), task=task_of(maps[0]))
                 names.update(name for m in person.effect_maps for name in _names(m, request))
                 people.append(_as_requested(person, request))
                 if request.open_images:
                     _check_images(people[-1], findings)
         task = Task(task_of(of_task[0]), tuple(p for p in people if p.effect_maps))
+        warn_of_lookalikes(task.conditions, where)
         if request.category_column and task.participants:
             with findings.noting():
                 categories = _categories(layout, chosen, task, request.category_column)
@@ -77,7 +84,7 @@ def gather_tasks(
     return Gathered(_with_enough_conditions(tasks, layout, request, findings), advice)
 
 
-def _participant(layout: Layout, files: list[BidsFile]) -> Participant:
+def _participant(layout: Layout, files: list[BidsFile], spellings: dict[str, str]) -> Participant:
     maps = []
     # boldscout's own --contrast maps are sums of its conditions' maps, not further conditions.
     effects = [file for file in files if "ContrastExpression" not in layout.metadata(file)]
@@ -87,18 +94,30 @@ def _participant(layout: Layout, files: list[BidsFile]) -> Participant:
                 cause = f"it and {same[1].path.relative_to(layout.root)} are the same effect"
                 remedy = 'Remove one, or choose with a "statmap" entry in --bids-filter-file'
                 raise Problem(same[0].path, cause, remedy).error()
-            name = layout.metadata(same[0]).get("Condition") or same[0].entities["contrast"]
-            maps.append(EffectMap(same[0].without(*_NOT_OF_THE_MAP), str(name), same[0].path))
+            refuse_chunks(same[0], versions)
+            name = spellings[_condition(layout, same[0])]
+            maps.append(EffectMap(same[0].without(*_NOT_OF_THE_MAP), name, same[0].path))
     entities = files[0].entities
     return Participant(
         entities["sub"], entities["task"], effect_maps=tuple(maps), space=entities.get("space")
     )
 
 
+def _condition(layout: Layout, file: BidsFile) -> str:
+    name = layout.metadata(file).get("Condition")
+    return file.entities["contrast"] if name in (None, "") else str(name)
+
+
+def _conditions(layout: Layout, files: list[BidsFile]) -> Iterator[str]:
+    for file in files:
+        with suppress(InputError):  # it is reported with its participant
+            yield _condition(layout, file)
+
+
 def _categories(layout: Layout, files: list[BidsFile], task: Task, field: str) -> dict[str, str]:
     """Effect maps have no events, so a field of their sidecars stands in for the column."""
     conditions = {m.image: m.condition for person in task.participants for m in person.effect_maps}
-    categories: dict[str, str] = {}
+    stated = []
     for file in (file for file in files if file.path in conditions):
         name, metadata = conditions[file.path], layout.metadata(file)
         for given in (value for key, value in metadata.items() if key.lower() == field.lower()):
@@ -106,10 +125,13 @@ def _categories(layout: Layout, files: list[BidsFile], task: Task, field: str) -
                 cause = f"its sidecar's {field} is {given!r}, not a name"
                 raise Problem(file.path, cause, "Give each condition one category").error()
             category = "" if given is None else unicodedata.normalize("NFC", str(given).strip())
-            if category in ("", "n/a"):
-                continue
-            remedy = f"Give its sidecars the same {field}"
-            assign_category(categories, name, category, file.path, remedy)
+            if category not in ("", "n/a"):
+                stated.append((name, category, file.path))
+    spellings = one_spelling((category for _, category, _ in stated), f"task-{task.name}")
+    categories: dict[str, str] = {}
+    for name, category, path in stated:
+        remedy = f"Give its sidecars the same {field}"
+        assign_category(categories, name, spellings[category], path, remedy)
     if not categories:
         cause = f"no sidecar of the maps of task {task.name} has a value for {field!r}"
         remedy = "Add that field to the maps' JSON files, or leave out --category-column"
@@ -120,8 +142,20 @@ def _categories(layout: Layout, files: list[BidsFile], task: Task, field: str) -
 
 def _most_pooled(files: list[BidsFile]) -> list[BidsFile]:
     """A subject's map holds its sessions, and a session's its runs; none may count twice."""
+    if all(levels := [_level(file) for file in files]):
+        files = [file for file, level in zip(files, levels, strict=True) if level == max(levels)]
     scopes = [set(file.without(*_NOT_OF_THE_MAP).items()) for file in files]
     return [f for f, scope in zip(files, scopes, strict=True) if not any(s < scope for s in scopes)]
+
+
+def _level(file: BidsFile) -> int:
+    """How far the node of a BIDS Stats Model that wrote it pools, or 0 if nothing says so.
+
+    FitLins leaves `run-` out of the names of an only run, which are then those of its subject.
+    """
+    nodes = [part for part in file.folder if part.startswith("node-")]
+    name = (file.entities.get("level") or file.entities.get("node") or "".join(nodes)).lower()
+    return max((level for word, level in _LEVELS.items() if word in name), default=0)
 
 
 def _names(effect: EffectMap, request: Request) -> tuple[str, str]:
@@ -148,7 +182,7 @@ def _check_images(person: Participant, findings: Findings) -> None:
     first: Geometry | None = None
     for effect in person.effect_maps:
         with findings.noting():
-            image = load_image(effect.image)
+            image = open_image(effect.image)
             if (count := count_volumes(image)) != 1:
                 remedy = "Write one file for each contrast"
                 raise Problem(effect.image, f"it holds {count} maps, not one", remedy).error()

@@ -1,9 +1,7 @@
 """One events table."""
 
 import math
-import unicodedata
-from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
@@ -14,7 +12,6 @@ from boldscout.inputs.conditions import Label, Role, nuisance_events
 from boldscout.inputs.study import Event, Modulation
 from boldscout.inputs.tables import Table
 from boldscout.inputs.text import parse_number
-from boldscout.phrases import listed
 
 
 class Row(NamedTuple):
@@ -112,15 +109,6 @@ def assign_category(
     if (first := categories.setdefault(condition, category)) != category:
         cause = f"condition {condition!r} has two categories, {first!r} and {category!r}"
         raise Problem(path, cause, remedy).error()
-
-
-def warn_of_lookalikes(names: Iterable[str], where: str) -> None:
-    """Names such as `Face` and `face.` stay apart, but are more likely a slip than meant."""
-    alike = defaultdict(list)
-    for name in sorted(set(names)):
-        alike[unicodedata.normalize("NFKC", name).casefold().rstrip(".")].append(name)
-    if pairs := [" and ".join(map(repr, same)) for same in alike.values() if len(same) > 1]:
-        warn(f"{where}: {listed(pairs, 3)} are kept apart. If they are one, spell them alike.")
 
 
 def _durations(table: Table) -> list[float]:

@@ -11,7 +11,7 @@ from boldscout.inputs.layout import Layout
 from boldscout.inputs.names import NIFTI, BidsFile, grouped, key_of, label
 from boldscout.inputs.raw import by_run
 from boldscout.inputs.request import Request
-from boldscout.inputs.runs import FoundRun, check_named_once, open_series
+from boldscout.inputs.runs import FoundRun, check_named_once, open_series, refuse_chunks
 from boldscout.inputs.spaces import in_one_space, space_of
 from boldscout.inputs.study import BoldRun
 from boldscout.inputs.tables import read_table
@@ -60,6 +60,7 @@ def find_runs(
             found.events_file = raw.nearest(original, "events", ".tsv")
             if key not in versions:
                 raise _not_preprocessed(original, files, derived.root).error()
+            refuse_chunks(versions[key][0], files)
             found.run, found.n_volumes = _describe(
                 derived, versions[key], found.entities, raw.metadata(original), request
             )

@@ -19,6 +19,7 @@ from boldscout.arrays import Floats
 from boldscout.errors import InputError, Problem
 from boldscout.geometry import Geometry
 from boldscout.inputs import limits
+from boldscout.inputs.placement import in_millimetres, warn_of_placement
 from boldscout.inputs.study import BoldRun, EffectMap
 from boldscout.inputs.text import check_readable
 
@@ -41,8 +42,8 @@ _DAMAGE: tuple[type[Exception], ...] = (
 def load_image(path: Path) -> Any:
     """A NIfTI, CIFTI or GIFTI image whose header is sound and whose data are all there.
 
-    The data of NIfTI and CIFTI stay on disk; `read_array` and `read_series` read them faster
-    than nibabel does.
+    Its affine is in mm. The data of NIfTI and CIFTI stay on disk; `read_array` and
+    `read_series` read them faster than nibabel does.
     """
     if check_readable(path) == 0:
         raise Problem(path, "the file is empty", _FETCH_AGAIN).error()
@@ -54,6 +55,14 @@ def load_image(path: Path) -> Any:
             raise Problem(path, "it is not a NIfTI image", "Convert it to .nii.gz").error()
         _check_header(image, path)
         _check_length(image.dataobj, path)
+    return in_millimetres(image, path) if isinstance(image, nib.Nifti1Image) else image
+
+
+def open_image(path: Path) -> Any:
+    """As `load_image`, for the first look at a user's file: it also warns of a doubtful header."""
+    image = load_image(path)
+    if isinstance(image, nib.Nifti1Image):
+        warn_of_placement(image, path)
     return image
 
 

@@ -5,10 +5,11 @@ import re
 import tempfile
 from collections import defaultdict
 from collections.abc import Sequence
-from pathlib import Path, PurePosixPath
+from pathlib import Path
 from typing import Any
 
 from filelock import FileLock
+from pathspec import GitIgnoreSpec
 
 from boldscout.errors import InputError, Problem, warn
 from boldscout.inputs.names import NIFTI, BidsFile, key_of
@@ -69,11 +70,12 @@ class Layout:
         """As `find`, but only in subjects' folders and not listed in .bidsignore."""
         ignore_file = self.root / ".bidsignore"
         lines = read_text(ignore_file).splitlines() if ignore_file.is_file() else []
-        patterns = [line.strip().rstrip("/").removeprefix("**/") for line in lines]
+        ignored = GitIgnoreSpec.from_lines(line.strip() for line in lines)
         return [
             file
             for file in self.find(suffix, extensions)
-            if file.folder and file.folder[0].startswith("sub-") and not _ignored(file, patterns)
+            if file.folder and file.folder[0].startswith("sub-")
+            if not ignored.match_file("/".join([*file.folder, file.path.name]))
         ]
 
     def beside(self, file: BidsFile, suffix: str, extensions: Sequence[str]) -> list[BidsFile]:
@@ -166,12 +168,6 @@ class Layout:
 
 def _rivals(file: BidsFile, paths: list[Path], verb: str) -> Problem:
     return Problem(file.path, f"{' and '.join(p.name for p in paths)} {verb}", "Keep one of them")
-
-
-def _ignored(file: BidsFile, patterns: list[str]) -> bool:
-    path = PurePosixPath("/", *file.folder, file.path.name)
-    places = [path, *path.parents[:-1]]
-    return any(place.match(pattern) for pattern in patterns if pattern for place in places)
 
 
 def _walk(root: Path, subjects: Sequence[str]) -> list[Path]:

@@ -9,7 +9,7 @@ NIFTI = (".nii", ".nii.gz")
 
 Key = tuple[tuple[str, str], ...]
 
-_INDICES = ("run", "echo")
+_INDICES = ("run", "echo", "chunk", "flip", "inv")
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,9 +1,12 @@
 """participants.tsv."""
 
+from dataclasses import replace
 from pathlib import Path
 
 from boldscout.errors import InputError, Problem, warn
-from boldscout.inputs.tables import read_table
+from boldscout.inputs.labels import one_spelling, warn_of_lookalikes
+from boldscout.inputs.study import Task
+from boldscout.inputs.tables import fold_column, read_table
 
 _ID = "participant_id"
 
@@ -32,3 +35,20 @@ def _rows(path: Path) -> dict[str, dict[str, str]]:
             if rows.setdefault(identifier.removeprefix("sub-"), row) != row:
                 raise Problem(path, f"it has two rows for {identifier}", "Keep one").error()
     return rows
+
+
+def with_column(task: Task, column: str) -> Task:
+    """The task whose people have a column of labels under this name, each spelt in one way."""
+    headers = {name for person in task.participants for name in person.attributes}
+    alike = (name for name in sorted(headers) if fold_column(name) == fold_column(column))
+    header = column if column in headers else next(alike, column)
+    cells = {p.subject: p.attributes[header] for p in task.participants if header in p.attributes}
+    spellings = one_spelling(cells.values(), f"participants.tsv, {header}")
+    warn_of_lookalikes(spellings.values(), f"participants.tsv, {header}")
+    people = (
+        replace(person, attributes=person.attributes | {column: spellings[cells[person.subject]]})
+        if person.subject in cells
+        else person
+        for person in task.participants
+    )
+    return replace(task, participants=tuple(people))

@@ -1,16 +1,17 @@
 """The runs and anatomy of a raw BIDS study."""
 
+import math
 from collections import defaultdict
 from pathlib import Path
 
 from boldscout.errors import Problem, warn
-from boldscout.inputs import timing
+from boldscout.inputs import limits, timing
 from boldscout.inputs.fieldmaps import FieldMaps
 from boldscout.inputs.images import count_volumes
 from boldscout.inputs.layout import Layout
 from boldscout.inputs.names import NIFTI, BidsFile, Key, grouped
 from boldscout.inputs.request import Request
-from boldscout.inputs.runs import FoundRun, check_named_once, open_series
+from boldscout.inputs.runs import FoundRun, check_named_once, open_series, refuse_chunks
 from boldscout.inputs.study import BoldRun
 
 
@@ -32,6 +33,7 @@ def find_runs(layout: Layout, files: list[BidsFile], request: Request) -> list[F
         found = FoundRun(echoes[0].without("echo", "part"), echoes[0].path)
         with found.findings.noting():
             found.events_file = layout.nearest(echoes[0], "events", ".tsv")
+            refuse_chunks(echoes[0], files)
             run, found.n_volumes = _describe(layout, echoes, request)
             found.run = fieldmaps.attach(run, layout.metadata(echoes[0]))
         runs.append(found)
@@ -73,8 +75,11 @@ def _describe(
         phase_encoding=timing.phase_encoding(metadata),
         effective_echo_spacing=timing.positive(metadata, "EffectiveEchoSpacing"),
         total_readout_time=timing.positive(metadata, "TotalReadoutTime"),
-        start_time=timing.first_volume_time(metadata),
     )
+    if image is not None and (len(paths) > 1 or slice_times or "motion" not in request.ignore):
+        remedy = "Crop it or split it into shorter runs, or run fMRIPrep and use --derivatives"
+        n_values = math.prod(map(int, image.shape))
+        limits.check_limit(paths[0], n_values, limits.VALUES_PER_RAW_RUN, "values", remedy)
     return run, None if image is None else count_volumes(image)
 
 

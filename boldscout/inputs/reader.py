@@ -10,7 +10,7 @@ from boldscout.inputs import effect_maps, fmriprep, raw
 from boldscout.inputs.assembly import Assembler, DesignCheck
 from boldscout.inputs.confounds import check_for_raw_runs
 from boldscout.inputs.findings import Findings, gathering
-from boldscout.inputs.images import load_image
+from boldscout.inputs.images import open_image
 from boldscout.inputs.layout import Layout
 from boldscout.inputs.names import BidsFile
 from boldscout.inputs.participants import read_participants
@@ -199,7 +199,7 @@ class _Reader:
         if self._request.open_images:
             for path in (path for subject in subjects for path in anatomy[subject]):
                 with self._findings.noting():
-                    load_image(path)
+                    open_image(path)
         return [
             _with_people(task, [replace(p, anatomy=anatomy[p.subject]) for p in task.participants])
             for task in self._with_events(runs)

@@ -30,11 +30,19 @@ _ENTITIES = {
     "resolution": "res",
     "density": "den",
     "description": "desc",
+    "modality": "mod",
+    "nucleus": "nuc",
+    "segmentation": "seg",
+    "staining": "stain",
+    "tracer": "trc",
+    "volume": "voi",
 } | {
     name: name
     for name in (
         *("task", "run", "echo", "part", "chunk", "space", "cohort", "contrast"),
-        *("datatype", "suffix", "extension"),
+        *("datatype", "suffix", "extension", "flip", "inv", "mt", "proc", "recording", "sample"),
+        *("tracksys", "atlas", "roi", "label", "from", "to", "mode", "hemi", "model", "subset"),
+        *("fmap", "scans"),
     )
 }
 _ANY = ("*", "<Query.ANY: 2>", "<Query.REQUIRED: 2>")

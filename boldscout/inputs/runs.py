@@ -7,8 +7,8 @@ from typing import Any
 
 from boldscout.errors import Problem
 from boldscout.inputs.findings import Findings
-from boldscout.inputs.images import count_volumes, grid_of_image, load_image
-from boldscout.inputs.names import BidsFile
+from boldscout.inputs.images import count_volumes, grid_of_image, open_image
+from boldscout.inputs.names import BidsFile, key_of
 from boldscout.inputs.study import BoldRun
 
 _FEWEST_VOLUMES = 5  #: a run with fewer was aborted
@@ -35,9 +35,21 @@ def check_named_once(files: Sequence[BidsFile], differing_in: str) -> None:
         raise Problem(files[0].path, cause, remedy).error()
 
 
+def refuse_chunks(file: BidsFile, files: Sequence[BidsFile]) -> None:
+    """Files that differ only in `chunk-` are fields of view of one acquisition, not repeats."""
+    if "chunk" not in file.entities:
+        return
+    whole = key_of(file.without("chunk"))
+    chunks = {f.entities.get("chunk") for f in files if key_of(f.without("chunk")) == whole}
+    if len(chunks) > 1:
+        cause = f"it is one of {len(chunks)} fields of view (chunk-) of the same acquisition"
+        remedy = 'Stitch them into one image, or choose a "chunk" with --bids-filter-file'
+        raise Problem(file.path, cause, remedy).error()
+
+
 def open_series(paths: Sequence[Path]) -> Any:
     """The first image of a run, having checked that its echoes or hemispheres agree with it."""
-    first, *others = (load_image(path) for path in paths)
+    first, *others = (open_image(path) for path in paths)
     if (n_volumes := count_volumes(first)) < _FEWEST_VOLUMES:
         cause = f"it is no time series: the number of its volumes is {n_volumes}"
         remedy = "Remove aborted runs, or leave them out with --bids-filter-file"
@@ -50,8 +62,13 @@ def open_series(paths: Sequence[Path]) -> Any:
     return first
 
 
-def require_steady_volumes(path: Path, n_volumes: int, dummy_scans: int) -> None:
-    """Refuse a run of which the dummy scans leave no time series."""
+def require_steady_volumes(
+    path: Path, n_volumes: int, dummy_scans: int, corrupt: Sequence[int] = ()
+) -> None:
+    """Refuse a run of which dummy scans and corrupt volumes leave no time series."""
     if n_volumes - dummy_scans < _FEWEST_VOLUMES:
         cause = f"it has only {n_volumes} volumes, of which {dummy_scans} count as dummy scans"
         raise Problem(path, cause, "Lower --dummy-scans, or leave the run out").error()
+    if n_volumes - len({*range(dummy_scans), *corrupt}) < _FEWEST_VOLUMES:
+        cause = f"{len(corrupt)} of its {n_volumes} volumes hold no image or a corrupt one"
+        raise Problem(path, cause, "Convert the run again, or leave it out").error()

@@ -66,6 +66,8 @@ class BoldRun:
     start_time: float = 0.0  #: when the first volume was sampled, on the events' clock
     modulations: tuple[Modulation, ...] = ()
     nuisance_events: tuple[Event, ...] = ()  #: modelled, but of no interest
+    corrupt_volumes: tuple[int, ...] = ()  #: once prepared: those to leave out
+    scale: float | None = None  #: once prepared: the factor for a centred run; None is percent
 
     @property
     def conditions(self) -> set[str]:

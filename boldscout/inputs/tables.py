@@ -3,7 +3,8 @@
 import csv
 import io
 import re
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from fnmatch import fnmatchcase
 from pathlib import Path
 
@@ -56,6 +57,15 @@ class Table:
         """How the header spells a column's name, if it has that column."""
         return next((self.header[position] for position in self._positions(name)), None)
 
+    def respelled(self, name: str, changes: Mapping[str, str]) -> "Table":
+        """With some cells of a column written otherwise."""
+        positions = self._positions(name)
+        rows = (
+            [changes.get(cell, cell) if i in positions else cell for i, cell in enumerate(row)]
+            for row in self.rows
+        )
+        return replace(self, rows=tuple(rows))
+
     def matching(self, pattern: str) -> list[str]:
         """The columns whose names fit a pattern with wildcards."""
         return [
@@ -82,7 +92,9 @@ class Table:
 
     def _positions(self, name: str) -> list[int]:
         exact = [i for i, other in enumerate(self.header) if other == name]
-        return exact or [i for i, other in enumerate(self.header) if _fold(other) == _fold(name)]
+        return exact or [
+            i for i, other in enumerate(self.header) if fold_column(other) == fold_column(name)
+        ]
 
     def _cells(self, name: str) -> list[str]:
         columns = [[row[i] for row in self.rows] for i in self._positions(name)]
@@ -121,7 +133,9 @@ def _from_header_on(text: str, key: str | None, path: Path) -> list[_Row]:
         return rows[widths.index(max(widths)) :]
     for delimiter in _DELIMITERS:
         rows = _split(text, delimiter)
-        starts = [i for i, (_, cells) in enumerate(rows) if _fold(key) in map(_fold, cells)]
+        starts = [
+            i for i, (_, cells) in enumerate(rows) if fold_column(key) in map(fold_column, cells)
+        ]
         if starts:
             # A title can hold the key as well, but the header is wider.
             return rows[max(starts, key=lambda i: sum(map(bool, rows[i][1]))) :]
@@ -153,5 +167,6 @@ def _tidy(cell: str) -> str:
     return " ".join(cell.replace("\u200b", "").split())
 
 
-def _fold(name: str) -> str:
+def fold_column(name: str) -> str:
+    """A column's name without the differences that do not count."""
     return name.lower().replace(" ", "_").replace("-", "_")

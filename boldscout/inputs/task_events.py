@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 from itertools import groupby
@@ -24,6 +25,7 @@ from boldscout.inputs.events import (
     within_run,
 )
 from boldscout.inputs.findings import Findings
+from boldscout.inputs.labels import one_spelling
 from boldscout.inputs.model_events import model_events
 from boldscout.inputs.request import Request
 from boldscout.inputs.runs import FoundRun
@@ -42,6 +44,7 @@ class EventFiles:
         self._read_levels = read_levels
         self._tables: dict[Path, Table | InputError] = {}
         self._levels: dict[Path, Levels] = {}
+        self._spellings: dict[tuple[str, tuple[Path, ...]], dict[str, str]] = {}
 
     def table(self, path: Path) -> Table:
         if path not in self._tables:
@@ -53,6 +56,17 @@ class EventFiles:
             raise table
         return table
 
+    def respellings(self, column: str, paths: tuple[Path, ...]) -> dict[str, str]:
+        """The labels in a column of these tables that are another way to write a number there."""
+        if (column, paths) not in self._spellings:
+            names: set[str] = set()
+            for path in paths:
+                with suppress(InputError):  # it is reported with its run
+                    names.update(filter(None, self.table(path).text(column)))
+            spellings = one_spelling(names, f"The events' {column}")
+            self._spellings[column, paths] = {k: v for k, v in spellings.items() if k != v}
+        return self._spellings[column, paths]
+
     def levels(self, path: Path) -> Levels:
         if path not in self._levels:
             self._levels[path] = self._read_levels(path)
@@ -63,8 +77,14 @@ class TaskEvents:
     """One task label's runs with their events. What is wrong is recorded, not raised."""
 
     def __init__(
-        self, name: str, runs: Sequence[FoundRun], files: EventFiles, request: Request
+        self,
+        name: str,
+        runs: Sequence[FoundRun],
+        files: EventFiles,
+        request: Request,
+        joined: Sequence[FoundRun] = (),
     ) -> None:
+        self._with_same_labels = joined or runs
         self.name, self.runs, self._files, self._request = name, runs, files, request
         self.tables: dict[Path, Table] = {}  #: by the run's image
         self.designs: dict[Path, RunEvents] = {}  #: by the run's image
@@ -177,6 +197,7 @@ class TaskEvents:
         self._for_each_run(self._read_table)
         if not self.tables:
             return None
+        self._spell_alike()
         if self._request.model:
             self._for_each_run(self._read_by_model)
             return None
@@ -190,6 +211,15 @@ class TaskEvents:
             return not self._files.table(found.events_file)
         except InputError:
             return found.events_file.is_file() and found.events_file.stat().st_size == 0
+
+    def _spell_alike(self) -> None:
+        paths = tuple(run.events_file for run in self._with_same_labels if run.events_file)
+        naming = crossed_columns(self._request.condition_column, self.tables.values())
+        for column in filter(None, [*naming, self._request.category_column]):
+            if changes := self._files.respellings(column, paths):
+                self.tables = {
+                    k: table.respelled(column, changes) for k, table in self.tables.items()
+                }
 
     def _read_by_model(self, found: FoundRun) -> None:
         assert self._request.model is not None

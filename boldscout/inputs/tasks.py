@@ -7,9 +7,9 @@ from boldscout.errors import Problem, warn
 from boldscout.inputs.advice import Adviser
 from boldscout.inputs.assembly import Assembler, Candidate
 from boldscout.inputs.conditions import is_named, is_value
-from boldscout.inputs.events import warn_of_lookalikes
 from boldscout.inputs.findings import Findings
 from boldscout.inputs.joining import join_runs, with_baselines
+from boldscout.inputs.labels import warn_of_lookalikes
 from boldscout.inputs.names import label
 from boldscout.inputs.request import Request
 from boldscout.inputs.runs import FoundRun

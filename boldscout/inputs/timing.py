@@ -40,16 +40,11 @@ def repetition_time(metadata: Metadata, image: Any, path: Path) -> float:
     return in_header
 
 
-def first_volume_time(metadata: Metadata) -> float:
-    times = _numbers(metadata.get("VolumeTiming"))
-    return times[0] if times else 0.0
-
-
 def slice_timing(
     metadata: Metadata, t_r: float, image: Any, path: Path
 ) -> tuple[tuple[float, ...], int]:
     """Each slice's time, in the image's order, and their axis. No times if they are unusable."""
-    direction = str(metadata.get("SliceEncodingDirection") or "k").strip()
+    direction = str(metadata.get("SliceEncodingDirection") or _header_slice_axis(image)).strip()
     if not metadata.get("SliceTiming"):
         return (), 2
     times, axis = _numbers(metadata["SliceTiming"]), "ijk".find(direction[:1])
@@ -76,7 +71,7 @@ def corrected_start_time(metadata: Metadata, raw: Metadata, t_r: float, path: Pa
     corrected = str(metadata.get("SliceTimingCorrected")).lower()
     times = _numbers((raw | metadata).get("SliceTiming"))
     if corrected == "false" or (corrected != "true" and not times):
-        return first_volume_time(raw | metadata)
+        return 0.0
     # fMRIPrep has always shifted to the middle of the acquisition, but says so only since 21.0.
     start = (min(times) + max(times)) / 2 if times and max(times) <= t_r else t_r / 2
     warn(
@@ -114,6 +109,11 @@ def _even_spacing(volume_timing: object, path: Path) -> float:
         cause = "its VolumeTiming is uneven (sparse or clustered acquisition), and a TR is needed"
         raise Problem(path, cause, "Leave such runs out with --bids-filter-file").error()
     return round(float(steps.mean()), 6)
+
+
+def _header_slice_axis(image: Any) -> str:
+    axis = image.header.get_dim_info()[2] if isinstance(image, nib.Nifti1Image) else None
+    return "k" if axis is None else "ijk"[axis]
 
 
 def _header_tr(image: Any) -> tuple[float | None, float | None]:

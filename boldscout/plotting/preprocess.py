@@ -1,18 +1,22 @@
-"""Figures of preprocessing: outlines on slices, and head motion."""
+"""Figures of preprocessing: outlines on slices, head motion, and the carpet plot."""
 
 from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
+from matplotlib import colormaps
 from matplotlib.figure import Figure
 
 from boldscout.arrays import Array
 from boldscout.inputs.confounds import MOTION_COLUMNS
-from boldscout.plotting.style import GREY, INK, new_figure
+from boldscout.plotting.style import GREY, INK, new_figure, plain
 from boldscout.preprocess.confounds import OUTLIER_DISPLACEMENT
 from boldscout.preprocess.volume import Volume
+from boldscout.quality.runs import CARPET_LEFT_OUT, CARPET_STEPS_PER_SD
 
 _ORANGE, _BLUE = "#e66100", "#56b4e9"
+_CARPET_RANGE = 2.5  #: SDs from the mean to black or white
+_MOST_NAMED_RUNS = 12  #: under a carpet, so that their names do not overlap
 _AXIS_COLORS = ("#0072b2", "#e69f00", "#009e73")
 #: The axis that each panel cuts, and where, as a fraction of the brain's extent.
 _CUTS = ((0, 0.44), (1, 0.5), (2, 0.3), (2, 0.5), (2, 0.75))
@@ -57,4 +61,23 @@ def plot_motion(motion: pd.DataFrame) -> Figure:
             panel.axvline(start - 0.5, color=GREY, linewidth=0.5)
     jumps.set(xlabel="Volume, counted through all runs", xlim=(0, len(motion) - 1))
     shifts.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize="small")
+    return figure
+
+
+def plot_carpet(carpets: Sequence[Array], names: Sequence[str]) -> Figure:
+    """The named runs' (rows, time) carpets from `quality.runs.measure_run`, side by side."""
+    figure, panel = new_figure(10, 2.4)
+    # Fixed margins spare a layout, which takes longer than the drawing.
+    figure.set_layout_engine("none")
+    panel.set_position((0.03, 0.11, 0.965, 0.87))
+    greys = colormaps["gray"].with_extremes(bad=_ORANGE)
+    limit = _CARPET_RANGE * CARPET_STEPS_PER_SD
+    values = np.ma.masked_equal(np.hstack(carpets), CARPET_LEFT_OUT)
+    options = {"aspect": "auto", "origin": "lower", "interpolation": "none"}
+    panel.imshow(values, greys, vmin=-limit, vmax=limit, **options)
+    edges = np.cumsum([0, *(carpet.shape[1] for carpet in carpets)]) - 0.5
+    panel.vlines(edges[1:-1], *panel.get_ylim(), color=_BLUE, linewidth=1)
+    shown = slice(None, None, -(-len(names) // _MOST_NAMED_RUNS))
+    panel.set_xticks(((edges[:-1] + edges[1:]) / 2)[shown], [plain(name) for name in names[shown]])
+    panel.set(yticks=[], ylabel="Voxels")
     return figure

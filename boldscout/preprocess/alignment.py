@@ -1,14 +1,14 @@
 """Bringing all of a person's runs into one space: MNI where that is possible, else their own."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import nibabel as nib
 import numpy as np
 
 from boldscout.arrays import Booleans, Floats
 from boldscout.errors import Problem, warn
-from boldscout.preprocess.masks import brain_mask, dice, template_mask
+from boldscout.preprocess.masks import brain_mask, dice, expected_brain, template_mask
 from boldscout.preprocess.motion import estimate_offset
 from boldscout.preprocess.normalisation import LEAST_MATCH, Placement, template_match
 from boldscout.preprocess.registration import centres_aligned, correlation, register
@@ -36,6 +36,7 @@ class RunReference:
     image: Volume  #: undistorted
     valid: Booleans
     movable: bool  #: false where motion is ignored or unknowable: then the header is trusted
+    placeholders: Booleans  #: tissue that is not valid
 
     def covers(self, target: Grid, target_to_run: Floats) -> Booleans:
         return coverage(Volume(self.valid, self.image.affine), target, target_to_run)
@@ -50,7 +51,8 @@ class Alignment:
     target: Grid
     target_to_runs: list[Floats]
     reference: Floats  #: the mean of the runs on the target
-    brain: Booleans
+    brain: Booleans  #: valid in every run
+    expected_brain: Booleans  #: what it would be if only half of the runs had to image it
     checks: dict[str, float] = field(default_factory=dict)
 
     def shared_brain(self, valid: Sequence[Booleans], who: str) -> Booleans:
@@ -69,7 +71,7 @@ class Alignment:
 
 def align_natively(runs: Sequence[RunReference]) -> Alignment:
     """Every run to the first, on the first's grid."""
-    matrices = [_between_runs(runs[0], run) for run in runs]
+    matrices = [register_runs(runs[0], run) for run in runs]
     return _combine(runs, runs[0].image.grid, matrices)
 
 
@@ -91,14 +93,16 @@ def align_to_template(runs: Sequence[RunReference], anatomy: Placement) -> Align
         overlaps.append(overlap)
         coverages.append(covered)
     matrices = [
-        _between_runs(firsts[run.session], run) @ mni_to_sessions[run.session] for run in runs
+        register_runs(firsts[run.session], run) @ mni_to_sessions[run.session] for run in runs
     ]
     grid = runs[0].image.grid
     axes = np.argsort(nib.io_orientation(grid.affine)[:, 0])
     target = template_grid(grid.voxel_size[axes].round(2))
     mean = _combine(runs, target, matrices)
     checks = {"template_match": anatomy.match, "overlap": min(overlaps), "coverage": min(coverages)}
-    return Alignment(target, matrices, mean.reference, mean.brain & template_mask(target), checks)
+    near = template_mask(target)
+    brain, expected = mean.brain & near, mean.expected_brain & near
+    return replace(mean, brain=brain, expected_brain=expected, checks=checks)
 
 
 def is_slab(grid: Grid) -> bool:
@@ -133,7 +137,8 @@ def _check(run: RunReference, mni_to_run: Floats) -> tuple[float, float]:
     return overlap, covered
 
 
-def _between_runs(first: RunReference, run: RunReference) -> Floats:
+def register_runs(first: RunReference, run: RunReference) -> Floats:
+    """The rigid matrix from `first` to `run`: the identity, with a warning, if none fits."""
     if run is first or not (first.movable and run.movable):
         return np.eye(4)
     starts = [np.eye(4), centres_aligned(first.masked, run.masked)]
@@ -156,8 +161,16 @@ def _between_runs(first: RunReference, run: RunReference) -> Floats:
 
 def _combine(runs: Sequence[RunReference], target: Grid, matrices: list[Floats]) -> Alignment:
     total, valid = np.zeros(target.shape, np.float32), np.ones(target.shape, bool)
+    imaged_total, imaged = np.zeros_like(total), []
     for run, matrix in zip(runs, matrices, strict=True):
-        total += run.image.on(target, matrix).data
-        valid &= run.covers(target, matrix)
+        image, covered = run.image.on(target, matrix).data, run.covers(target, matrix)
+        total += image
+        valid &= covered
+        if run.placeholders.any():
+            covered = covered | coverage(Volume(run.placeholders, run.image.affine), target, matrix)
+        imaged.append(covered)
+        imaged_total += image * covered
     mean = total * valid / len(runs)
-    return Alignment(target, matrices, mean, brain_mask(mean, valid))
+    brain = brain_mask(mean, valid)
+    expected = expected_brain(brain, valid, imaged_total, imaged)
+    return Alignment(target, matrices, mean, brain, expected)

@@ -1,15 +1,16 @@
 """A table of confounds with fMRIPrep's column names and definitions."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 
 from boldscout.arrays import Array, Booleans, Floats
-from boldscout.inputs.confounds import MOTION_COLUMNS
+from boldscout.inputs.confounds import COSINE_PERIOD, MOTION_COLUMNS
 
 _HEAD_RADIUS = 50.0  #: mm; turns rotations into displacements, as in fMRIPrep
 OUTLIER_DISPLACEMENT = 0.5  #: mm; fMRIPrep's threshold for a motion outlier
 _OUTLIER_DVARS = 1.5  #: fMRIPrep's threshold for standardised DVARS
-_DRIFT_PERIOD = 128.0  #: s; the shortest period of the table's cosines
 _IQR_PER_SD = 1.349  #: of a normal distribution
 _VOXELS_AT_ONCE = 4096  #: bounds the memory of the copy in double precision
 _MEANINGS = {
@@ -23,12 +24,18 @@ _MEANINGS = {
     "framewise_displacement": "The sum of absolute changes in motion, in mm on a 50 mm sphere.",
     "cosine": "A cosine for drift, with a period above 128 s.",
     "non_steady_state_outlier": "1 in one volume from before the steady state.",
+    "corrupt_outlier": "1 in one volume that held no image or a corrupt one, and was filled in.",
     "motion_outlier": "1 in one volume with a displacement over 0.5 mm, or std_dvars over 1.5.",
 }
 
 
 def confounds_table(
-    series: Array, motion: Floats | None, dummy_scans: int, t_r: float, tissues: dict[str, Booleans]
+    series: Array,
+    motion: Floats | None,
+    dummy_scans: int,
+    t_r: float,
+    tissues: dict[str, Booleans],
+    corrupt: Sequence[int] = (),
 ) -> pd.DataFrame:
     """From the brain's (time, voxels) series and (time, 6) motion in mm and radians.
 
@@ -51,7 +58,11 @@ def confounds_table(
         columns["framewise_displacement"] = framewise_displacement(motion)
         outliers |= columns["framewise_displacement"] > OUTLIER_DISPLACEMENT
     columns |= _cosines(len(series), dummy_scans, t_r)
-    flagged = {"non_steady_state": np.arange(dummy_scans), "motion": np.flatnonzero(outliers)}
+    flagged = {
+        "non_steady_state": np.arange(dummy_scans),
+        "motion": np.flatnonzero(outliers),
+        "corrupt": np.array(corrupt),
+    }
     for kind, volumes in flagged.items():
         for number, volume in enumerate(volumes):
             columns[f"{kind}_outlier{number:02d}"] = 1.0 * (np.arange(len(series)) == volume)
@@ -63,9 +74,16 @@ def motion_table(motion: Floats) -> pd.DataFrame:
     return table.assign(framewise_displacement=framewise_displacement(motion))
 
 
-def summarise_displacement(motion: pd.DataFrame) -> tuple[float, float, float]:
-    """The mean and largest framewise displacement in a `motion_table`, and the outliers' share."""
-    displacement = motion["framewise_displacement"]
+def summarise_displacement(
+    motion: pd.DataFrame | None, run: str | None = None
+) -> tuple[float, float, float]:
+    """The mean and largest framewise displacement, and the outliers' share, of one run or all.
+
+    `motion` joins `motion_table`s under a column `run`. The figures are NaN where it has none.
+    """
+    if motion is None:
+        return np.nan, np.nan, np.nan
+    displacement = motion["framewise_displacement"][(motion["run"] == run) | (run is None)]
     return displacement.mean(), displacement.max(), (displacement > OUTLIER_DISPLACEMENT).mean()
 
 
@@ -109,5 +127,5 @@ def _cosines(n_volumes: int, dummy_scans: int, t_r: float) -> dict[str, Floats]:
         f"cosine{order:02d}": np.r_[
             np.zeros(dummy_scans), np.sqrt(2 / steady) * np.cos((order + 1) * phase)
         ]
-        for order in range(int(2 * steady * t_r / _DRIFT_PERIOD))
+        for order in range(int(2 * steady * t_r / COSINE_PERIOD))
     }

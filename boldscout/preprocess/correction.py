@@ -1,12 +1,12 @@
 """One raw run: what is estimated from it alone, and how all corrections are then applied."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from boldscout.arrays import Booleans, Floats
+from boldscout.arrays import Array, Booleans, Floats
 from boldscout.errors import Problem, warn
 from boldscout.inputs.runs import require_steady_volumes
 from boldscout.inputs.study import BoldRun
@@ -15,14 +15,17 @@ from boldscout.preprocess.alignment import Alignment, RunReference
 from boldscout.preprocess.confounds import confounds_table
 from boldscout.preprocess.fieldmaps import Distortion, Field, distortion_of
 from boldscout.preprocess.masks import tissue_masks
-from boldscout.preprocess.resampling import resample_run
+from boldscout.preprocess.resampling import lost_voxels, resample_run
 from boldscout.preprocess.volume import Volume, rigid_parameters, transform
+from boldscout.quality.runs import RunQuality, measure_run
+from boldscout.quality.volumes import sample_voxels
 
 
 @dataclass(frozen=True)
 class MotionEstimate:
     reference: Volume
     valid: Booleans
+    placeholders: Booleans
     dummy_scans: int
     motion: Floats | None  #: (volumes, 4, 4) from the reference to each volume
 
@@ -35,23 +38,26 @@ class CorrectedRun:
     motion: Floats | None  #: (volumes, 6) in mm and radians, about the brain's centre
     confounds: pd.DataFrame
     corrections: list[str]  #: the names of those that were applied
+    quality: RunQuality
+    carpet: Array
 
 
 def estimate_run(
     run: BoldRun, dummy_scans: int | None, correct_motion: bool, scratch: Path | None = None
 ) -> MotionEstimate:
     """A run's reference volume and head motion, and its dummy scans unless they are given."""
-    series, valid = acquisition.read_run(run, scratch)
+    series, screening = acquisition.read_run(run, scratch)
+    valid = screening.valid
     if dummy_scans is None:
         dummy_scans = motion.count_dummy_scans(series.data)
-    require_steady_volumes(run.images[0], series.data.shape[-1], dummy_scans)
+    require_steady_volumes(run.images[0], series.data.shape[-1], dummy_scans, screening.corrupt)
     steady, matrices = series.data[..., dummy_scans:], None
     reference = Volume(steady.mean(axis=-1), series.affine)
     if correct_motion and (reason := motion.why_motion_is_unknowable(steady, valid)):
         warn(f"sub-{run.entities['sub']}: head motion is not corrected, because {reason}.")
     elif correct_motion:
         reference, matrices = motion.estimate_motion(series, valid, dummy_scans, scratch)
-    return MotionEstimate(reference, valid, dummy_scans, matrices)
+    return MotionEstimate(reference, valid, screening.placeholders, dummy_scans, matrices)
 
 
 def undistorted_reference(
@@ -62,7 +68,8 @@ def undistorted_reference(
     if field is not None:
         distortion = distortion_of(run, image, field, movable)
         image = distortion.undo(image)
-    return RunReference(name, run.entities.get("ses"), image, estimate.valid, movable), distortion
+    session, valid = run.entities.get("ses"), estimate.valid
+    return RunReference(name, session, image, valid, movable, estimate.placeholders), distortion
 
 
 def correct_run(
@@ -76,12 +83,14 @@ def correct_run(
 ) -> CorrectedRun:
     """Correct slice timing, then resample once. `index` is the run's place in `alignment`."""
     target, matrix = alignment.target, alignment.target_to_runs[index]
-    series, valid = acquisition.read_run(run, scratch)
-    start_time = run.start_time
+    series, screening = acquisition.read_run(run, scratch)
+    imaged, start_time = Volume(screening.valid, series.affine), run.start_time
     if run.slice_times:
         acquisition.correct_slice_timing(series.data, run, estimate.dummy_scans, scratch)
         start_time += acquisition.slice_reference_time(run.slice_times)
-    data, valid = resample_run(series, valid, target, matrix, estimate.motion, distortion, scratch)
+    data, valid = resample_run(
+        series, screening.valid, target, matrix, estimate.motion, distortion, scratch
+    )
     del series
     brain = alignment.brain & valid
     if not brain.any():
@@ -93,7 +102,11 @@ def correct_run(
         parameters = rigid_parameters(estimate.motion, centre)
     masks = tissue_masks(target) if in_template else {}
     tissues = {name: mask[brain] for name, mask in masks.items()}
-    table = confounds_table(data[brain].T, parameters, estimate.dummy_scans, run.t_r, tissues)
+    signal, corrupt, dummy_scans = data[brain].T, screening.corrupt, estimate.dummy_scans
+    table = confounds_table(signal, parameters, dummy_scans, run.t_r, tissues, corrupt)
+    sample = signal[:, sample_voxels(signal.shape[1])]
+    quality, carpet = measure_run(screening, sample, corrupt, dummy_scans)
+    lost = lost_voxels(Volume(alignment.expected_brain & ~valid, target.affine), imaged, matrix)
     applied = {
         "echoes": len(run.images) > 1,
         "slice timing": bool(run.slice_times),
@@ -102,4 +115,13 @@ def correct_run(
     }
     corrections = [name for name, done in applied.items() if done]
     corrected = Volume(data, target.affine)
-    return CorrectedRun(corrected, valid, start_time, parameters, table, corrections)
+    return CorrectedRun(
+        corrected,
+        valid,
+        start_time,
+        parameters,
+        table,
+        corrections,
+        replace(quality, lost_voxels=lost),
+        carpet,
+    )

@@ -16,6 +16,7 @@ from boldscout.preprocess.niimath import workspace
 from boldscout.preprocess.opposed import Encoded, fit_field
 from boldscout.preprocess.registration import interpolate, register
 from boldscout.preprocess.volume import Grid, Volume, transform
+from boldscout.quality.values import nonzero
 
 _HERTZ_PER_UNIT = {"Hz": 1.0, "rad/s": 1 / (2 * np.pi), "T": 42.577478e6}
 _FIELD_FWHM = 4.0  #: mm, of the smoothing of a measured field
@@ -77,10 +78,10 @@ def estimate_field(run: BoldRun, reference: Volume, scratch: Path | None = None)
     magnitude = read_volume(fieldmap.magnitude).on(grid) if fieldmap.magnitude else None
     known = np.ones(grid.shape, bool)
     if magnitude is not None:
-        known = brain_mask(magnitude.data, magnitude.data > 0)
+        known = brain_mask(magnitude.data, nonzero(magnitude.data))
     if fieldmap.kind == "fieldmap":
         hertz: Floats = images[0].data * _HERTZ_PER_UNIT[fieldmap.units or "Hz"]
-        known &= hertz != 0
+        known &= nonzero(hertz)
     if not known.any():
         remedy = "Convert it again, or pass --ignore fieldmaps"
         raise Problem(fieldmap.images[0], "the field map is empty", remedy).error()

@@ -1,20 +1,24 @@
 """Which voxels hold data, and which of those are brain."""
 
-from collections.abc import Iterator
+from collections.abc import Sequence
 
 import numpy as np
 from scipy import ndimage
 
 from boldscout.arrays import Array, Booleans, Floats
 from boldscout.preprocess.template import template
-from boldscout.preprocess.volume import Grid, Volume
+from boldscout.preprocess.volume import Grid, Volume, gaussian_matrix
+from boldscout.quality.losses import in_most
+from boldscout.quality.values import BRIGHT_FRACTION, bright_level, is_centred
 
-_BRIGHT_FRACTION = 0.4  #: of the tissue's median intensity; what is dimmer is background
 _LEAST_BACKGROUND = 0.1  #: an image with a smaller share of dim voxels is all tissue
 _WIDEST_RIM = 0.25  #: the same share for a masked image, whose rim is dim
 UNMASKED_SHARE = 0.9  #: an image with a smaller share of valid voxels has been masked
-_CENTRED_SHARE = 0.25  #: an image with a larger share of negative means has been centred
 _THINNEST_FOR_MORPHOLOGY = 6  #: slices; erosion would leave nothing of fewer
+_SHADING_WIDTH = 0.05  #: the SD over which tissue's level is averaged, in lengths of the head
+_SHADING_STEPS = 8  #: each lets the tissue spread by about that SD
+_LEAST_NEARBY = 0.01  #: the share of tissue in a neighbourhood, for it to have a level
+_DIMMEST_TISSUE = 0.12  #: of the tissue's median; ghosts and noise lie below
 #: An affine transform leaves the brain's surface a few mm from the template's.
 _TEMPLATE_MARGIN = 4.0
 
@@ -24,18 +28,6 @@ def valid_voxels(series: Array, axis: int = -1) -> Booleans:
     lowest, highest = series.min(axis=axis), series.max(axis=axis)
     valid: Booleans = np.isfinite(lowest) & np.isfinite(highest) & (highest > lowest)
     return valid
-
-
-def summarise_volumes(volumes: Iterator[Floats]) -> tuple[Floats, Booleans]:
-    """The mean of a series and its valid voxels, holding one volume at a time."""
-    first = next(volumes)
-    total, changes, count = first.astype(float), np.zeros_like(first, bool), 1
-    with np.errstate(invalid="ignore"):
-        for volume in volumes:
-            total += volume
-            changes |= volume != first
-            count += 1
-    return np.where(np.isfinite(total), total / count, 0), np.isfinite(total) & changes
 
 
 def dice(first: Booleans, second: Booleans) -> float:
@@ -59,14 +51,6 @@ def fill_invalid(series: Floats, valid: Booleans) -> None:
         series[~valid] = extend(series.mean(axis=-1), valid)[~valid, None]
 
 
-def bright_level(values: Array) -> float:
-    """A threshold between air and tissue: a fixed fraction of the median of the values above it."""
-    level = max(float(values.mean()), 0.0)
-    for _ in range(10):
-        level = _BRIGHT_FRACTION * float(np.median(values[values >= min(level, values.max())]))
-    return level
-
-
 def brain_mask(mean: Array, valid: Booleans) -> Booleans:
     """The brain in a mean EPI volume.
 
@@ -74,13 +58,14 @@ def brain_mask(mean: Array, valid: Booleans) -> Booleans:
     been centred. Both keep every valid voxel.
     """
     values = mean[valid]
-    if not values.size or np.mean(values < 0) > _CENTRED_SHARE:
+    if not values.size or is_centred(values):
         return valid
     bright: Booleans = valid & (mean > bright_level(values))
     # A mask that someone drew leaves a rim of dim voxels, which is not background.
     least_background = _WIDEST_RIM if valid.mean() < UNMASKED_SHARE else _LEAST_BACKGROUND
     if 1 - bright.sum() / valid.sum() < least_background:
         return valid
+    bright = _locally_bright(mean, valid, bright)
     if min(mean.shape) < _THINNEST_FOR_MORPHOLOGY:
         return bright
     # Eroding cuts the thin bridges to the scalp and eyes, which are then shallow pieces.
@@ -93,6 +78,42 @@ def brain_mask(mean: Array, valid: Booleans) -> Booleans:
         ndimage.binary_dilation(core, mask=bright, iterations=2)
     )
     return brain & valid
+
+
+def _locally_bright(mean: Array, valid: Booleans, bright: Booleans) -> Booleans:
+    """Threshold against the level of the tissue nearby, which a coil's shading changes slowly.
+
+    That level is a Gaussian mean over the tissue found so far. The tissue therefore spreads into
+    a region that dims gradually, and stops at an edge.
+    """
+    floor = _DIMMEST_TISSUE * np.median(mean[bright])
+    sigma = _SHADING_WIDTH * float(np.ptp(np.argwhere(bright), axis=0).max())
+    kernels = [gaussian_matrix(length, sigma) for length in mean.shape]
+
+    def blurred(values: Array) -> Floats:
+        for kernel in kernels:
+            values = np.tensordot(values.astype(np.float32, copy=False), kernel, axes=(0, 0))
+        return values
+
+    for _ in range(_SHADING_STEPS):
+        weight, total = blurred(bright), blurred(mean * bright)
+        above = mean * weight > BRIGHT_FRACTION * total
+        bright = valid & above & (mean > floor) & (weight > _LEAST_NEARBY)
+    return bright
+
+
+def expected_brain(
+    brain: Booleans, valid: Booleans, total: Array, imaged: Sequence[Booleans]
+) -> Booleans:
+    """`brain`, which all runs share, and the brain outside `valid` that most runs imaged.
+
+    `total` is the sum of the runs' means, each where it was `imaged`.
+    """
+    region = in_most(imaged)
+    if not (region & ~valid).any():
+        return brain
+    mean = total / np.maximum(np.sum(imaged, axis=0), 1)
+    return brain | (brain_mask(mean * region, region) & ~valid)
 
 
 def template_mask(grid: Grid) -> Booleans:

@@ -12,10 +12,10 @@ import numpy as np
 from scipy import ndimage
 
 from boldscout.arrays import Array, Floats
-from boldscout.preprocess.masks import bright_level
 from boldscout.preprocess.registration import LEVELS, centres_aligned, correlation, register
 from boldscout.preprocess.template import template
 from boldscout.preprocess.volume import Grid, Volume, rigid_matrix, transform
+from boldscout.quality.values import bright_level
 
 LEAST_MATCH = 0.4  #: of `template_match`, for a fit to be accepted
 _PLAUSIBLE_SCALES = (0.55, 1.3)  #: of a brain along any axis, relative to the template

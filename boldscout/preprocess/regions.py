@@ -5,10 +5,11 @@ from pathlib import Path
 import nibabel as nib
 import numpy as np
 
-from boldscout.arrays import Booleans
+from boldscout.arrays import Booleans, Floats
 from boldscout.errors import Problem, warn
 from boldscout.geometry import Geometry
-from boldscout.inputs.images import count_volumes, grid_of_image, load_image, read_voxels
+from boldscout.inputs.images import count_volumes, grid_of_image, open_image, read_voxels
+from boldscout.quality.values import is_binary, nonzero
 
 
 def select_voxels(
@@ -32,12 +33,30 @@ def select_voxels(
 
 def read_region(path: Path, brain: Geometry) -> Booleans:
     """(voxels,): whether the nearest voxel of the image is neither zero nor NaN."""
-    image = load_image(path)
+    image = open_image(path)
     if isinstance(image, nib.GiftiImage) or count_volumes(image) != 1:
         cause = "it is not a single NIfTI volume or CIFTI map"
         raise Problem(path, cause, "Give one map that is non-zero in the region").error()
     grid = grid_of_image(image)
-    region = grid.unmask(np.nan_to_num(read_voxels(path, grid)[0]) != 0)
+    region = grid.unmask(binarise(read_voxels(path, grid)[0], path))
+    return on_voxels(region, grid, brain, path)
+
+
+def binarise(values: Floats, path: Path) -> Booleans:
+    """Where the mask in a file is not zero, with a warning if it holds more than one value."""
+    inside = nonzero(values)
+    if not is_binary(values):
+        sizes = np.abs(values[inside])
+        warn(
+            f"{path}: the mask is not binary. All {len(sizes):,} voxels that are not zero count, "
+            f"with values from {sizes.min():.2g} to {sizes.max():.2g}. If it is a probability map "
+            "or was interpolated, threshold it first."
+        )
+    return inside
+
+
+def on_voxels(region: Booleans, grid: Geometry, brain: Geometry, path: Path) -> Booleans:
+    """(voxels,): a region on `grid`, from the file at `path`, at the nearest voxel to each."""
     if grid.same_grid(brain):
         return np.asarray(region[brain.mask])
     positions = brain.coordinates()

@@ -62,6 +62,14 @@ def coverage(
     return covered
 
 
+def lost_voxels(lost: Volume, valid: Volume, target_to_run: Floats) -> dict[str, int]:
+    """Count by cause the voxels of the target that a run with these valid voxels has lost."""
+    positions = transform(target_to_run @ lost.affine, np.argwhere(lost.data).astype(float))
+    state = Volume(1 + valid.data.astype(np.uint8), valid.affine).at(positions, order=0)
+    counts = np.bincount(state, minlength=3).tolist()
+    return dict(zip(("field_of_view", "missing_values", "motion"), counts, strict=True))
+
+
 def _resample(
     series: Volume,
     target: Grid,

@@ -15,11 +15,21 @@ from scipy.spatial.transform import Rotation
 from boldscout.arrays import Array, Floats
 from boldscout.geometry import FWHM_PER_SIGMA
 
+_TRUNCATION = 4  #: of a Gaussian kernel, in SDs
+
 
 def transform(matrix: Floats, points: Floats) -> Floats:
     """Apply a 4 × 4 matrix to (..., 3) points."""
     moved: Floats = points @ matrix[:3, :3].T + matrix[:3, 3]
     return moved
+
+
+def gaussian_matrix(length: int, sigma: float) -> Floats:
+    """(length, length) weights that smooth along an axis, with nothing beyond its ends."""
+    distances = np.abs(np.subtract.outer(np.arange(length), np.arange(length)))
+    weights = np.exp(-0.5 * (distances / sigma) ** 2) * (distances <= _TRUNCATION * sigma + 0.5)
+    normalised: Floats = (weights / (sigma * np.sqrt(2 * np.pi))).astype(np.float32)
+    return normalised
 
 
 def rigid_matrix(parameters: Array, centre: Floats) -> Floats:

@@ -1,6 +1,6 @@
 """What a report section is made of. All text is plain, and is escaped when the page is made."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -33,6 +33,7 @@ class Table:
     title: str
     table: pd.DataFrame  #: an "index" column gets each row's colour; NaN shows as a dash
     how_to_read: str
+    marked: Collection[tuple[int, str]] = ()  #: the row's position and the column of outliers
 
 
 @dataclass(frozen=True)

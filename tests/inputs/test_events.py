@@ -72,7 +72,7 @@ def test_impulses_and_early_onsets(study):
 
 
 def test_odd_names_stay_as_they_are(study):
-    names = ["1", "01", "NA", "None", "faces/f001.bmp", "Gesichter ä", "a-b", "a_b", "a b"]
+    names = ["01", "2", "NA", "None", "faces/f001.bmp", "Gesichter ä", "a-b", "a_c", "a d"]
     names += ["<script>", "=SUM(A1)"]
     add_run(study, "sub-01_task-a", HEADER + "".join(f"{i}\t1\t{n}\n" for i, n in enumerate(names)))
     assert read(study).tasks[0].conditions == tuple(sorted(names))

@@ -107,7 +107,7 @@ def test_unusable_slice_times_are_not_applied(study, times):
 def test_volume_timing(study):
     write(study / "task-a_bold.json", {"VolumeTiming": [1 + 3 * i for i in range(20)]})
     (run,) = runs_of(study)
-    assert (run.t_r, run.start_time) == (3, 1)
+    assert (run.t_r, run.start_time) == (3, 0)
     write(study / "task-a_bold.json", {"VolumeTiming": [i + i // 3 * 4 for i in range(20)]})
     assert "VolumeTiming is uneven" in refusal(study)
 

@@ -121,6 +121,17 @@ def test_the_brain_mask_leaves_out_a_bright_scalp(moving_head):
     assert masks.dice(masks.brain_mask(mean, np.ones_like(brain)), brain) > 0.88
 
 
+def test_the_brain_mask_survives_a_coils_shading(moving_head):
+    data = moving_head[2]
+    mean, everywhere = data.mean(axis=-1), np.ones(data.shape[:3], bool)
+    gain = np.geomspace(1, 0.12, mean.shape[1])[:, None]
+    brain = masks.brain_mask(mean, everywhere)
+    assert (mean * gain < 0.4 * np.median((mean * gain)[brain]))[brain].mean() > 0.03
+    shaded = masks.brain_mask(mean * gain, everywhere)
+    assert shaded[brain].mean() > 0.98
+    assert masks.dice(shaded, brain) > 0.9
+
+
 def test_nilearn_reads_the_confounds(tmp_path):
     rng = np.random.default_rng(0)
     moves, series = np.zeros((80, 6)), rng.normal(1000, 10, (80, 500))

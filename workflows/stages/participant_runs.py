@@ -23,6 +23,7 @@ def load_runs(
     smoothing_fwhm: float,
     confounds: Sequence[str],
     dummy_scans: int | None,
+    high_pass: float,
 ) -> tuple[Geometry, Iterator[Run]]:
     """The analysed voxels, and the runs at those voxels, read one at a time."""
     assert participant.mask is not None
@@ -39,7 +40,20 @@ def load_runs(
             dummy_scans=dummy_scans,
             keep=keep,
             excluded=excluded,
+            high_pass=high_pass,
         )
         for run in participant.runs
     )
     return brain.restrict(keep), runs
+
+
+def describe_units(participant: Participant) -> str:
+    """How `load_runs` scales the time series, to end a sentence of the methods text."""
+    scales = {run.scale for run in participant.runs}
+    if scales == {None}:
+        return "scaled to percent signal change"
+    if scales == {1}:
+        return "kept in their own units, since they had been centred"
+    if None in scales:
+        return "scaled to percent signal change or, if centred, to the other runs' noise level"
+    return "brought to one noise level in their own units, since they had been centred"

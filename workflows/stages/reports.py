@@ -18,12 +18,13 @@ from boldscout.workflows.engine.graph import Graph
 from boldscout.workflows.engine.locks import locks
 from boldscout.workflows.engine.runner import Engine, Product
 from boldscout.workflows.registry import ANALYSES
+from boldscout.workflows.stages.account import section as account_section
 from boldscout.workflows.stages.effects import section as effects_section
 from boldscout.workflows.stages.evidence import comparison
 from boldscout.workflows.stages.preprocess import section as preprocess_section
 from boldscout.workflows.stages.report_page import write_page
 
-_STAGES = {"preprocess": preprocess_section, "effects": effects_section}
+_STAGES = {"account": account_section, "preprocess": preprocess_section, "effects": effects_section}
 _ORDER = (*_STAGES, *ANALYSES)
 
 

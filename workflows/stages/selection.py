@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 from boldscout.errors import Problem, raise_together, warn
 from boldscout.inputs import read_study
+from boldscout.inputs.participants import with_column
 from boldscout.inputs.plan import describe, describe_alternatives
 from boldscout.inputs.stats_model import read_stats_model
 from boldscout.inputs.study import Participant, Study, Task
@@ -120,6 +121,8 @@ def select(
         warn(advice)
     assignments = []
     for task in study.tasks:
+        for column in filter(None, [settings.group_column]):
+            task = with_column(task, column)
         if suited := tuple(analysis for analysis in chosen if not _lack(task, analysis)):
             assignments.append(Assignment(_suited_to(task, suited), suited))
     problems = [*_unserved(study, chosen)]

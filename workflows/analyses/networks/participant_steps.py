@@ -53,7 +53,7 @@ def clean(
 ) -> None:
     who = name_of(participant)
     analysed, loaded = load_runs(
-        participant, mask, exclude_mask, smoothing_fwhm, confounds, dummy_scans
+        participant, mask, exclude_mask, smoothing_fwhm, confounds, dummy_scans, high_pass
     )
     runs = [
         clean_run(run, high_pass, low_pass, str(source.images[0]))

@@ -61,7 +61,9 @@ def estimate_trials(
     dummy_scans: int | None,
     high_pass: float,
 ) -> None:
-    _, loaded = load_runs(participant, mask, exclude_mask, smoothing_fwhm, confounds, dummy_scans)
+    _, loaded = load_runs(
+        participant, mask, exclude_mask, smoothing_fwhm, confounds, dummy_scans, high_pass
+    )
     shape = read_archive(hrf)
     trials = TrialImages.of_runs([trial_images(run, shape, high_pass) for run in loaded])
     write_archive(subject_file(out, participant, outputs.TRIALS), trials)

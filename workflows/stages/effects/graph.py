@@ -18,6 +18,7 @@ from boldscout.workflows.engine.graph import Graph
 from boldscout.workflows.flags.common import RunSettings
 from boldscout.workflows.flags.declaration import flags_of
 from boldscout.workflows.stages.effects.steps import collect_maps, fit_runs
+from boldscout.workflows.stages.participant_runs import describe_units
 
 
 def init_participant_wf(participant: Participant, settings: RunSettings, task: Task) -> Graph:
@@ -59,7 +60,7 @@ def init_participant_wf(participant: Participant, settings: RunSettings, task: T
         **shared,
     )
     graph.publish(fit)
-    graph.describe(_methods(settings, brain))
+    graph.describe(_methods(settings, brain, participant))
     _describe_design(graph, settings, task)
     return graph
 
@@ -106,7 +107,7 @@ def _describe_design(graph: Graph, settings: RunSettings, task: Task) -> None:
         graph.decide("task_baselines", "removed" if task.baselines else "shared", of=task.baselines)
 
 
-def _methods(settings: RunSettings, brain: Geometry) -> str:
+def _methods(settings: RunSettings, brain: Geometry, participant: Participant) -> str:
     smoothed = settings.smoothing_fwhm and not brain.is_surface
     smoothing = f"smoothed within the brain ({settings.smoothing_fwhm:g} mm FWHM) and "
     shape = (
@@ -119,7 +120,7 @@ def _methods(settings: RunSettings, brain: Geometry) -> str:
     if settings.exclude_mask:
         nuisance.append("the mean signal of a region that was excluded from the analysis")
     return (
-        f"Time series were {smoothing if smoothed else ''}scaled to percent signal change. "
+        f"Time series were {smoothing if smoothed else ''}{describe_units(participant)}. "
         f"A general linear model held each condition's events, convolved with {shape}, and for "
         f"each run {' and '.join(nuisance)}. Noise was modelled as autoregressive, varying over "
         f"voxels and runs. Voxels{' within a given mask' if settings.mask else ''} counted as "

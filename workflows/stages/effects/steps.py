@@ -46,7 +46,7 @@ def fit_runs(
 ) -> None:
     who = name_of(participant)
     analysed, runs = load_runs(
-        participant, mask, exclude_mask, smoothing_fwhm, confounds, dummy_scans
+        participant, mask, exclude_mask, smoothing_fwhm, confounds, dummy_scans, high_pass
     )
     groups = _groups([run.entities for run in participant.runs], participant.task)
     with tempfile.TemporaryDirectory(prefix="_series", dir=out) as scratch:

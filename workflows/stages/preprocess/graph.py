@@ -33,8 +33,17 @@ def init_preprocess_wf(participant: Participant, settings: RunSettings) -> Graph
         graph.publish(graph.step("mask", given.mask_maps, mem_gb=0.8, person=person, maps=maps))
     elif runs[0].preprocessed:
         memory = max(_BASE_GB + 10e-9 * _count_values(run) for run in runs)
-        graph.publish(graph.step("mask", given.mask_runs, mem_gb=memory, person=person, runs=runs))
-        graph.describe("Runs that had been preprocessed already were used as they came.")
+        graph.publish(
+            graph.step(
+                "mask",
+                given.mask_runs,
+                mem_gb=memory,
+                person=person,
+                runs=runs,
+                dummy_scans=settings.dummy_scans,
+            )
+        )
+        graph.describe("Runs that had been preprocessed already were not corrected again.")
     else:
         _add_raw_steps(graph, replace(participant, runs=runs), person, settings)
     return graph

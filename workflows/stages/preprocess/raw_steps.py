@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TypeVar
 
-from boldscout.arrays import Booleans, Floats
+from boldscout.arrays import Array, Booleans, Floats
 from boldscout.derivatives import preprocessed as files
 from boldscout.derivatives.archive import read_archive, write_scratch
 from boldscout.derivatives.names import subject_file
@@ -28,6 +28,7 @@ from boldscout.preprocess.normalisation import Placement, normalise
 from boldscout.preprocess.template import TEMPLATE_SPACE, template_grid
 from boldscout.preprocess.volume import Volume
 from boldscout.workflows.engine.step_folder import describe_outcome, record_decision, writes
+from boldscout.workflows.stages.preprocess.conclusion import conclude
 
 Saved = TypeVar("Saved")
 
@@ -52,6 +53,7 @@ class _Resampled:
     record: RunRecord
     valid: Booleans
     motion: Floats | None  #: (volumes, 6)
+    carpet: Array
 
 
 @writes(estimate=_ARCHIVE)
@@ -145,21 +147,24 @@ def apply_corrections(
         files.write_confounds(out, run, done.confounds),
         found.dummy_scans,
         done.corrections,
+        done.quality,
     )
-    write_scratch(out / _ARCHIVE, _Resampled(record, done.valid, done.motion))
+    write_scratch(out / _ARCHIVE, _Resampled(record, done.valid, done.motion, done.carpet))
 
 
 def finish(out: Path, *, person: Participant, alignment: Path, runs: Sequence[Path]) -> None:
     plan, done = _load(alignment, _Plan), [_load(run, _Resampled) for run in runs]
     person = replace(person, space=plan.space)
     mask = plan.alignment.shared_brain([run.valid for run in done], f"sub-{person.subject}")
-    files.write_mask(out, person, Geometry(mask, plan.alignment.target.affine))
+    brain = Geometry(mask, plan.alignment.target.affine)
     moved = {run.record.name: motion_table(run.motion) for run in done if run.motion is not None}
     files.write_motion(out, person, moved)
     records = [run.record for run in done]
-    record = Record(plan.space, records, plan.native_because, plan.alignment.checks)
-    record.write(out, person)
+    files.write_carpets(out, person, {run.record.name: run.carpet for run in done})
+    n_expected = int(plan.alignment.expected_brain.sum())
+    record = Record(plan.space, records, plan.native_because, plan.alignment.checks, [], n_expected)
     describe_outcome(out, record.methods())
+    conclude(out, person, record, brain)
 
 
 def _load(path: Path, kind: type[Saved]) -> Saved:

@@ -32,7 +32,7 @@ def build_participant(root: Path, participant: Participant) -> Section:
     if record.native_because:
         blocks.append(Paragraph(f"The runs stay in native space, because {record.native_because}."))
     if record.runs:
-        blocks.append(_runs_table(record, motion))
+        blocks.append(_runs_table(record))
     if participant.reference is not None:
         reference = _load(participant.reference)
         if record.checks:
@@ -57,7 +57,7 @@ def _load(path: Path) -> Volume:
     return Volume(np.asarray(image.dataobj, dtype=np.float32), image.affine)
 
 
-def _runs_table(record: Record, motion: pd.DataFrame | None) -> Table:
+def _runs_table(record: Record) -> Table:
     table = pd.DataFrame(
         {
             "Run": [run.name for run in record.runs],
@@ -65,16 +65,8 @@ def _runs_table(record: Record, motion: pd.DataFrame | None) -> Table:
             "Start time (s)": [run.start_time for run in record.runs],
         }
     )
-    if any(run.confounds for run in record.runs):
-        table["Dummy scans"] = [run.dummy_scans for run in record.runs]
-    if motion is not None:
-        moved = [summarise_displacement(motion[motion["run"] == run.name]) for run in record.runs]
-        table["Mean FD (mm)"], table["Largest FD (mm)"], _ = zip(*moved, strict=True)
-    caption = (
-        "The start time is when the first volume counts as sampled, and the design uses it. "
-        "FD is framewise displacement: how far the head moved from one volume to the next."
-    )
-    return Table("Runs", table, caption)
+    caption = "The start time is when the first volume counts as sampled, and the design uses it."
+    return Table("Corrections", table, caption)
 
 
 def _registration(anatomy: Volume, reference: Volume, checks: dict[str, float]) -> Iterator[Figure]:
@@ -99,7 +91,8 @@ def _registration(anatomy: Volume, reference: Volume, checks: dict[str, float]) 
 
 def _motion_figure(motion: pd.DataFrame) -> Figure:
     caption = (
-        "Each run's motion from its own reference; grey lines part the runs. Volumes above the "
+        "Each run's motion from its own reference; grey lines part the runs. FD is framewise "
+        "displacement: how far the head moved from one volume to the next. Volumes above the "
         "dashed line are left out with --confounds scrub."
     )
     return Figure("motion", "Head motion", plot_motion(motion), caption)
