@@ -36,6 +36,7 @@ nav:
   - Benchmarks:
       - benchmarks/published_accuracy.md
       - benchmarks/preprocess_accuracy.md
+      - benchmarks/normalisation_accuracy.md
       - benchmarks/preprocess_speed.md
       - benchmarks/glm_accuracy.md
       - benchmarks/glm_speed.md

@@ -1,71 +1,102 @@
-"""The time and memory that preprocessing takes for a realistic participant."""
+"""The time and memory of preprocessing: its resampling kernel, and a real study from end to end."""
 
-import resource
-import shutil
+import os
+import subprocess
+import sys
 import tempfile
 import time
-from collections.abc import Callable
-from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
-from benchmarks.harness import isolated, table, timed
-from benchmarks.preprocess_study import first_participant, preprocess
-from boldscout.inputs.study import Participant
-from boldscout.simulate.study import simulate_study
-from boldscout.workflows.engine.interface import Output, map_items
-from boldscout.workflows.settings import Settings
-from boldscout.workflows.stages.preprocess.graph import init_preprocess_wf
+import numpy as np
+from scipy import ndimage
+
+from benchmarks.harness import MissingRequirementError, real_data, table, timed
+from boldscout.inputs.images import read_array
+from boldscout.preprocess.resampling import spline_values
+from boldscout.preprocess.volume import rigid_matrix, transform
 
 _PAGE = """# Preprocessing: time and memory
 
-A simulated participant with {runs} raw runs of 64×64×33×{volumes}, a T1w image, slice timing and a
-phase-difference field map, taken to MNI space. The runs are copies of one.
+## Resampling
 
-**All runs, on two processes: {seconds:.0f} s.**
+The first {n_volumes} volumes of studyforrest's run (80×80×35), each through its own rigid movement,
+by cubic splines. Both times include finding the splines' coefficients. The values differ by at most
+{difference:.0e} of the brightest voxel.
 
-Below, each step is run for one run, alone in a new process. Its peak is that of the process, or of
-niimath where that is larger. "Declared" is what the step asks of the scheduler. No step holds more
-than one run's series.
+{kernel}
 
-{steps}
+## A real study
+
+`boldscout studyforrest out group`, from the raw files to the group's report: one run of 156
+volumes, and a T1w image of 0.7 mm. The first release (commit d624efb) has no warp, no tissue maps
+and no replication. Memory is the peak over all processes together, with shared pages counted once.
+
+{study}
 """
+_N_VOLUMES = 20
 
 
-def _call(
-    function: Callable[..., object], out: Path, arguments: dict[str, Any]
-) -> tuple[float, float]:
-    start = time.perf_counter()
-    function(out, **arguments)
-    kibibytes = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss
-    return time.perf_counter() - start, kibibytes * 1024 / 1e9
+def run() -> str:
+    if not (release := os.environ.get("BOLDSCOUT_FIRST_RELEASE")):
+        raise MissingRequirementError("set BOLDSCOUT_FIRST_RELEASE to the command of d624efb")
+    study, now = real_data("studyforrest"), Path(sys.executable).with_name("boldscout")
+    commands = {"The first release": [release], "Now": [now]}
+    commands["Now, `--normalisation affine`"] = [now, "--normalisation", "affine"]
+    measured = {name: _whole_run(command, study) for name, command in commands.items()}
+    first = measured["The first release"][0]
+    rows = [
+        [name, f"{seconds:.1f}", f"{seconds / first:.2f}", f"{memory:.2f}"]
+        for name, (seconds, memory) in measured.items()
+    ]
+    header = ["", "Seconds", "Share of the first release's", "Memory (GB)"]
+    return _PAGE.format(n_volumes=_N_VOLUMES, study=table(header, rows), **_kernel(study))
 
 
-def _steps(person: Participant, folder: Path) -> str:
-    def resolve(value: Any) -> Any:
-        return folder / value.step / value.path if isinstance(value, Output) else value
+def _kernel(study: Path) -> dict[str, object]:
+    series = read_array(next(study.glob("sub-*/func/*_bold.nii.gz")))[..., :_N_VOLUMES]
+    rng, last = np.random.default_rng(0), np.array(series.shape[:3])[:, None] - 1
+    moves = rng.normal(0, [0.3] * 3 + [0.01] * 3, (_N_VOLUMES, 6))
+    matrices = np.array([rigid_matrix(move, last[:, 0] / 2) for move in moves])
+    points = np.indices(series.shape[2::-1], np.float32).reshape(3, -1)[::-1].copy()
+    positions = [np.clip(transform(matrix, points.T).T, 0, last) for matrix in matrices]
 
-    rows = []
-    for step in init_preprocess_wf(person, Settings(folder, folder)).steps:
-        (folder / step.name).mkdir(parents=True)
-        arguments = {name: map_items(resolve, value) for name, value in step.arguments.items()}
-        own, (seconds, child) = isolated(_call, step.function, (folder / step.name), arguments)
-        name = step.name.rstrip("0")
-        rows.append([name, f"{seconds:.1f}", f"{max(own, child):.2f}", f"{step.mem_gb:.2f}"])
-    return table(["Step", "Time (s)", "Peak (GB)", "Declared (GB)"], rows)
+    def by_scipy(mode: str) -> list[np.ndarray]:
+        pairs = zip(series.T, positions, strict=True)
+        return [ndimage.map_coordinates(one.T, at, order=3, mode=mode) for one, at in pairs]
 
-
-def run(runs: int = 8, volumes: int = 300) -> str:
-    shape: dict[str, Any] = {"voxel_size": 3.4, "matrix": 64, "slices": 33, "volumes": volumes}
-    with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
-        study = simulate_study(
-            folder / "study", subjects=1, runs=1, conditions=4, fieldmap="phasediff", **shape
+    # Its quickest way with the edges is timed, and the one that is like ours is compared.
+    times = {"`scipy.ndimage.map_coordinates`": timed(lambda: by_scipy("mirror"), 2)[0]}
+    for n_jobs, name in {1: "boldscout, one thread", 2: "boldscout, two threads"}.items():
+        times[name], ours = timed(
+            lambda n=n_jobs: spline_values(series, matrices, points, None, n), 5
         )
-        for path in list(study.glob("sub-01/func/*_run-01_*")):
-            for number in range(2, runs + 1):
-                shutil.copy(path, path.with_name(path.name.replace("run-01", f"run-{number:02d}")))
-        person = first_participant(study)
-        steps = _steps(replace(person, runs=person.runs[:1]), folder / "steps")
-        seconds, _ = timed(lambda: preprocess(person, folder / "out", nprocs=2))
-    return _PAGE.format(runs=runs, volumes=volumes, seconds=seconds, steps=steps)
+    slowest = max(times.values())
+    rows = [[name, f"{1e9 * t / ours.size:.1f}", f"{slowest / t:.1f}"] for name, t in times.items()]
+    return {
+        "kernel": table(["", "ns a voxel", "Times as fast"], rows),
+        "difference": np.nanmax(np.abs(ours - by_scipy("nearest"))) / series.max(),
+    }
+
+
+def _whole_run(command: list, study: Path) -> tuple[float, float]:
+    with tempfile.TemporaryDirectory() as out:
+        start, peak = time.perf_counter(), 0.0
+        words = [command[0], study, out, "group", *command[1:]]
+        with subprocess.Popen(words, stdout=subprocess.DEVNULL) as process:
+            while process.poll() is None:
+                peak = max(peak, _gigabytes(process.pid))
+                time.sleep(0.25)
+        if process.returncode:
+            raise subprocess.CalledProcessError(process.returncode, words)
+        return time.perf_counter() - start, peak
+
+
+def _gigabytes(pid: int) -> float:
+    """The proportional set size of a process and of all below it."""
+    try:
+        own = Path(f"/proc/{pid}/smaps_rollup").read_text().partition("Pss:")[2].split()[0]
+        tasks = Path(f"/proc/{pid}/task").iterdir()
+        children = [child for task in tasks for child in (task / "children").read_text().split()]
+    except (OSError, IndexError):  # it has just ended
+        return 0.0
+    return int(own) * 1024 / 1e9 + sum(_gigabytes(int(child)) for child in children)

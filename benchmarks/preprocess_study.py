@@ -44,9 +44,9 @@ class _Notices:
     start_phase = step_started = step_finished = end_phase = say = ignore
 
 
-def first_participant(study: Path, derivatives: Path | None = None) -> Participant:
+def first_participant(study: Path, derivatives: Path | None = None, **options: Any) -> Participant:
     return (
-        read_study(study, derivatives=derivatives, skip_bids_validation=True)
+        read_study(study, derivatives=derivatives, skip_bids_validation=True, **options)
         .tasks[0]
         .participants[0]
     )

@@ -54,4 +54,7 @@ def read_config(path: Path) -> Config:
     raise_together(problems)
     if not settings:
         raise Problem(path, "holds no settings", _REMEDY).error()
+    if any("_T1w." in name for name in tables["sources"]):
+        # A recorded run names this setting, unless it is from before there was a warp.
+        settings.setdefault("normalisation", "affine")
     return Config(path, settings, tables)

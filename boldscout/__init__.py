@@ -53,6 +53,8 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
+    if name in ("evaluation", "interfaces", "preprocess", "workflows"):
+        return import_module(f"boldscout.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module 'boldscout' has no attribute {name!r}")
     return getattr(import_module(f"boldscout.{_HOMES[name]}"), name)

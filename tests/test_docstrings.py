@@ -8,19 +8,18 @@ import numpy as np
 import pytest
 
 import boldscout
-from boldscout import evaluation
-from boldscout.workflows import init_boldscout_wf
+from boldscout import evaluation, preprocess, workflows
 
 REWORKED = {"FunctionalSystems", "ActivationBlobs"}
 PUBLIC = [
     member
-    for module in (boldscout, evaluation)
+    for module in (boldscout, evaluation, preprocess, workflows)
     for member in (getattr(module, name) for name in module.__all__ if name not in REWORKED)
     if not (inspect.isclass(member) and issubclass(member, Exception))
 ]
 
 
-@pytest.mark.parametrize("member", [*PUBLIC, init_boldscout_wf], ids=lambda member: member.__name__)
+@pytest.mark.parametrize("member", PUBLIC, ids=lambda member: member.__name__)
 def test_a_docstring_has_its_sections_and_an_example_that_runs(member, tmp_path, monkeypatch):
     text = inspect.getdoc(member)
     sections = set(re.findall(r"^(\w+)\n-{4,}$", text, flags=re.MULTILINE))

@@ -14,7 +14,12 @@ from boldscout.bids_app.parser import build_parser
 from scripts.reference import public_methods
 
 PINNED = json.loads(Path(__file__).with_name("interface.json").read_text())
-PUBLIC_MODULES = ("boldscout", "boldscout.evaluation")
+PUBLIC_MODULES = (
+    "boldscout",
+    "boldscout.evaluation",
+    "boldscout.preprocess",
+    "boldscout.workflows",
+)
 
 
 def parameters_of(function):

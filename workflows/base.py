@@ -102,7 +102,7 @@ def _prepare(engine: Engine, assignments: Sequence[Assignment]) -> list[Assignme
     settings = engine.settings
     products = [
         Product(
-            preprocess.init_preprocess_wf(person, settings),
+            preprocess.init_preprocess_wf(person, settings, job.task),
             Manifest("preprocess", person.task, person.subject),
         )
         for job in assignments

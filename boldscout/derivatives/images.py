@@ -1,6 +1,5 @@
 """Maps and label maps, as NIfTI volumes or CIFTI files, each with its sidecar."""
 
-import gzip
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -11,13 +10,14 @@ import numpy as np
 from boldscout.arrays import Array, Integers
 from boldscout.derivatives.atomic import atomic_path
 from boldscout.derivatives.colors import color
+from boldscout.derivatives.compression import GzipWriter
 from boldscout.derivatives.names import sidecar_of
 from boldscout.derivatives.tables import write_json
 from boldscout.geometry import Geometry
 from boldscout.inputs.spaces import INDIVIDUAL_SPACES
 
 
-def save_image(path: Path, image: Any) -> Path:
+def save_image(path: Path, image: Any, n_jobs: int = 1) -> Path:
     """Write a nibabel image, whole or not at all, with no name or date in its gzip header.
 
     A volume's header gets the code of the space in the file's name.
@@ -28,8 +28,7 @@ def save_image(path: Path, image: Any) -> Path:
         image.header["qform_code"] = code if image.header["qform_code"] else 0
     with atomic_path(path) as partial, partial.open("wb") as file:
         if path.suffix == ".gz":
-            # Not ISA-L, which reads our images: it does not always pack the same data alike.
-            with gzip.GzipFile("", "wb", compresslevel=1, fileobj=file, mtime=0) as packed:
+            with GzipWriter(file, n_jobs) as packed:
                 image.to_stream(packed)
         else:
             image.to_stream(file)

@@ -12,7 +12,7 @@ from boldscout.arrays import Array, Floats
 from boldscout.derivatives.archive import read_archive, write_archive
 from boldscout.derivatives.atomic import write_text
 from boldscout.derivatives.images import save_image, write_map, write_sidecar
-from boldscout.derivatives.names import find_image, subject_file
+from boldscout.derivatives.names import find_image, sidecar_of, subject_file
 from boldscout.derivatives.tables import read_json, write_json, write_table
 from boldscout.geometry import Geometry
 from boldscout.inputs.study import BoldRun, EffectMap, Participant
@@ -29,6 +29,16 @@ _METHODS = {
     "slice timing": "Slices were interpolated in time to the middle of their acquisition",
     "motion": "Head motion was corrected rigidly, within and between runs",
     "distortion": "Susceptibility distortion was corrected with a field map",
+}
+_THROUGH_T1W = (
+    "Each session was registered rigidly to the T1w image. That was corrected for its bias field "
+    "(N4), stripped of its skull, and fitted to the {space} template by an affine transform"
+)
+_NORMALISATIONS = {
+    "nonlinear": f"{_THROUGH_T1W} and then a nonlinear warp (greedy, by local correlation).",
+    "affine": f"{_THROUGH_T1W}.",
+    "bold": "For want of a T1w image, the first run was fitted to the {space} template by an "
+    "affine transform, and the others were registered rigidly to it.",
 }
 MASK = "desc-brain_mask"
 REFERENCE = "desc-mean_boldref.nii.gz"
@@ -66,6 +76,7 @@ class Record:
     checks: dict[str, float] = field(default_factory=dict)
     maps: list[MapRecord] = field(default_factory=list)
     n_voxels: int = 0  #: of the brain, before any were lost to a run
+    normalisation: str = "affine"  #: of raw runs in a template: a key of `_NORMALISATIONS`
 
     @property
     def run_qualities(self) -> dict[str, RunQuality]:
@@ -100,10 +111,7 @@ class Record:
             if any(applied):
                 sentences.append(f"{sentence}{'' if all(applied) else ', in some of the runs'}.")
         if self.space:
-            sentences.append(
-                "Each session was registered rigidly to the T1w image, and that by an affine "
-                f"transform to the {self.space} template, both by mutual information."
-            )
+            sentences.append(_NORMALISATIONS[self.normalisation].format(space=self.space))
         else:
             sentences.append("The runs stayed in native space.")
         if self.space or any({"motion", "distortion"} & {*run.corrections} for run in self.runs):
@@ -184,19 +192,28 @@ def run_file(root: Path, run: BoldRun, ending: str, space: str | None = None) ->
 
 
 def write_series(
-    root: Path, run: BoldRun, space: str | None, series: Volume, metadata: Mapping[str, Any]
+    root: Path,
+    run: BoldRun,
+    space: str | None,
+    series: Volume,
+    metadata: Mapping[str, Any],
+    n_jobs: int = 1,
 ) -> str:
     """Return the path within `root`."""
     path = run_file(root, run, "desc-preproc_bold.nii.gz", space)
     about = {"TaskName": run.entities["task"], "RepetitionTime": run.t_r, "SkullStripped": False}
     write_sidecar(path, about | dict(metadata))
-    return save_image(path, series.image(run.t_r)).relative_to(root).as_posix()
+    return save_image(path, series.image(run.t_r), n_jobs).relative_to(root).as_posix()
 
 
 def write_confounds(root: Path, run: BoldRun, table: pd.DataFrame) -> str:
     """Return the path within `root`."""
     path = run_file(root, run, "desc-confounds_timeseries.tsv")
     write_table(path, table, {name: explain(name) for name in table})
+    sidecar = read_json(sidecar_of(path))
+    write_json(
+        sidecar_of(path), {name: sidecar[name] | table.attrs.get(name, {}) for name in table}
+    )
     return path.relative_to(root).as_posix()
 
 
@@ -209,7 +226,7 @@ def write_mask(root: Path, participant: Participant, brain: Geometry) -> None:
 def write_picture(
     root: Path, participant: Participant, ending: str, volume: Volume, about: str
 ) -> None:
-    """The REFERENCE or ANATOMY volume."""
+    """A volume in the participant's space, such as the REFERENCE or the ANATOMY."""
     path = subject_file(root, participant, ending)
     write_sidecar(path, {"Description": about})
     save_image(path, Volume(volume.data.astype(np.float32), volume.affine).image())

@@ -108,6 +108,11 @@ def check_for_raw_runs(strategies: Sequence[str], in_template: bool) -> None:
         s + end for s in (*MOTION_COLUMNS, "global_signal", *tissues) for end in _EXPANSIONS["full"]
     ]
     header = (*signals, *_SCRUB_THRESHOLDS, "dvars", "cosine00")
+    if in_template:
+        header += tuple(f"{mask}_comp_cor_{index:02d}" for mask in "acw" for index in range(100))
+        # These pick their columns by a sidecar that is not written yet.
+        anatomical = ("compcor", "compcor:anat_combined", "compcor:anat_separated")
+        strategies = [strategy for strategy in strategies if strategy not in anatomical]
     future = Table(Path("--confounds"), header, (["0"] * len(header),) * 2, (2, 3))
     for strategy in strategies:
         try:
@@ -115,9 +120,9 @@ def check_for_raw_runs(strategies: Sequence[str], in_template: bool) -> None:
         except InputError:
             cause = f"{strategy!r} is not among the confounds that boldscout can give a raw run"
             remedy = (
-                "Choose from none, motion, global_signal, high_pass, scrub and, with a T1w image "
-                "and whole-brain runs, wm_csf, simple and scrubbing; the others need fMRIPrep's "
-                "--derivatives"
+                "Choose from none, motion, global_signal, high_pass, scrub and, for whole-brain "
+                "runs in the template, wm_csf, compcor, simple and scrubbing; the others need "
+                "fMRIPrep's --derivatives"
             )
             raise Problem("--confounds", cause, remedy).error() from None
 

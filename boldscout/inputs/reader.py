@@ -194,8 +194,9 @@ class _Reader:
         runs = raw.find_runs(self._layout, self.raw_files, self._request)
         anatomy = raw.find_anatomy(self._layout, self._request)
         subjects = dict.fromkeys(run.entities["sub"] for run in runs)
+        in_template = bool(self._request.space) or any(anatomy[label] for label in subjects)
         with self._findings.noting():
-            check_for_raw_runs(self._request.confounds, all(anatomy[label] for label in subjects))
+            check_for_raw_runs(self._request.confounds, in_template)
         if self._request.open_images:
             for path in (path for subject in subjects for path in anatomy[subject]):
                 with self._findings.noting():

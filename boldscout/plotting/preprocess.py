@@ -28,12 +28,15 @@ def plot_outlines(image: Volume, outlines: Sequence[Array]) -> Figure:
     thinnest = int(np.argmin(inside.shape))
     cuts = _CUTS if inside.shape[thinnest] > 2 else ((thinnest, 0.5),)
     figure, panels = new_figure(2 * max(len(cuts), 2), 2.3, 1, len(cuts), squeeze=False)
+    figure.set_layout_engine(None)
+    figure.subplots_adjust(0.005, 0.01, 0.995, 0.99, wspace=0.03)
     low, high = min(0, image.data[inside].min()), np.percentile(image.data[inside], 99.5)
     for panel, (axis, fraction) in zip(panels[0], cuts, strict=True):
         along = np.nonzero(inside)[axis]
         index = round(along.min() + fraction * np.ptp(along))
         width, height = np.delete(image.grid.voxel_size, axis)
         options = {"origin": "lower", "aspect": height / width, "cmap": "gray"}
+        options |= {"interpolation": "none"}
         panel.imshow(image.data.take(index, axis).T, vmin=low, vmax=high, **options)
         for outline, color in zip(outlines, (_ORANGE, _BLUE), strict=False):
             # A border of zeros closes the outline where it touches the image's edge.
@@ -68,8 +71,8 @@ def plot_carpet(carpets: Sequence[Array], names: Sequence[str]) -> Figure:
     """The named runs' (rows, time) carpets from `quality.runs.measure_run`, side by side."""
     figure, panel = new_figure(10, 2.4)
     # Fixed margins spare a layout, which takes longer than the drawing.
-    figure.set_layout_engine("none")
-    panel.set_position((0.03, 0.11, 0.965, 0.87))
+    figure.set_layout_engine(None)
+    figure.subplots_adjust(0.03, 0.11, 0.995, 0.98)
     greys = colormaps["gray"].with_extremes(bad=_ORANGE)
     limit = _CARPET_RANGE * CARPET_STEPS_PER_SD
     values = np.ma.masked_equal(np.hstack(carpets), CARPET_LEFT_OUT)

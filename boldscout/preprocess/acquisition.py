@@ -68,7 +68,7 @@ def slice_reference_time(slice_times: Sequence[float]) -> float:
 
 
 def correct_slice_timing(
-    series: Floats, run: BoldRun, dummy_scans: int, scratch: Path | None = None
+    series: Floats, run: BoldRun, dummy_scans: int, scratch: Path | None = None, n_jobs: int = 1
 ) -> None:
     """Shift each slice's series to the reference time, in place.
 
@@ -89,5 +89,14 @@ def correct_slice_timing(
     target = f"{slice_reference_time(run.slice_times):.6f}"
     with workspace(scratch) as space:
         space.put("series.nii", steady, np.eye(4), run.t_r)
-        space.run("series.nii", "-stc", "--slicetiming", times, "-tzero", target, "shifted.nii")
+        space.run(
+            "series.nii",
+            "-stc",
+            "--slicetiming",
+            times,
+            "-tzero",
+            target,
+            "shifted.nii",
+            n_jobs=n_jobs,
+        )
         steady[...] = space.get("shifted.nii")

@@ -1,24 +1,26 @@
 """Bringing all of a person's runs into one space: MNI where that is possible, else their own."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import asdict, dataclass, field, replace
 
 import nibabel as nib
 import numpy as np
 
 from boldscout.arrays import Booleans, Floats
 from boldscout.errors import Problem, warn
+from boldscout.preprocess.affine_fit import centred_starts, fit_affine
+from boldscout.preprocess.fit_checks import is_plausible, template_match
 from boldscout.preprocess.masks import brain_mask, dice, expected_brain, template_mask
 from boldscout.preprocess.motion import estimate_offset
-from boldscout.preprocess.normalisation import LEAST_MATCH, Placement, template_match
+from boldscout.preprocess.normalisation import Normalisation
 from boldscout.preprocess.registration import centres_aligned, correlation, register
 from boldscout.preprocess.resampling import coverage
 from boldscout.preprocess.template import template, template_grid
 from boldscout.preprocess.volume import Grid, Volume
 
-THINNEST_WHOLE_BRAIN = 70.0  #: mm; a thinner field of view is a slab, which is not normalised
 LEAST_COVERAGE = 0.6  #: of the template's brain, by a session's field of view
 LEAST_DICE = 0.75  #: between a session's brain and the template's, for the fit to be accepted
+_VOUCHING_MATCH = 0.4  #: of a run's `template_match`, of either sign, in place of that overlap
 _DOUBTFUL_DICE = 0.8  #: an accepted fit below this gets a warning
 _LEAST_CORRELATION = 0.5  #: between two registered runs, for the fit to be accepted
 _SAME_CONTRAST_CORRELATION = 0.97  #: above this, least squares can refine the fit
@@ -63,7 +65,7 @@ class Alignment:
             raise Problem(who, cause, "Check the runs, or leave some out").error()
         return mask
 
-    def anatomy_to_runs(self, anatomy: Placement | None) -> list[Floats]:
+    def anatomy_to_runs(self, anatomy: Normalisation | None) -> list[Floats]:
         """The matrix to each run from the T1w image or, in native space, from the target."""
         onward = np.eye(4) if anatomy is None else np.linalg.inv(anatomy.mni_to_t1w)
         return [matrix @ onward for matrix in self.target_to_runs]
@@ -75,38 +77,50 @@ def align_natively(runs: Sequence[RunReference]) -> Alignment:
     return _combine(runs, runs[0].image.grid, matrices)
 
 
-def align_to_template(runs: Sequence[RunReference], anatomy: Placement) -> Alignment:
-    """Each run to the first of its session, and that to the T1w image. Raises NativeSpaceError."""
-    if anatomy.match < LEAST_MATCH:
-        raise NativeSpaceError(
-            "the registration of the T1w image to the template failed its check (they correlate "
-            f"by {anatomy.match:.2f}, and {LEAST_MATCH} is needed)"
-        )
-    t1w, mni_to_t1w = anatomy.t1w, anatomy.mni_to_t1w
+def align_to_template(runs: Sequence[RunReference], anatomy: Normalisation | None) -> Alignment:
+    """Each run to the first of its session, and that to the T1w image. Raises NativeSpaceError.
+
+    Without `anatomy`, the first run takes its place, with an affine fit.
+    """
     firsts = {run.session: run for run in reversed(runs)}
-    mni_to_sessions, overlaps, coverages = {}, [], []
-    for session, first in firsts.items():
-        starts = [np.eye(4), centres_aligned(first.masked, t1w), _brains_aligned(first, mni_to_t1w)]
-        to_t1w = register(first.image, t1w, starts, first.valid)
-        mni_to_sessions[session] = np.linalg.inv(to_t1w) @ mni_to_t1w
-        overlap, covered = _check(first, mni_to_sessions[session])
-        overlaps.append(overlap)
-        coverages.append(covered)
-    matrices = [
+    checks: dict[str, float] = {}
+    mni_to_sessions: dict[str | None, Floats]
+    if anatomy is None:
+        onward = _template_to_run(runs[0])
+        mni_to_sessions = {key: register_runs(runs[0], run) @ onward for key, run in firsts.items()}
+    elif fault := anatomy.check.fault:
+        raise NativeSpaceError(
+            f"the registration of the T1w image to the template failed its check ({fault})"
+        )
+    else:
+        checks = asdict(anatomy.check)
+        mni_to_sessions = {key: _through_t1w(run, anatomy) for key, run in firsts.items()}
+    fits = [_check(first, mni_to_sessions[session]) for session, first in firsts.items()]
+    checks["overlap"], checks["coverage"] = np.min(fits, axis=0).tolist()
+    matrices: list[Floats] = [
         register_runs(firsts[run.session], run) @ mni_to_sessions[run.session] for run in runs
     ]
     grid = runs[0].image.grid
     axes = np.argsort(nib.io_orientation(grid.affine)[:, 0])
     target = template_grid(grid.voxel_size[axes].round(2))
-    mean = _combine(runs, target, matrices)
-    checks = {"template_match": anatomy.match, "overlap": min(overlaps), "coverage": min(coverages)}
+    mean = _combine(runs, anatomy.warped(target) if anatomy else target, matrices)
     near = template_mask(target)
     brain, expected = mean.brain & near, mean.expected_brain & near
     return replace(mean, brain=brain, expected_brain=expected, checks=checks)
 
 
-def is_slab(grid: Grid) -> bool:
-    return bool((grid.voxel_size * grid.shape).min() < THINNEST_WHOLE_BRAIN)
+def _through_t1w(run: RunReference, anatomy: Normalisation) -> Floats:
+    t1w, mni_to_t1w = anatomy.t1w, anatomy.mni_to_t1w
+    starts = [np.eye(4), centres_aligned(run.masked, t1w), _brains_aligned(run, mni_to_t1w)]
+    return np.linalg.inv(register(run.image, t1w, starts, run.valid)) @ mni_to_t1w
+
+
+def _template_to_run(run: RunReference) -> Floats:
+    brain = Volume(run.image.data * brain_mask(run.image.data, run.valid), run.image.affine)
+    matrix = fit_affine(brain, centred_starts(brain))
+    if not is_plausible(matrix):
+        raise NativeSpaceError(f"there is no T1w image, and {run.name} does not fit the template")
+    return matrix
 
 
 def _brains_aligned(run: RunReference, mni_to_t1w: Floats) -> Floats:
@@ -122,9 +136,9 @@ def _check(run: RunReference, mni_to_run: Floats) -> tuple[float, float]:
     overlap = dice(coverage(brain, grid, mni_to_run), expected & seen)
     covered = float(seen[expected].mean())
     # Where a bright scalp spoils the overlap, the pattern inside the brain can vouch for the fit.
-    if overlap < LEAST_DICE and abs(template_match(run.image, mni_to_run)) < LEAST_MATCH:
+    if overlap < LEAST_DICE and abs(template_match(run.image, mni_to_run)) < _VOUCHING_MATCH:
         raise NativeSpaceError(
-            f"the registration of {run.name} to the T1w image failed its check (the brains "
+            f"the registration of {run.name} failed its check (the brains "
             f"overlap by a Dice coefficient of {overlap:.2f}, and {LEAST_DICE} is needed)"
         )
     if covered < LEAST_COVERAGE:

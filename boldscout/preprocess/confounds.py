@@ -7,6 +7,7 @@ import pandas as pd
 
 from boldscout.arrays import Array, Booleans, Floats
 from boldscout.inputs.confounds import COSINE_PERIOD, MOTION_COLUMNS
+from boldscout.preprocess.compcor import compcor
 
 _HEAD_RADIUS = 50.0  #: mm; turns rotations into displacements, as in fMRIPrep
 OUTLIER_DISPLACEMENT = 0.5  #: mm; fMRIPrep's threshold for a motion outlier
@@ -15,8 +16,11 @@ _IQR_PER_SD = 1.349  #: of a normal distribution
 _VOXELS_AT_ONCE = 4096  #: bounds the memory of the copy in double precision
 _MEANINGS = {
     "global_signal": "The mean signal of the brain.",
-    "white_matter": "The mean signal where the template has deep white matter.",
-    "csf": "The mean signal where the template has ventricles.",
+    "white_matter": "The mean signal of deep white matter.",
+    "csf": "The mean signal of the ventricles.",
+    "a_comp_cor": "A principal component of deep white matter and the ventricles together.",
+    "c_comp_cor": "A principal component of the ventricles.",
+    "w_comp_cor": "A principal component of deep white matter.",
     "trans": "How far the brain's centre lies from the run's reference, in mm along a RAS axis.",
     "rot": "How far the head has turned from the run's reference, in radians about a RAS axis.",
     "dvars": "The root mean square change from the last volume, at a median signal of 1000.",
@@ -39,7 +43,8 @@ def confounds_table(
 ) -> pd.DataFrame:
     """From the brain's (time, voxels) series and (time, 6) motion in mm and radians.
 
-    `tissues` picks the voxels whose mean gives the column of that name.
+    `tissues` picks the voxels whose mean gives the column of that name, and CompCor's. The table's
+    `attrs` hold what its sidecar says of each component.
     """
     signals = {"global_signal": series.mean(axis=1, dtype=float)}
     for name, voxels in tissues.items():
@@ -57,7 +62,11 @@ def confounds_table(
     if motion is not None:
         columns["framewise_displacement"] = framewise_displacement(motion)
         outliers |= columns["framewise_displacement"] > OUTLIER_DISPLACEMENT
-    columns |= _cosines(len(series), dummy_scans, t_r)
+    cosines = _cosines(len(series), dummy_scans, t_r)
+    kept = ~np.isin(np.arange(len(series)), [*range(dummy_scans), *corrupt])
+    drift = np.reshape(list(cosines.values()), (-1, len(series))).T
+    components, about = compcor(series, tissues, drift, kept) if tissues else ({}, {})
+    columns |= components | cosines
     flagged = {
         "non_steady_state": np.arange(dummy_scans),
         "motion": np.flatnonzero(outliers),
@@ -66,7 +75,9 @@ def confounds_table(
     for kind, volumes in flagged.items():
         for number, volume in enumerate(volumes):
             columns[f"{kind}_outlier{number:02d}"] = 1.0 * (np.arange(len(series)) == volume)
-    return pd.DataFrame(columns)
+    table = pd.DataFrame(columns)
+    table.attrs = about
+    return table
 
 
 def motion_table(motion: Floats) -> pd.DataFrame:

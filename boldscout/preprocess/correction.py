@@ -14,7 +14,6 @@ from boldscout.preprocess import acquisition, motion
 from boldscout.preprocess.alignment import Alignment, RunReference
 from boldscout.preprocess.confounds import confounds_table
 from boldscout.preprocess.fieldmaps import Distortion, Field, distortion_of
-from boldscout.preprocess.masks import tissue_masks
 from boldscout.preprocess.resampling import lost_voxels, resample_run
 from boldscout.preprocess.volume import Volume, rigid_parameters, transform
 from boldscout.quality.runs import RunQuality, measure_run
@@ -78,18 +77,22 @@ def correct_run(
     distortion: Distortion | None,
     alignment: Alignment,
     index: int,
-    in_template: bool,
+    tissues: dict[str, Booleans],
     scratch: Path | None = None,
+    n_jobs: int = 1,
 ) -> CorrectedRun:
-    """Correct slice timing, then resample once. `index` is the run's place in `alignment`."""
+    """Correct slice timing, then resample once. `index` is the run's place in `alignment`.
+
+    `tissues` are masks on its target, for the confounds.
+    """
     target, matrix = alignment.target, alignment.target_to_runs[index]
     series, screening = acquisition.read_run(run, scratch)
     imaged, start_time = Volume(screening.valid, series.affine), run.start_time
     if run.slice_times:
-        acquisition.correct_slice_timing(series.data, run, estimate.dummy_scans, scratch)
+        acquisition.correct_slice_timing(series.data, run, estimate.dummy_scans, scratch, n_jobs)
         start_time += acquisition.slice_reference_time(run.slice_times)
     data, valid = resample_run(
-        series, screening.valid, target, matrix, estimate.motion, distortion, scratch
+        series, screening.valid, target, matrix, estimate.motion, distortion, n_jobs
     )
     del series
     brain = alignment.brain & valid
@@ -100,13 +103,12 @@ def correct_run(
     if estimate.motion is not None:
         centre = transform(matrix @ target.affine, np.argwhere(brain).mean(axis=0))
         parameters = rigid_parameters(estimate.motion, centre)
-    masks = tissue_masks(target) if in_template else {}
-    tissues = {name: mask[brain] for name, mask in masks.items()}
+    tissues = {name: mask[brain] for name, mask in tissues.items()}
     signal, corrupt, dummy_scans = data[brain].T, screening.corrupt, estimate.dummy_scans
     table = confounds_table(signal, parameters, dummy_scans, run.t_r, tissues, corrupt)
     sample = signal[:, sample_voxels(signal.shape[1])]
     quality, carpet = measure_run(screening, sample, corrupt, dummy_scans)
-    lost = lost_voxels(Volume(alignment.expected_brain & ~valid, target.affine), imaged, matrix)
+    lost = lost_voxels(alignment.expected_brain & ~valid, target, imaged, matrix)
     applied = {
         "echoes": len(run.images) > 1,
         "slice timing": bool(run.slice_times),

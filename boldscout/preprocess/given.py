@@ -115,7 +115,7 @@ def bring_to(
         warn(f"{run.name} was not aligned with the first run, and was registered to it.")
     target = first.reference.image.grid
     series, screening = read_run(run.run, scratch)
-    data, valid = resample_run(series, screening.valid, target, matrix, scratch=scratch)
+    data, valid = resample_run(series, screening.valid, target, matrix)
     return run.moved(first.grid, matrix, valid), Volume(data, target.affine)
 
 

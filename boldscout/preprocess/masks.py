@@ -123,14 +123,3 @@ def template_mask(grid: Grid) -> Booleans:
     near = Volume((distance <= _TEMPLATE_MARGIN).astype(np.float32), brain.affine)
     inside: Booleans = near.on(grid).data > 0.5
     return inside
-
-
-def tissue_masks(grid: Grid) -> dict[str, Booleans]:
-    """Deep white matter and the ventricles of the template, on a grid in MNI space."""
-    grey, white, brain = (template(kind) for kind in ("grey", "white", "brain"))
-    deep = ndimage.binary_erosion(ndimage.binary_fill_holes(brain.data > 0.5), iterations=10)
-    fluid = Volume(deep * (1 - grey.data - white.data), brain.affine)
-    return {
-        "white_matter": white.blurred(6.0).on(grid).data > 0.9,
-        "csf": fluid.on(grid).data > 0.8,
-    }

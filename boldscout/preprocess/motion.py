@@ -9,13 +9,15 @@ from scipy.spatial.transform import Rotation
 from boldscout.arrays import Booleans, Floats
 from boldscout.preprocess.masks import UNMASKED_SHARE
 from boldscout.preprocess.niimath import upright, workspace
-from boldscout.preprocess.volume import Grid, Volume, rigid_matrix, transform
+from boldscout.preprocess.resampling import spline_values
+from boldscout.preprocess.volume import Grid, Volume, rigid_matrix
 
 FEWEST_SLICES = 6  #: fewer cannot constrain a rotation out of their plane
 _MOST_POINTS = 15_000  #: sampled for the Gauss-Newton refinement
 _MOST_STEPS = 10  #: of that refinement, for each volume
 _STEP_SIZE = 0.7  #: as a fraction of the full Gauss-Newton step
 _TOLERANCE = 0.01  #: mm; a smaller step ends the refinement
+_MM_PER_UNIT = np.repeat([1, 60], 3)  #: of shifts, and of turns in radians at the brain's surface
 _EARLY_VOLUMES = 50  #: give the steady-state level, the noise and the reference
 _MOST_DUMMY_SCANS = 20  #: a longer bright stretch is drift
 _OUTLIER_SCORE = 3.5  #: robust SDs by which a dummy scan is brighter than the steady state
@@ -93,17 +95,16 @@ def _refine_within(region: Booleans, series: Volume, reference: Volume, starts: 
     pseudoinverse = np.linalg.pinv(
         np.column_stack([slopes, np.cross(points - centre, slopes), values])
     )
-    matrices = starts.copy()
-    for index, matrix in enumerate(matrices):
-        spline = ndimage.spline_filter(series.data[..., index], mode="mirror")
-        for _ in range(_MOST_STEPS):
-            indices = transform(to_voxels @ matrix, points).T
-            seen = ndimage.map_coordinates(spline, indices, prefilter=False, mode="mirror")
-            # Central differences understate fine detail's slope, so a full step would overshoot.
-            change = _STEP_SIZE * pseudoinverse[:6] @ (values - seen)
-            matrix[:] = matrix @ rigid_matrix(change, centre)
-            if np.abs(change * [1, 1, 1, 60, 60, 60]).max() < _TOLERANCE:
-                break
+    matrices, unsettled = starts.copy(), np.arange(len(starts))
+    for _ in range(_MOST_STEPS):
+        volumes = series.data.T[unsettled].T
+        seen = spline_values(volumes, to_voxels @ matrices[unsettled], points.T)
+        # Central differences understate fine detail's slope, so a full step would overshoot.
+        changes = _STEP_SIZE * np.nan_to_num(values - seen) @ pseudoinverse[:6].T
+        matrices[unsettled] @= [rigid_matrix(change, centre) for change in changes]
+        unsettled = unsettled[np.abs(changes * _MM_PER_UNIT).max(axis=1) >= _TOLERANCE]
+        if not unsettled.size:
+            break
     return matrices
 
 
@@ -127,13 +128,3 @@ def from_niimath(rows: Floats, grid: Grid) -> Floats:
     to_upright = upright(grid) @ np.linalg.inv(grid.affine)
     in_space: Floats = np.linalg.inv(to_upright) @ matrices @ to_upright
     return in_space
-
-
-def to_niimath(matrices: Floats, grid: Grid) -> Floats:
-    """The inverse of `from_niimath`."""
-    to_upright = upright(grid) @ np.linalg.inv(grid.affine)
-    matrices = to_upright @ matrices @ np.linalg.inv(to_upright)
-    turn = Rotation.from_matrix(matrices[:, :3, :3])
-    angles = turn.as_euler("yxz", degrees=True) * [1, 1, -1]
-    shifts = turn.inv().apply(matrices[:, :3, 3]) * [1, 1, -1]
-    return np.hstack([angles[:, ::-1], shifts[:, [2, 0, 1]]])

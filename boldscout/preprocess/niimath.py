@@ -35,9 +35,9 @@ class Workspace:
         """(x, y, z, volumes)"""
         return read_array(self.folder / name)
 
-    def run(self, first_input: str, *operations: str) -> None:
-        # One thread, so that the bytes cannot depend on the machine. Runs are parallel instead.
-        environment = os.environ | {"OMP_NUM_THREADS": "1", "FSLOUTPUTTYPE": "NIFTI"}
+    def run(self, first_input: str, *operations: str, n_jobs: int = 1) -> None:
+        """Only an operation that sums nothing across threads may be given more than one."""
+        environment = os.environ | {"OMP_NUM_THREADS": str(n_jobs), "FSLOUTPUTTYPE": "NIFTI"}
         command = [niimath.bin, first_input, *operations]
         done = subprocess.run(
             command, cwd=self.folder, env=environment, capture_output=True, errors="replace"

@@ -1,102 +1,170 @@
-"""The affine transform from the MNI template to a T1w image, and whether it can be trusted.
+"""From a T1w image to the MNI template: an affine fit that is checked, then a nonlinear warp."""
 
-The template has no skull. A whole-image search, such as niimath's, can therefore fit the scalp of
-a real head to the template's cortex. Here only the brain and the dark layer around it count, and
-the search starts from where a brain lies within a head.
-"""
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from os import PathLike
+from pathlib import Path
+from typing import Any
 
-from dataclasses import dataclass
-from functools import cache
-
+import nibabel as nib
 import numpy as np
+from joblib import effective_n_jobs
 from scipy import ndimage
 
-from boldscout.arrays import Array, Floats
-from boldscout.preprocess.registration import LEVELS, centres_aligned, correlation, register
-from boldscout.preprocess.template import template
-from boldscout.preprocess.volume import Grid, Volume, rigid_matrix, transform
+from boldscout.arrays import Booleans, Floats
+from boldscout.errors import InputError, Problem, warn
+from boldscout.inputs.images import load_image
+from boldscout.preprocess.affine_fit import RIM, affine_fits
+from boldscout.preprocess.anatomy import VOXEL_SIZE, average_heads, correct_bias
+from boldscout.preprocess.brain_extraction import dilated, extract_brain
+from boldscout.preprocess.fit_checks import FitCheck, is_slab
+from boldscout.preprocess.registration import correlation
+from boldscout.preprocess.template import template, template_grid
+from boldscout.preprocess.volume import Grid, Volume, transform
+from boldscout.preprocess.warping import estimate_warp, jacobian
 from boldscout.quality.values import bright_level
 
-LEAST_MATCH = 0.4  #: of `template_match`, for a fit to be accepted
-_PLAUSIBLE_SCALES = (0.55, 1.3)  #: of a brain along any axis, relative to the template
-_USUAL_SCALE = 0.92  #: the template is larger than most brains
-_PITCHES = np.radians([0, -18, 18])  #: the tilts of the head that the search starts from
-_SCALP_AND_SKULL = 14.0  #: mm from the top of the head to the top of the brain
-_CROWN = 90.0  #: mm from the top of the head, which leave out face and neck
-_TOP_OF_BRAIN = np.array([0.0, -18.0, 81.0])  #: in MNI space
-_MATCH_BAND = (6.0, 40.0)  #: mm; the FWHMs whose difference is the band-pass of `template_match`
+_MOST_FOLDED = 0.001  #: the share of the brain in which a warp that is kept may fold
+_LARGEST_LOSS = 0.02  #: in correlation with the template, which only a near-perfect fit may lose
 
 
-@dataclass(frozen=True)
-class Placement:
-    t1w: Volume
+@dataclass(frozen=True, eq=False)
+class Normalisation:
+    """How a head lies in the template, whose points the warp moves first, and then the matrix."""
+
+    t1w: Volume  #: of even brightness, in voxels of at least 2 mm
     mni_to_t1w: Floats
-    match: float  #: see `template_match`
+    brain: Booleans  #: as extracted, on the grid of `t1w`
+    check: FitCheck  #: of the affine part
+    warp: Volume | None = None  #: (x, y, z, 3) in mm; None if the fit is affine
+
+    def warped(self, grid: Grid) -> Grid:
+        """A grid in MNI space, with each voxel where the warp takes it."""
+        if self.warp is None:
+            return grid
+        indices = transform(np.linalg.inv(self.warp.affine), grid.positions()).T
+        axes = np.moveaxis(self.warp.data, -1, 0)
+        shifts = [ndimage.map_coordinates(axis, indices, order=1, mode="nearest") for axis in axes]
+        return replace(grid, displacement=np.array(shifts).T)
+
+    def t1w_on(self, grid: Grid) -> Volume:
+        """The T1w image on a grid in MNI space."""
+        return self.t1w.on(self.warped(grid), self.mni_to_t1w)
+
+    def apply(self, image: Any, order: int = 1) -> nib.Nifti1Image:
+        """Resample an image in the T1w's space to the template's 2 mm grid.
+
+        Parameters
+        ----------
+        image : nibabel image or path
+            A volume or a series of them, on any grid.
+        order : int
+            Of the spline: 0 takes the nearest voxel, as labels need, 1 is linear and 3 cubic.
+
+        Returns
+        -------
+        nibabel.Nifti1Image
+        """
+        image = _opened(image)
+        data, grid = np.asanyarray(image.dataobj), self.warped(template().grid)
+        data = data if order == 0 else data.astype(np.float32)
+        volumes = np.moveaxis(data.reshape(*data.shape[:3], -1), -1, 0)
+        moved = [Volume(one, image.affine).on(grid, self.mni_to_t1w, order).data for one in volumes]
+        result = np.stack(moved, axis=-1).reshape(grid.shape + data.shape[3:])
+        resampled = nib.Nifti1Image(result, grid.affine, dtype=result.dtype)
+        resampled.set_sform(grid.affine, code="mni")
+        return resampled
 
 
-def normalise(t1w: Volume) -> Placement:
-    """Place a head, with or without its skull, in MNI space."""
-    t1w = coarsened(t1w, 2.0)
-    small, small_template = t1w.halved(), template().halved()
-    region = ndimage.binary_dilation(_small_brain().data)
-    fits = []
-    for start in _starts(small):
-        start = register(small_template, small, [start], region, levels=LEVELS[:1])
-        fits.append(register(small_template, small, [start], region, False, LEVELS[1:2]))
-    best = max(fits, key=lambda matrix: template_match(small, matrix))
-    region = ndimage.binary_dilation(template("brain").data > 0.5, iterations=2)
-    best = register(template(), t1w, [best], region, False, LEVELS[2:])
-    return Placement(t1w, best, template_match(small, best))
+def to_template(t1w: Any, *, nonlinear: bool = True, n_jobs: int | None = None) -> Normalisation:
+    """Place a head, with or without its skull, in the MNI152NLin2009aSym template.
 
+    Parameters
+    ----------
+    t1w : nibabel image or path, or a list of them
+        T1-weighted. Several images of one head are averaged, in the space of the first.
+    nonlinear : bool
+        Whether a warp follows the affine fit.
+    n_jobs : int, optional
+        Threads; by default all that are granted. The result is the same for any number.
 
-def coarsened(image: Volume, voxel_size: float) -> Volume:
-    """With no voxel finer than `voxel_size`."""
-    steps = np.maximum(voxel_size / image.grid.voxel_size, 1)
-    shape = np.floor((np.array(image.grid.shape) - 1) / steps).astype(int) + 1
-    grid = Grid(tuple(shape.tolist()), image.affine @ np.diag([*steps, 1]))
-    return image.blurred(image.grid.voxel_size * np.sqrt(steps**2 - 1)).on(grid)
+    Returns
+    -------
+    Normalisation
+        Its `apply(image, order=1)` resamples an image in the T1w's space to the template.
 
+    Raises
+    ------
+    InputError
+        If the fit cannot be trusted.
 
-@cache
-def _small_brain() -> Volume:
-    brain = template("brain").halved()
-    return Volume(brain.data > 0.5, brain.affine)
+    References
+    ----------
+    The warp is made by greedy (the picsl-greedy package), and the bias field by niimath's N4.
 
-
-def _starts(head: Volume) -> list[Floats]:
-    """The header; the centres of brightness, for a bare brain; and hanging from the crown."""
-    starts = [np.eye(4), centres_aligned(template(), head)]
-    tissue = ndimage.binary_opening(head.data > bright_level(head.data.ravel()))
-    if not tissue.any():
-        return starts
-    positions = transform(head.affine, np.argwhere(tissue).astype(float))
-    top = np.percentile(positions[:, 2], 99.9)
-    crown = positions[positions[:, 2] > top - _CROWN]
-    middle = np.percentile(crown[:, :2], [1, 99], axis=0).mean(axis=0)
-    upright = np.diag([*[_USUAL_SCALE] * 3, 1.0])
-    upright[:3, 3] = np.r_[middle, top - _SCALP_AND_SKULL] - _USUAL_SCALE * _TOP_OF_BRAIN
-    pivot = _TOP_OF_BRAIN * [1, 1, 0.1]
-    return starts + [
-        upright @ rigid_matrix(np.r_[0, 0, 0, pitch, 0, 0], pivot) for pitch in _PITCHES
-    ]
-
-
-def template_match(t1w: Volume, mni_to_t1w: Floats) -> float:
-    """The correlation with the template within its brain, or 0 for a head of impossible size.
-
-    Both images are band-passed: gyri cannot match, and a coil's shading should not count.
+    Examples
+    --------
+    >>> from nilearn.datasets import load_mni152_template
+    >>> t1w = load_mni152_template(resolution=3)
+    >>> to_template(t1w, nonlinear=False).apply(t1w).shape
+    (99, 117, 95)
     """
-    scales = np.linalg.svd(mni_to_t1w[:3, :3], compute_uv=False)
-    if scales[-1] < _PLAUSIBLE_SCALES[0] or scales[0] > _PLAUSIBLE_SCALES[1]:
-        return 0.0
-    brain = _small_brain()
+    images = [_opened(one) for one in (t1w if isinstance(t1w, list | tuple) else [t1w])]
+    names = [image.get_filename() or f"T1w image {n}" for n, image in enumerate(images, 1)]
+    found = place(list(map(_head, images)), names)
+    if fault := found.check.fault:
+        cause = f"its fit to the template failed its check ({fault})"
+        raise Problem(names[0], cause, "Give a T1-weighted image of a whole head").error()
+    return with_warp(found, names[0], effective_n_jobs(n_jobs or -1)) if nonlinear else found
 
-    def band(image: Volume) -> Array:
-        fine, broad = (
-            Volume(image.data * brain.data, brain.affine).blurred(fwhm).data[brain.data]
-            / brain.blurred(fwhm).data[brain.data]
-            for fwhm in _MATCH_BAND
-        )
-        return np.asarray(fine - broad)
 
-    return correlation(band(template().halved()), band(t1w.on(brain.grid, mni_to_t1w)))
+def place(
+    images: Sequence[Volume], names: Sequence[str], scratch: Path | None = None
+) -> Normalisation:
+    """The first affine fit that passes its check, or else the best that was found."""
+    t1w = average_heads(images, names)
+    brain = t1w.data > bright_level(t1w.data.ravel())
+    if is_slab(t1w.grid) or not brain.any() or brain.all():
+        return Normalisation(t1w, np.eye(4), brain, FitCheck(0.0, 0.0))
+    # Bias correction and brain extraction each need the other.
+    for _ in range(2):
+        t1w = correct_bias(t1w, brain, scratch)
+        brain = found if (found := extract_brain(t1w)).any() else brain
+    fits = []
+    for matrix in affine_fits(t1w, brain):
+        placed = Volume(template("brain").data, matrix @ template().affine).on(t1w.grid).data > 0.5
+        even = correct_bias(t1w, placed, scratch) if (t1w.data[placed] > 0).any() else t1w
+        fits.append(Normalisation(even, matrix, brain, FitCheck.of(even, matrix)))
+        if fits[-1].check.fault is None:
+            return fits[-1]
+    return max(fits, key=lambda fit: fit.check.template_match)
+
+
+def with_warp(
+    fit: Normalisation, name: str, n_jobs: int = 1, scratch: Path | None = None
+) -> Normalisation:
+    """The fit with its warp; or as it is, with a warning, if the warp folds or matches worse."""
+    grid = template_grid(VOXEL_SIZE)
+    fixed, inside = template().on(grid), template("brain").on(grid).data > 0.5
+    # Either mask may cut off some cortex, and neither holds scalp.
+    kept = inside | (Volume(1.0 * fit.brain, fit.t1w.affine).on(grid, fit.mni_to_t1w).data > 0.5)
+    moving = Volume(fit.t1w.on(grid, fit.mni_to_t1w, order=3).data * kept, grid.affine)
+    warp = estimate_warp(fixed, moving, dilated(inside, RIM, grid.voxel_size), n_jobs, scratch)
+    after = moving.on(replace(grid, displacement=warp.data))
+    before, now = (correlation(fixed.data[inside], one.data[inside]) for one in (moving, after))
+    if (jacobian(warp)[inside] <= 0).mean() > _MOST_FOLDED or not now > before - _LARGEST_LOSS:
+        warn(f"{name}: its warp to the template failed its check, so the fit is affine only.")
+        return fit
+    return replace(fit, warp=warp)
+
+
+def _opened(image: Any) -> Any:
+    image = load_image(Path(image)) if isinstance(image, str | PathLike) else image
+    if not isinstance(image, nib.spatialimages.SpatialImage) or image.ndim < 3:
+        raise InputError("A volume is needed. Give a NIfTI image or its path.")
+    return image
+
+
+def _head(image: Any) -> Volume:
+    data = np.nan_to_num(np.asarray(image.dataobj, np.float32), posinf=0, neginf=0)
+    return Volume(data.reshape(*data.shape[:3], -1).mean(axis=-1), image.affine)

@@ -1,20 +1,16 @@
 """A run on its final grid, with every transform applied in one interpolation."""
 
-import json
-from pathlib import Path
-
 import numpy as np
+from scipy import ndimage
 
 from boldscout.arrays import Booleans, Floats
+from boldscout.preprocess import _splines
 from boldscout.preprocess.fieldmaps import Distortion
 from boldscout.preprocess.masks import valid_voxels
-from boldscout.preprocess.motion import to_niimath
-from boldscout.preprocess.niimath import upright, workspace
 from boldscout.preprocess.volume import Grid, Volume, transform
 
-#: Edge slices are repeated this often, so that they survive a small movement out of the image.
-_PADDING = 2
-_VALUES_AT_ONCE = 2**25  #: given to niimath, which bounds its memory
+#: Voxels for which an image's edge carries on, so that its outer slices survive a small movement.
+_REACH = 2.0
 
 
 def resample_run(
@@ -24,31 +20,59 @@ def resample_run(
     target_to_run: Floats,
     motion: Floats | None = None,
     distortion: Distortion | None = None,
-    scratch: Path | None = None,
+    n_jobs: int = 1,
 ) -> tuple[Floats, Booleans]:
     """The series on `target` by cubic splines, and its valid voxels. The others are zero.
 
     `motion` holds the matrices from the run's reference to each volume.
     """
-    grid = series.grid
     untouched = motion is None and distortion is None and np.array_equal(target_to_run, np.eye(4))
-    if untouched and target.matches(grid):
+    if untouched and target.displacement is None and target.matches(series.grid):
         return series.data * valid[..., None], valid
-    n_volumes = series.data.shape[-1]
-    rows = np.zeros((n_volumes, 6)) if motion is None else to_niimath(motion, grid)
-    resampled = np.empty((*target.shape, n_volumes), np.float32, order="F")
-    step = max(2, _VALUES_AT_ONCE // max(valid.size, resampled[..., 0].size))
-    for volumes in np.array_split(np.arange(n_volumes), -(-n_volumes // step)):
-        part = slice(volumes[0], volumes[-1] + 1)
-        some = Volume(series.data[..., part], series.affine)
-        resampled[..., part] = _resample(
-            some, target, target_to_run, rows[part], distortion, scratch
-        )
+    n_volumes, to_voxels = series.data.shape[-1], np.linalg.inv(series.affine)
     covered = coverage(Volume(valid, series.affine), target, target_to_run, distortion)
-    # niimath writes an exact zero where a volume has moved out of the image altogether.
-    covered &= valid_voxels(resampled) & resampled.all(axis=-1)
-    resampled *= covered[..., None]
-    return resampled, covered
+    # Transposed, so that points follow each other as they lie in memory and in a file.
+    chosen = np.flatnonzero(covered.T)
+    points = transform(
+        to_voxels @ target_to_run, target.positions().transpose(2, 1, 0, 3)[covered.T]
+    ).T
+    shifts, gain = np.zeros_like(points), None
+    if distortion is not None:
+        shift, axis = distortion.shift, distortion.axis
+        shifts[axis], gain = (
+            ndimage.map_coordinates(field, points, order=1, mode="nearest")
+            for field in (shift, 1 + np.gradient(shift, axis=axis))
+        )
+    moves = np.tile(np.eye(4), (n_volumes, 1, 1)) if motion is None else motion
+    resampled = np.zeros((n_volumes, covered.size), np.float32)
+    values = spline_values(series.data, to_voxels @ moves @ series.affine, points, shifts, n_jobs)
+    if gain is not None:
+        values *= gain.astype(np.float32)
+    usable = valid_voxels(values, axis=0)
+    values[:, ~usable] = 0
+    covered.T.flat[chosen[~usable]] = False
+    for volume, row in zip(resampled, values, strict=True):
+        volume[chosen] = row
+    return resampled.T.reshape((*target.shape, n_volumes), order="F"), covered
+
+
+def spline_values(
+    series: Floats, matrices: Floats, points: Floats, shifts: Floats | None = None, n_jobs: int = 1
+) -> Floats:
+    """(volumes, points): each volume's cubic spline at its matrix times `points`, plus `shifts`.
+
+    All are in voxels, and `points` and `shifts` are (3, points). Out of reach lies NaN.
+    """
+    values = np.empty((series.shape[-1], points.shape[1]), np.float32)
+    shifts = np.zeros_like(points) if shifts is None else shifts
+    moves, positions, offsets = (
+        np.ascontiguousarray(part, np.float32) for part in (matrices[:, :3], points, shifts)
+    )
+    if values.size:
+        _splines.resample(
+            np.asfortranarray(series, np.float32), moves, positions, offsets, _REACH, values, n_jobs
+        )
+    return values
 
 
 def coverage(
@@ -62,35 +86,11 @@ def coverage(
     return covered
 
 
-def lost_voxels(lost: Volume, valid: Volume, target_to_run: Floats) -> dict[str, int]:
+def lost_voxels(
+    lost: Booleans, target: Grid, valid: Volume, target_to_run: Floats
+) -> dict[str, int]:
     """Count by cause the voxels of the target that a run with these valid voxels has lost."""
-    positions = transform(target_to_run @ lost.affine, np.argwhere(lost.data).astype(float))
+    positions = transform(target_to_run, target.positions()[lost])
     state = Volume(1 + valid.data.astype(np.uint8), valid.affine).at(positions, order=0)
     counts = np.bincount(state, minlength=3).tolist()
     return dict(zip(("field_of_view", "missing_values", "motion"), counts, strict=True))
-
-
-def _resample(
-    series: Volume,
-    target: Grid,
-    target_to_run: Floats,
-    rows: Floats,
-    distortion: Distortion | None,
-    scratch: Path | None,
-) -> Floats:
-    grid = series.grid
-    padded = np.pad(series.data, [(_PADDING, _PADDING)] * 3 + [(0, 0)], mode="edge")
-    header = upright(Grid(padded.shape[:3], grid.affine))
-    matrix = upright(grid) @ np.linalg.inv(grid.affine) @ target_to_run
-    matrix = matrix @ target.affine @ np.linalg.inv(upright(target))
-    with workspace(scratch) as space:
-        space.put("series.nii", padded, header)
-        space.put("target.nii", np.zeros(target.shape), upright(target))
-        np.savetxt(space.folder / "motion.1D", rows, fmt="%.8f")
-        (space.folder / "matrix.json").write_text(json.dumps({"fixed_to_moving": matrix.tolist()}))
-        options = ["-hmc", "motion.1D", "-mat", "matrix.json"]
-        if distortion is not None:
-            space.put("shift.nii", np.pad(distortion.shift, _PADDING, mode="edge"), header)
-            options += ["-vsm", "shift.nii", "ijk"[distortion.axis], "-jacobian"]
-        space.run("series.nii", "-resample", "target.nii", *options, "resampled.nii")
-        return space.get("resampled.nii")

@@ -3,6 +3,7 @@
 from functools import cache
 from typing import Literal
 
+import nibabel as nib
 import numpy as np
 
 from boldscout.arrays import Floats
@@ -10,20 +11,27 @@ from boldscout.preprocess.volume import Grid, Volume
 
 #: nilearn's file is mni_icbm152_t1_tal_nlin_sym_09a, with the skull removed.
 TEMPLATE_SPACE = "MNI152NLin2009aSym"
+_BRAIN_LEVEL = 0.2  #: of the template's brightest voxel, as for nilearn's brain mask
 _BRAIN_BOX = np.array([[-78.0, -112.0, -78.0], [78.0, 78.0, 88.0]])  #: mm; opposite corners
 
 
 @cache
 def template(kind: Literal["t1", "grey", "white", "brain"] = "t1") -> Volume:
     """The T1w image or a tissue's fraction, from 0 to 1, in voxels of 2 mm."""
+    if kind == "brain":
+        image = _full_size("t1")
+        return Volume((image.data > _BRAIN_LEVEL).astype(np.float32), image.affine).halved()
+    return _full_size(kind).halved()
+
+
+@cache
+def _full_size(kind: str) -> Volume:
     from nilearn import datasets
 
-    load = {"grey": datasets.load_mni152_gm_template, "white": datasets.load_mni152_wm_template}
-    image = load.get(kind, datasets.load_mni152_template)()
-    data = np.asarray(image.dataobj, dtype=np.float32)
-    if kind == "brain":
-        data = (data > 0.2).astype(np.float32)
-    return Volume(data, image.affine).halved()
+    files = {"grey": datasets.GM_MNI152_FILE_PATH, "white": datasets.WM_MNI152_FILE_PATH}
+    image = nib.load(files.get(kind, datasets.MNI152_FILE_PATH))
+    data = np.ascontiguousarray(image.dataobj).astype(np.float32)
+    return Volume(data / data.max(), image.affine)
 
 
 def template_grid(voxel_size: Floats | float) -> Grid:

@@ -50,6 +50,8 @@ def rigid_parameters(matrices: Floats, centre: Floats) -> Floats:
 class Grid:
     shape: tuple[int, ...]
     affine: Floats
+    #: (*shape, 3) in mm, by which a nonlinear warp moves each voxel before any matrix does.
+    displacement: Floats | None = None
 
     @property
     def voxel_size(self) -> Floats:
@@ -62,7 +64,8 @@ class Grid:
 
     def positions(self) -> Floats:
         """(*shape, 3) in mm."""
-        return transform(self.affine, np.moveaxis(np.indices(self.shape, dtype=float), 0, -1))
+        regular = transform(self.affine, np.moveaxis(np.indices(self.shape, dtype=float), 0, -1))
+        return regular if self.displacement is None else regular + self.displacement
 
     def matches(self, other: "Grid") -> bool:
         return self.shape == other.shape and np.allclose(self.affine, other.affine, atol=1e-3)
@@ -87,8 +90,8 @@ class Volume:
 
     def on(self, grid: Grid, grid_to_self: Floats | None = None, order: int = 1) -> Self:
         """Resampled on another grid."""
-        world = grid.affine if grid_to_self is None else grid_to_self @ grid.affine
-        return type(self)(self.at(Grid(grid.shape, world).positions(), order), grid.affine)
+        moved = self.affine if grid_to_self is None else np.linalg.solve(grid_to_self, self.affine)
+        return type(self)(Volume(self.data, moved).at(grid.positions(), order), grid.affine)
 
     def blurred(self, fwhm: Floats | float) -> Self:
         sigma = fwhm / FWHM_PER_SIGMA / self.grid.voxel_size
@@ -98,8 +101,9 @@ class Volume:
         """With voxels twice as wide."""
         data = self.data
         for axis in range(3):
-            data = ndimage.correlate1d(data, [0.25, 0.5, 0.25], axis)
-            data = data.take(range(0, data.shape[axis], 2), axis)
+            kept, last = np.arange(0, data.shape[axis], 2), data.shape[axis] - 1
+            before, after = (data.take(np.clip(kept + step, 0, last), axis) for step in (-1, 1))
+            data = 0.5 * data.take(kept, axis) + 0.25 * (before + after)
         return type(self)(data, self.affine @ np.diag([2, 2, 2, 1]))
 
     def image(self, t_r: float | None = None) -> nib.Nifti1Image:

@@ -3,6 +3,8 @@
 import base64
 import io
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from importlib import resources
 from pathlib import Path
 from typing import Any
@@ -22,6 +24,7 @@ from boldscout.reports.viewer import ViewerData
 _SCREEN_DPI = 144
 _PRINT_DPI = 300
 _CSS_PIXELS_PER_INCH = 110
+_LARGEST_SVG_BYTES = 150_000  #: a larger figure is shown as a PNG, to keep the page light
 _MOST_ROWS = 500
 
 
@@ -82,20 +85,35 @@ class Page:
 
     def _image(self, figure: "matplotlib.figure.Figure", stem: str) -> dict[str, Any]:
         """Save a figure for print, and return what the page needs to show it."""
-        file, screen = f"figures/{stem}.svg", io.BytesIO()
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Glyph .* missing from font")
-            figure.savefig(screen, format="png", dpi=_SCREEN_DPI, metadata={"Software": None})
-            figure.set_layout_engine("none")  # laid out once is enough
-            # Text stays text, so that it can be edited; fixed ids and no date give fixed bytes.
-            with (
-                matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": "boldscout"}),
-                atomic_path(self._out / file) as partial,
-            ):
-                figure.savefig(partial, dpi=_PRINT_DPI, metadata={"Date": None})
+        if layout := figure.get_layout_engine():
+            # Once, here: with an engine, each save would first draw the figure to lay it out.
+            with _without_glyph_warnings():
+                layout.execute(figure)
+            figure.set_layout_engine(None)
+        file, kind, content = f"figures/{stem}.svg", "svg+xml", _saved(figure, "svg", _PRINT_DPI)
+        with atomic_path(self._out / file) as partial:
+            partial.write_bytes(content)
+        if len(content) > _LARGEST_SVG_BYTES:
+            kind, content = "png", _saved(figure, "png", _SCREEN_DPI)
         width, height = np.round(figure.get_size_inches() * _CSS_PIXELS_PER_INCH).astype(int)
-        encoded = base64.b64encode(screen.getvalue()).decode()
-        return {"file": file, "png": encoded, "width": width, "height": height}
+        source = f"data:image/{kind};base64,{base64.b64encode(content).decode()}"
+        return {"file": file, "source": source, "width": width, "height": height}
+
+
+def _saved(figure: "matplotlib.figure.Figure", kind: str, dpi: int) -> bytes:
+    """Text stays text, so that it can be edited. Fixed ids and no date give fixed bytes."""
+    style: Any = {"svg.fonttype": "none", "svg.hashsalt": "boldscout"}
+    file, metadata = io.BytesIO(), {"Date" if kind == "svg" else "Software": None}
+    with _without_glyph_warnings(), matplotlib.rc_context(style):
+        figure.savefig(file, format=kind, dpi=dpi, metadata=metadata)
+    return file.getvalue()
+
+
+@contextmanager
+def _without_glyph_warnings() -> Iterator[None]:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing from font")
+        yield
 
 
 def _cells(table: pd.DataFrame) -> dict[str, Any]:

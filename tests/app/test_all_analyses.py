@@ -171,7 +171,7 @@ def test_no_label_in_any_figure_overlaps_or_is_clipped(results, tmp_path, monkey
 
     def inspect(page, figure, stem):
         faults[stem] = label_faults(figure)
-        return {"file": "", "png": "", "width": 1, "height": 1}
+        return {"file": "", "source": "", "width": 1, "height": 1}
 
     monkeypatch.setattr(html.Page, "_image", inspect)
     shown = shown_on_page(results, None)

@@ -4,7 +4,8 @@ from scipy import ndimage
 
 from boldscout.preprocess import opposed
 from boldscout.preprocess.alignment import NativeSpaceError, RunReference, align_to_template
-from boldscout.preprocess.normalisation import LEAST_MATCH, Placement, normalise
+from boldscout.preprocess.fit_checks import FitCheck
+from boldscout.preprocess.normalisation import Normalisation, place
 from boldscout.preprocess.registration import MutualInformation, interpolate
 from boldscout.preprocess.template import template
 from boldscout.preprocess.volume import Volume, rigid_matrix, transform
@@ -23,7 +24,7 @@ def t1w(moving_head):
     image = physics.Scanner(physics.field_of_view(3.0, 76, 68), to_mni).still(
         "T1w", np.random.default_rng(1)
     )
-    return Placement(image, np.linalg.inv(to_mni), 1.0)
+    return Normalisation(image, np.linalg.inv(to_mni), image.data > 0, FitCheck(1.0, 0.0))
 
 
 def test_interpolation_agrees_with_scipy():
@@ -55,8 +56,8 @@ def test_the_gradient_of_opposed_images_disagreement():
 def test_a_tilted_head_far_from_the_origin_is_normalised(t1w, skull):
     brain = template("brain").on(t1w.t1w.grid, np.linalg.inv(t1w.mni_to_t1w)).data
     moved = rigid_matrix(np.array([90, -120, 60, 0.35, 0.1, -0.1]), np.zeros(3))
-    found = normalise(Volume(t1w.t1w.data * (1.0 if skull else brain), moved @ t1w.t1w.affine))
-    assert found.match > 0.8
+    found = place([Volume(t1w.t1w.data * (1.0 if skull else brain), moved @ t1w.t1w.affine)], [""])
+    assert found.check.template_match > 0.8 and found.check.fault is None
     assert distance(found.mni_to_t1w, moved @ t1w.mni_to_t1w) < 1.5
 
 
@@ -64,12 +65,12 @@ def test_a_tilted_head_far_from_the_origin_is_normalised(t1w, skull):
 @pytest.mark.parametrize("spread", [0, 1])
 def test_an_image_of_no_head_fails_the_check(shape, spread):
     data = 5 + spread * np.random.default_rng(0).normal(size=shape)
-    assert normalise(Volume(data, np.diag([5.0, 5, 5, 1]))).match < LEAST_MATCH
+    assert place([Volume(data, np.diag([5.0, 5, 5, 1]))], [""]).check.fault
 
 
 def reference(data, affine, valid=None):
     valid = np.ones(data.shape, bool) if valid is None else valid
-    return RunReference("run", None, Volume(data, affine), valid, movable=True)
+    return RunReference("run", None, Volume(data, affine), valid, True, np.zeros_like(valid))
 
 
 def test_a_session_whose_header_is_far_off_reaches_the_t1w_image(moving_head, t1w):

@@ -40,7 +40,12 @@ class _Reading(_Positionals):
     derivatives: Path | None = flag(
         None, "take the runs from this fMRIPrep output", "DIR", values.input_folder, aliases="-d"
     )
-    space: str | None = flag(None, "the space to take from the derivatives", "SPACE")
+    space: str | None = flag(
+        None,
+        "the space to take from the derivatives; MNI152NLin2009aSym also brings raw runs there "
+        "without a T1w image",
+        "SPACE",
+    )
     skip_bids_validation: bool = flag(
         False, "do not run the BIDS validator", aliases="--skip_bids_validator"
     )
@@ -125,6 +130,13 @@ class _Preprocessing(_Design):
         "volumes to leave out at the start of each run (default: detected)",
         "N",
         values.whole_number(0),
+        needs_runs=True,
+    )
+    normalisation: str = flag(
+        "nonlinear",
+        "how raw runs are brought to the MNI template",
+        choices=("nonlinear", "affine", "none"),
+        aliases="--normalization",
         needs_runs=True,
     )
     smoothing_fwhm: float = flag(

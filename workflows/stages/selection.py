@@ -17,6 +17,7 @@ from boldscout.workflows.registry import ANALYSES
 from boldscout.workflows.settings import Settings
 from boldscout.workflows.stages.effects.checks import DesignCheck, check_contrasts
 from boldscout.workflows.stages.idle_flags import warn_of_idle_flags
+from boldscout.workflows.stages.preprocess.routes import route_to_template
 
 _RUNS_WORTH_A_BAR = 500  # fewer are read in a few seconds
 _BAR_STEPS = 100
@@ -202,7 +203,9 @@ def _preparation(task: Task, settings: Settings) -> Iterator[str]:
         and "slicetiming" not in settings.ignore,
         "echo combination": any(len(run.images) > 1 for run in raw),
         "field maps": any(run.fieldmap for run in raw) and "fieldmaps" not in settings.ignore,
-        "registration to T1w and MNI": raw and any(person.anatomy for person in task.participants),
+        "registration to T1w and MNI": any(
+            route_to_template(person, settings, task) for person in task.participants
+        ),
         "brain mask": True,
         "smoothing": task.has_time_series and settings.smoothing_fwhm,
     }

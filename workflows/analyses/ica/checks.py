@@ -7,12 +7,15 @@ from boldscout.errors import Problem, warn
 from boldscout.inputs.study import Task
 from boldscout.preprocess.template import TEMPLATE_SPACE
 from boldscout.workflows.analyses.ica.spec import IcaSettings
+from boldscout.workflows.stages.preprocess.routes import route_to_template
 
 
 def check(task: Task, settings: IcaSettings) -> list[Problem]:
-    # Raw runs have no space yet. Those with a T1w image will be brought to the template.
+    # Raw runs have no space yet. Most will be brought to the template.
     planned = (
-        replace(person, space=TEMPLATE_SPACE) if person.anatomy else person
+        replace(person, space=TEMPLATE_SPACE)
+        if route_to_template(person, settings, task)
+        else person
         for person in task.participants
     )
     problems = check_space(replace(task, participants=tuple(planned)))

@@ -7,9 +7,9 @@ from dataclasses import replace
 from boldscout.derivatives.preprocessed import read_prepared
 from boldscout.inputs.confounds import check_for_raw_runs
 from boldscout.inputs.images import count_volumes, grid_of, load_image
-from boldscout.inputs.study import BoldRun, Participant
-from boldscout.preprocess.alignment import is_slab
+from boldscout.inputs.study import BoldRun, Participant, Task
 from boldscout.preprocess.fieldmaps import needs_run
+from boldscout.preprocess.fit_checks import is_slab
 from boldscout.preprocess.template import template_grid
 from boldscout.preprocess.volume import Grid
 from boldscout.workflows.engine.graph import Graph
@@ -17,13 +17,17 @@ from boldscout.workflows.engine.interface import Output
 from boldscout.workflows.flags.common import RunSettings
 from boldscout.workflows.stages.preprocess import given_steps as given
 from boldscout.workflows.stages.preprocess import raw_steps as raw
+from boldscout.workflows.stages.preprocess.routes import route_to_template
 
 _BASE_GB = 0.4  #: of a step before it reads any data
 _NIIMATH = """Rorden C, Webster M, Drake C, Jenkinson M, Clayden JD, Li N, Hanayik T (2024). niimath
 and fslmaths: replication as a method to enhance popular neuroimaging tools. Aperture Neuro 4."""
 
 
-def init_preprocess_wf(participant: Participant, settings: RunSettings) -> Graph:
+def init_preprocess_wf(
+    participant: Participant, settings: RunSettings, task: Task | None = None
+) -> Graph:
+    """`task` tells whether someone without a T1w image should join others in the template."""
     graph = Graph("preprocess")
     # Events and attributes are dropped, so that changing a design does not preprocess again.
     runs = tuple(run.without_design() for run in participant.runs)
@@ -45,7 +49,7 @@ def init_preprocess_wf(participant: Participant, settings: RunSettings) -> Graph
         )
         graph.describe("Runs that had been preprocessed already were not corrected again.")
     else:
-        _add_raw_steps(graph, replace(participant, runs=runs), person, settings)
+        _add_raw_steps(graph, replace(participant, runs=runs), person, settings, task)
     return graph
 
 
@@ -55,12 +59,19 @@ def prepared(participant: Participant, settings: RunSettings) -> Participant:
 
 
 def _add_raw_steps(
-    graph: Graph, participant: Participant, person: Participant, settings: RunSettings
+    graph: Graph,
+    participant: Participant,
+    person: Participant,
+    settings: RunSettings,
+    task: Task | None,
 ) -> None:
     runs = [_without_ignored(run, settings.ignore) for run in participant.runs]
     correct_motion = "motion" not in settings.ignore
-    if native_because := _why_native(participant):
+    route = route_to_template(participant, settings, task)
+    if native_because := _why_native(participant, route, settings):
         check_for_raw_runs(settings.confounds, in_template=False)
+    # Runs go side by side. What CPUs that leaves over, they share.
+    threads = min(settings.omp_nthreads, max(1, settings.nprocs // len(runs)))
     estimates = [
         graph.step(
             f"motion{index}",
@@ -73,9 +84,8 @@ def _add_raw_steps(
         for index, run in enumerate(runs)
     ]
     anatomy = None
-    if native_because is None:
-        placing = graph.step("anatomy", raw.place_anatomy, mem_gb=1, t1w=participant.anatomy[0])
-        anatomy = placing.output("placement")
+    if native_because is None and route == "T1w":
+        anatomy = _anatomy_steps(graph, participant, settings)
     alignment = graph.step(
         "align",
         raw.align_runs,
@@ -86,12 +96,14 @@ def _add_raw_steps(
         fields=_field_steps(graph, runs, estimates),
         anatomy=anatomy,
         native_because=native_because,
+        native_by_choice=settings.normalisation == "none",
     )
     resampled = [
         graph.step(
             f"resample{index}",
             raw.apply_corrections,
-            mem_gb=_resampling_gb(run, runs[0], in_template=anatomy is not None),
+            mem_gb=_resampling_gb(run, runs[0], in_template=native_because is None),
+            threads=threads,
             run=run,
             estimate=estimates[index],
             alignment=alignment.output("alignment"),
@@ -117,8 +129,24 @@ def _without_ignored(run: BoldRun, ignore: Sequence[str]) -> BoldRun:
     return replace(run, fieldmap=None) if "fieldmaps" in ignore else run
 
 
-def _why_native(participant: Participant) -> str | None:
-    if not participant.anatomy:
+def _anatomy_steps(graph: Graph, participant: Participant, settings: RunSettings) -> Output:
+    fit = graph.step("anatomy", raw.place_anatomy, mem_gb=1, t1w=participant.anatomy)
+    if settings.normalisation == "nonlinear":
+        fit = graph.step(
+            "warp",
+            raw.warp_anatomy,
+            mem_gb=1,
+            threads=settings.omp_nthreads,
+            placement=fit.output("placement"),
+            who=f"sub-{participant.subject}",
+        )
+    return fit.output("placement")
+
+
+def _why_native(participant: Participant, route: str | None, settings: RunSettings) -> str | None:
+    if settings.normalisation == "none":
+        return "--normalisation is none"
+    if route is None:
         return "there is no T1w image"
     if any(is_slab(_grid(run)) for run in participant.runs):
         return "the runs cover only a slab of the brain"

@@ -1,13 +1,14 @@
 """The steps that preprocess raw runs. Each leaves what the next needs in a private archive."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TypeVar
 
 from boldscout.arrays import Array, Booleans, Floats
 from boldscout.derivatives import preprocessed as files
 from boldscout.derivatives.archive import read_archive, write_scratch
+from boldscout.derivatives.images import save_image
 from boldscout.derivatives.names import subject_file
 from boldscout.derivatives.preprocessed import Record, RunRecord, run_file, run_name
 from boldscout.errors import warn
@@ -24,9 +25,11 @@ from boldscout.preprocess.alignment import (
 from boldscout.preprocess.confounds import motion_table
 from boldscout.preprocess.correction import MotionEstimate
 from boldscout.preprocess.fieldmaps import Distortion, Field, estimate_field
-from boldscout.preprocess.normalisation import Placement, normalise
+from boldscout.preprocess.normalisation import Normalisation, place, with_warp
 from boldscout.preprocess.template import TEMPLATE_SPACE, template_grid
+from boldscout.preprocess.tissues import Tissues, nuisance_masks, segment, template_tissues
 from boldscout.preprocess.volume import Volume
+from boldscout.preprocess.warping import as_itk_image
 from boldscout.workflows.engine.step_folder import describe_outcome, record_decision, writes
 from boldscout.workflows.stages.preprocess.conclusion import conclude
 
@@ -34,6 +37,10 @@ Saved = TypeVar("Saved")
 
 _ARCHIVE = "_result.npz"
 _PICTURE_VOXEL = 2.0  #: mm, of the normalised T1w image
+_THROUGH_BOLD = (
+    "Their runs were fitted to the template directly, by an affine transform that may be several "
+    "mm off. Look at the registration in the participant's report."
+)
 _NATIVE_SPACE = (
     "Systems, profiles and each person's networks need no common space, but tensorial ICA, group "
     "maps and the analyses that pool people by position are ruled out."
@@ -46,6 +53,8 @@ class _Plan:
     native_because: str | None
     alignment: Alignment
     distortions: list[Distortion | None]
+    normalisation: str = "none"
+    tissues: dict[str, Booleans] = field(default_factory=dict)  #: on the alignment's target
 
 
 @dataclass(frozen=True)
@@ -65,8 +74,15 @@ def estimate_run(out: Path, *, run: BoldRun, dummy_scans: int | None, correct_mo
 
 
 @writes(placement=_ARCHIVE)
-def place_anatomy(out: Path, *, t1w: Path) -> None:
-    write_scratch(out / _ARCHIVE, normalise(read_volume(t1w)))
+def place_anatomy(out: Path, *, t1w: Sequence[Path]) -> None:
+    names = [path.name for path in t1w]
+    write_scratch(out / _ARCHIVE, place([read_volume(path) for path in t1w], names, out))
+
+
+@writes(placement=_ARCHIVE)
+def warp_anatomy(out: Path, *, placement: Path, who: str, n_jobs: int) -> None:
+    fit = _load(placement, Normalisation)
+    write_scratch(out / _ARCHIVE, fit if fit.check.fault else with_warp(fit, who, n_jobs, out))
 
 
 @writes(field=_ARCHIVE)
@@ -85,27 +101,53 @@ def align_runs(
     fields: Sequence[Path | None],
     anatomy: Path | None,
     native_because: str | None,
+    native_by_choice: bool,
 ) -> None:
     references, distortions = [], []
-    for run, estimate, field in zip(runs, estimates, fields, strict=True):
-        measured = _load(field, Field) if field else None
+    for run, estimate, field_file in zip(runs, estimates, fields, strict=True):
+        measured = _load(field_file, Field) if field_file else None
         reference, distortion = correction.undistorted_reference(
             run, run_name(run), _load(estimate, MotionEstimate), measured
         )
         references.append(reference)
         distortions.append(distortion)
-    placement = _load(anatomy, Placement) if anatomy else None
+    placement = _load(anatomy, Normalisation) if anatomy else None
     try:
-        if placement is None:
+        if native_because:
             raise NativeSpaceError(native_because)
-        plan = _Plan(TEMPLATE_SPACE, None, align_to_template(references, placement), distortions)
+        alignment = align_to_template(references, placement)
     except NativeSpaceError as reason:
-        warn(f"sub-{person.subject} stays in native space, because {reason}. {_NATIVE_SPACE}")
+        if not native_by_choice:
+            warn(f"sub-{person.subject} stays in native space, because {reason}. {_NATIVE_SPACE}")
         plan, placement = _Plan(None, str(reason), align_natively(references), distortions), None
-    figures = plan.alignment.checks if plan.space else {"because": plan.native_because}
-    record_decision(out, "space", plan.space or "native", **figures)
+        record_decision(out, "space", "native", because=plan.native_because)
+    else:
+        person = replace(person, space=TEMPLATE_SPACE)
+        if placement is None:
+            warn(f"sub-{person.subject} has no T1w image. {_THROUGH_BOLD}")
+        kind = "bold" if placement is None else "affine" if placement.warp is None else "nonlinear"
+        tissues = _write_anatomy(out, person, placement) if placement else template_tissues()
+        masks = nuisance_masks(tissues, replace(alignment.target, displacement=None))
+        plan = _Plan(TEMPLATE_SPACE, None, alignment, distortions, kind, masks)
+        record_decision(out, "space", plan.space, normalisation=kind, **alignment.checks)
     write_scratch(out / _ARCHIVE, plan)
     _write_alignment(out, replace(person, space=plan.space), runs, plan.alignment, placement)
+
+
+def _write_anatomy(out: Path, person: Participant, placement: Normalisation) -> Tissues:
+    """The transforms, and the T1w image and its tissues in the template."""
+    stem, native = f"from-T1w_to-{person.space}_mode-image", replace(person, space=None)
+    files.write_transforms(subject_file(out, native, f"{stem}_xfm.txt"), [placement.mni_to_t1w])
+    if placement.warp is not None:
+        path = subject_file(out, native, f"{stem}_desc-warp_xfm.nii.gz")
+        save_image(path, as_itk_image(placement.warp))
+    t1w = placement.t1w_on(template_grid(_PICTURE_VOXEL))
+    files.write_picture(out, person, files.ANATOMY, t1w, "The T1w image, after normalisation.")
+    tissues = segment(t1w)
+    for label, tissue in tissues.items():
+        about = "The probability of this tissue, from the participant's T1w image."
+        files.write_picture(out, person, f"label-{label}_probseg.nii.gz", tissue, about)
+    return tissues
 
 
 def _write_alignment(
@@ -113,28 +155,23 @@ def _write_alignment(
     person: Participant,
     runs: Sequence[BoldRun],
     alignment: Alignment,
-    placement: Placement | None,
+    placement: Normalisation | None,
 ) -> None:
     mean = Volume(alignment.reference, alignment.target.affine)
     files.write_picture(out, person, files.REFERENCE, mean, "The mean of the runs' references.")
-    if placement:
-        ending = f"from-T1w_to-{person.space}_mode-image_xfm.txt"
-        path = subject_file(out, replace(person, space=None), ending)
-        files.write_transforms(path, [placement.mni_to_t1w])
-        t1w = placement.t1w.on(template_grid(_PICTURE_VOXEL), placement.mni_to_t1w)
-        files.write_picture(out, person, files.ANATOMY, t1w, "The T1w image, after normalisation.")
-    ending = f"from-boldref_to-{'T1w' if placement else 'func'}_mode-image_desc-coreg_xfm.txt"
+    target = "T1w" if placement else person.space or "func"
+    ending = f"from-boldref_to-{target}_mode-image_desc-coreg_xfm.txt"
     for run, matrix in zip(runs, alignment.anatomy_to_runs(placement), strict=True):
         files.write_transforms(run_file(out, run, ending), [matrix])
 
 
 @writes(corrected=_ARCHIVE)
 def apply_corrections(
-    out: Path, *, run: BoldRun, estimate: Path, alignment: Path, index: int
+    out: Path, *, run: BoldRun, estimate: Path, alignment: Path, index: int, n_jobs: int
 ) -> None:
     found, plan = _load(estimate, MotionEstimate), _load(alignment, _Plan)
     done = correction.correct_run(
-        run, found, plan.distortions[index], plan.alignment, index, bool(plan.space), out
+        run, found, plan.distortions[index], plan.alignment, index, plan.tissues, out, n_jobs
     )
     if found.motion is not None:
         path = run_file(out, run, "from-orig_to-boldref_mode-image_desc-hmc_xfm.txt")
@@ -143,7 +180,7 @@ def apply_corrections(
     record = RunRecord(
         run_name(run),
         done.start_time,
-        files.write_series(out, run, plan.space, done.series, metadata),
+        files.write_series(out, run, plan.space, done.series, metadata, n_jobs),
         files.write_confounds(out, run, done.confounds),
         found.dummy_scans,
         done.corrections,
@@ -162,7 +199,8 @@ def finish(out: Path, *, person: Participant, alignment: Path, runs: Sequence[Pa
     records = [run.record for run in done]
     files.write_carpets(out, person, {run.record.name: run.carpet for run in done})
     n_expected = int(plan.alignment.expected_brain.sum())
-    record = Record(plan.space, records, plan.native_because, plan.alignment.checks, [], n_expected)
+    checks, kind = plan.alignment.checks, plan.normalisation
+    record = Record(plan.space, records, plan.native_because, checks, [], n_expected, kind)
     describe_outcome(out, record.methods())
     conclude(out, person, record, brain)
 

@@ -13,10 +13,17 @@ from boldscout.derivatives.tables import read_table
 from boldscout.geometry import Geometry
 from boldscout.inputs.study import Participant
 from boldscout.plotting.preprocess import plot_motion, plot_outlines
+from boldscout.preprocess.anatomy import VOXEL_SIZE
 from boldscout.preprocess.confounds import OUTLIER_DISPLACEMENT, summarise_displacement
-from boldscout.preprocess.template import template
+from boldscout.preprocess.template import template, template_grid
 from boldscout.preprocess.volume import Volume
 from boldscout.reports.blocks import Block, Figure, Paragraph, Section, Table
+
+_HOW_WELL = {
+    "nonlinear": "After the warp, its white matter (blue) should match too.",
+    "affine": "The transform is affine, so its white matter (blue) matches only roughly.",
+    "bold": "There was no T1w image, so the runs were fitted to it directly, and only roughly.",
+}
 
 
 def build_participant(root: Path, participant: Participant) -> Section:
@@ -36,8 +43,7 @@ def build_participant(root: Path, participant: Participant) -> Section:
     if participant.reference is not None:
         reference = _load(participant.reference)
         if record.checks:
-            anatomy = _load(subject_file(root, participant, ANATOMY))
-            blocks += _registration(anatomy, reference, record.checks)
+            blocks += _registration(root, participant, reference, record)
         outline = [_load(participant.mask).data]
         caption = "The outline holds the brain voxels that are valid in every run or map."
         blocks.append(Figure("mask", "Brain mask", plot_outlines(reference, outline), caption))
@@ -69,21 +75,26 @@ def _runs_table(record: Record) -> Table:
     return Table("Corrections", table, caption)
 
 
-def _registration(anatomy: Volume, reference: Volume, checks: dict[str, float]) -> Iterator[Figure]:
-    outlines = [template("brain").on(anatomy.grid).data, template("white").on(anatomy.grid).data]
-    yield Figure(
-        "normalisation",
-        "T1w image in MNI space",
-        plot_outlines(anatomy, outlines),
-        "The template's brain (orange) should follow the brain's surface, not the scalp. The "
-        "transform is affine, so the white matter (blue) matches only roughly. Correlation with "
-        f"the template: {checks['template_match']:.2f}.",
+def _registration(
+    root: Path, participant: Participant, reference: Volume, record: Record
+) -> Iterator[Figure]:
+    grid, checks = template_grid(VOXEL_SIZE), record.checks
+    outlines = [template("brain").on(grid).data, template("white").on(grid).data]
+    caption = (
+        "The template's brain (orange) should follow the brain's surface, not the scalp. "
+        + _HOW_WELL[record.normalisation]
     )
+    if record.normalisation != "bold":
+        anatomy = _load(subject_file(root, participant, ANATOMY))
+        match = f" Correlation with the template, before any warp: {checks['template_match']:.2f}."
+        figure = plot_outlines(anatomy, outlines)
+        yield Figure("normalisation", "T1w image in MNI space", figure, caption + match)
+        caption = "The mean of the runs, under the same outlines."
     yield Figure(
         "coregistration",
         "Runs in MNI space",
-        plot_outlines(reference.on(anatomy.grid), outlines),
-        "The mean of the runs, under the same outlines. In the worst session, the brain overlaps "
+        plot_outlines(reference.on(grid), outlines),
+        f"{caption} In the worst session, the brain overlaps "
         f"the template's by a Dice coefficient of {checks['overlap']:.2f}, and the field of view "
         f"covers {checks['coverage']:.0%} of it.",
     )

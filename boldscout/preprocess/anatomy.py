@@ -1,0 +1,61 @@
+"""A participant's T1w images as one image of even brightness."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from boldscout.arrays import Booleans
+from boldscout.errors import warn
+from boldscout.preprocess.niimath import upright, workspace
+from boldscout.preprocess.registration import centres_aligned, correlation, register
+from boldscout.preprocess.volume import Volume
+from boldscout.quality.values import bright_level
+
+VOXEL_SIZE = 2.0  #: mm; that of the template, and finer than most runs
+_LEAST_CORRELATION = 0.8  #: between two registered T1w images of one head
+#: Three levels of splines, fitted in voxels of 8 mm. With the usual histogram blur of 0.15, N4
+#: needs hundreds of steps for the threefold shading of a many-channel coil.
+_N4_OPTIONS = ("-shrink", "4", "-iter", "30x30x10", "-fwhm", "0.4")
+
+
+def coarsened(image: Volume, voxel_size: float = VOXEL_SIZE) -> Volume:
+    """With no voxel finer than `voxel_size`, by averaging along one axis at a time."""
+    data = np.asarray(image.data, dtype=np.float32)
+    steps = np.maximum(voxel_size / image.grid.voxel_size, 1)
+    for axis in np.flatnonzero(steps > 1.001):
+        fine = np.arange(data.shape[axis])
+        centres = np.arange(0, fine[-1] + 1e-6, steps[axis])
+        # Each fine voxel counts by how much of it lies within the coarse one.
+        weights = np.clip((steps[axis] + 1) / 2 - np.abs(fine - centres[:, None]), 0, 1)
+        weights = (weights / weights.sum(axis=1, keepdims=True)).astype(np.float32)
+        data = np.moveaxis(np.tensordot(weights, data, (1, axis)), 0, axis)
+    return Volume(data, image.affine @ np.diag([*np.where(steps > 1.001, steps, 1), 1]))
+
+
+def average_heads(images: Sequence[Volume], names: Sequence[str]) -> Volume:
+    """The mean of images of one head, each registered rigidly to the first and scaled to it."""
+    first = coarsened(images[0])
+    head = first.data > bright_level(first.data.ravel())
+    total, count = first.data.copy(), np.ones(head.shape, np.float32)
+    for image, name in zip(map(coarsened, images[1:]), names[1:], strict=True):
+        matrix = register(first, image, [np.eye(4), centres_aligned(first, image)])
+        moved = image.on(first.grid, matrix, order=3).data
+        seen = Volume(np.ones(image.data.shape), image.affine).on(first.grid, matrix).data > 0.99
+        similarity = correlation(first.data[seen], moved[seen])
+        if similarity < _LEAST_CORRELATION:
+            warn(f"{name} is left out: it correlates with {names[0]} by only {similarity:.2f}.")
+            continue
+        total += seen * moved * (first.data[head & seen].mean() / moved[head & seen].mean())
+        count += seen
+    return Volume(total / count, first.affine)
+
+
+def correct_bias(image: Volume, region: Booleans, scratch: Path | None = None) -> Volume:
+    """Divide by the smooth field that N4 (Tustison et al., 2010) finds within `region`."""
+    header = upright(image.grid)
+    with workspace(scratch) as space:
+        space.put("image.nii", np.maximum(image.data, 0), header)
+        space.put("region.nii", region & (image.data > 0), header)
+        space.run("image.nii", "-n4", "-weight", "region.nii", *_N4_OPTIONS, "corrected.nii")
+        return Volume(space.get("corrected.nii")[..., 0], image.affine)
