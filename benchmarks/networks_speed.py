@@ -95,9 +95,10 @@ def defaults(n_voxels: int, n_volumes: int) -> str:
     return table(["Estimator", "Time (s)", "ARI", "Peak memory (GB)"], rows)
 
 
-def fit_group(paths: list[Path]) -> tuple[float, np.ndarray]:
+def fit_group(paths: list[Path], in_memory: bool) -> tuple[float, np.ndarray]:
+    series = list(map(np.load, paths)) if in_memory else paths
     model = GroupNetworks(N_GROUP_NETWORKS, n_jobs=-1, verbose=False)
-    return timed(lambda: model.fit(paths))[0], model.group_labels_
+    return timed(lambda: model.fit(series))[0], model.group_labels_
 
 
 def fit_canica(paths: list[Path], n_init: int) -> tuple[float, np.ndarray]:
@@ -120,10 +121,11 @@ def groups(n_people: int, n_volumes: int) -> str:
         for seed, path in enumerate(paths):
             np.save(path, simulate_networks(**size, within=0.15, labels=truth, seed=seed)[0])
         results = {
-            ("`GroupNetworks`", n_people): isolated(fit_group, paths),
+            ("`GroupNetworks`", n_people): isolated(fit_group, paths, True),
+            ("`GroupNetworks`, from files", n_people): isolated(fit_group, paths, False),
             ("`CanICA`, 10 starts (its default)", n_people): isolated(fit_canica, paths, 10),
             ("`CanICA`, 1 start", n_people): isolated(fit_canica, paths, 1),
-            ("`GroupNetworks`", 100): isolated(fit_group, (100 * paths)[:100]),
+            ("`GroupNetworks`, from files", 100): isolated(fit_group, (100 * paths)[:100], False),
         }
     ours = results["`GroupNetworks`", n_people][1][0]
     rows = [
@@ -147,8 +149,8 @@ peak memory includes Python and the data. ARI is the adjusted Rand index with th
 
 ## The group model against `CanICA`
 
-{np.prod(GRID):,} voxels and {N_GROUP_NETWORKS} networks. `GroupNetworks` reads .npy files, and also
-maps each person. nilearn's `CanICA` is given images in memory, with its smoothing and detrending
+{np.prod(GRID):,} voxels and {N_GROUP_NETWORKS} networks. The data are in memory unless a row says
+otherwise. `GroupNetworks` also maps each person. nilearn's `CanICA` has its smoothing and detrending
 off, and a voxel's label is its largest component. The 100 people are the same {n_people} files
 listed repeatedly, so they come from the system's cache and not from a disk.
 

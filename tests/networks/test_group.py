@@ -132,7 +132,7 @@ def test_a_subjects_em_is_that_of_the_reference_and_never_falls():
     series = record(TRUTH, 0, 30)
     noise = np.random.default_rng(0).normal(size=(600, 4))
     prior = softmax(np.eye(4)[TRUTH] + noise, axis=1).astype(np.float32)
-    found = map_subject(standardised_rows(series, "series", n_spare=4), prior, 0.6)
+    found = map_subject(standardised_rows(series, "series", n_spare=4), np.log(prior), 0.6)
     expected = reference.subject_map(series, prior, 0.6, len(found.trace))
     np.testing.assert_allclose(found.probabilities, expected, atol=1e-4)
     assert len(found.trace) > 2

@@ -7,6 +7,7 @@ import numpy as np
 
 
 cdef extern from "rows.h" nogil:
+    void read_floats(const float *course, const double *origin, int count, double *values)
     void write_row(const double *values, int count, bint standardize, float *row)
 
 
@@ -26,8 +27,12 @@ def copy_rows(
     cdef Py_ssize_t voxel, t, n_times = series.shape[1]
     cdef double[:, ::1] buffers = np.empty((n_threads, n_times))
     cdef double *values
+    cdef bint is_packed = floating is float and series.strides[1] == <Py_ssize_t>sizeof(float)
     for voxel in prange(series.shape[0], nogil=True, num_threads=n_threads, schedule="static"):
         values = &buffers[threadid(), 0]
-        for t in range(n_times):
-            values[t] = series[voxel, t] - origin[t]
+        if is_packed:
+            read_floats(<const float *>&series[voxel, 0], &origin[0], n_times, values)
+        else:
+            for t in range(n_times):
+                values[t] = series[voxel, t] - origin[t]
         write_row(values, n_times, standardize, &rows[voxel, 0])

@@ -34,12 +34,14 @@ def calibrate(affinities: Floats, log_likelihoods: Floats, weights: Floats) -> C
     A tempered density has no known normaliser, but its ratio to the density under the networks'
     overall `weights` needs none. The mean log of that ratio is maximised.
     """
-    gaps = log_likelihoods - log_likelihoods.max(axis=1, keepdims=True)
+    # In this order, sums over the few networks are vectorised along the cases.
+    affinities = np.asfortranarray(affinities)
+    gaps = np.asfortranarray(log_likelihoods - log_likelihoods.max(axis=1, keepdims=True))
 
     def loss(logarithms: Floats) -> float:
         trial = Calibration(*np.exp(logarithms))
         likelihoods = np.exp(trial.tempering * gaps)
-        at_the_voxel = np.vecdot(trial.prior(affinities, weights), likelihoods)
+        at_the_voxel = (trial.prior(affinities, weights) * likelihoods).sum(axis=1)
         return -float(np.log(at_the_voxel / (likelihoods @ weights)).mean())
 
     best = minimize(loss, np.log(_START), method="L-BFGS-B", bounds=np.log(_BOUNDS), tol=1e-6)

@@ -18,7 +18,7 @@ from boldscout.models.mixture.em import most_probable
 from boldscout.models.networks.calibration import Calibration, calibrate
 from boldscout.models.networks.group_pca import embed
 from boldscout.models.networks.planted_partition import partition, to_directions
-from boldscout.models.networks.recordings import Recordings, standardised_rows
+from boldscout.models.networks.recordings import Recordings, opened, standardised_rows
 from boldscout.models.networks.subject_maps import (
     SubjectMap,
     held_out_log_likelihoods,
@@ -164,7 +164,8 @@ class GroupNetworks(Model):
         """
         check_is_fitted(self)
         known = self.group_probabilities_
-        rows = standardised_rows(series, "series", n_spare=self.n_components)
+        with opened(series, "series") as array:
+            rows = standardised_rows(array, "series", self.n_components)
         indices = np.arange(len(known)) if voxels is None else np.asarray(voxels)
         if indices.shape != (len(rows),):
             raise InputError(
@@ -175,9 +176,9 @@ class GroupNetworks(Model):
             raise InputError(f"voxels must hold whole numbers from -1 to {len(known) - 1}.")
         if not rows[:, -1 - self.n_components].any():
             raise InputError("Every voxel is constant in time. Give series as (voxels, time).")
-        prior = self._subject_prior(np.vstack([known, np.zeros_like(known[0])]))[indices]
+        log_prior = self._log_prior(np.vstack([known, np.zeros_like(known[0])]))[indices]
         with serial_blas():
-            return map_subject(rows, prior, self.tempering_).probabilities
+            return map_subject(rows, log_prior, self.tempering_).probabilities
 
     def _base_map(self, recordings: Recordings, rng: np.random.Generator) -> Floats:
         """The (voxels, networks) probabilities that the group's partition gives."""
@@ -216,15 +217,15 @@ class GroupNetworks(Model):
         pooled = pooled[rng.permutation(len(pooled))[:_CALIBRATION_CASES]]
         return calibrate(pooled[:, 0], pooled[:, 1], weights)
 
-    def _subject_prior(self, probabilities: Floats) -> Floats:
+    def _log_prior(self, probabilities: Floats) -> Floats:
         """The map, sharpened but for the departure rate. An empty row gets the networks' sizes."""
         sizes = 1 + probabilities.sum(axis=0, dtype=float)
         weights = (sizes / sizes.sum()).astype(np.float32)
         sharp = probabilities**PRIOR_WEIGHT
         totals = sharp.sum(axis=1, keepdims=True)
         sharp = np.divide(sharp, totals, out=np.tile(weights, (len(sharp), 1)), where=totals > 0)
-        prior: Floats = (1 - self.departure_rate_) * sharp + self.departure_rate_ * weights
-        return prior
+        logs: Floats = np.log((1 - self.departure_rate_) * sharp + self.departure_rate_ * weights)
+        return logs
 
     def _update_map(self, recordings: Recordings, base: Floats) -> None:
         """Map the subjects and update π in turn.
@@ -248,13 +249,13 @@ class GroupNetworks(Model):
 
     def _map_subjects(self, recordings: Recordings) -> Floats:
         """One pass. Return the sum of the subjects' probabilities."""
-        prior = self._subject_prior(self.group_probabilities_)
+        log_prior = self._log_prior(self.group_probabilities_)
 
         def subject_map(subject: int) -> SubjectMap:
             rows = recordings.read(subject, n_spare=self.n_components)
-            return map_subject(rows, prior, self.tempering_)
+            return map_subject(rows, log_prior, self.tempering_)
 
-        counts, self.means_ = np.zeros_like(prior), []
+        counts, self.means_ = np.zeros_like(log_prior), []
         title = f"Subjects, pass {self.n_iter_}"
         with parallel.progress(title, len(recordings), self.verbose) as advance:
             for subject, found in enumerate(recordings.map(subject_map)):

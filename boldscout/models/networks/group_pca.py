@@ -4,6 +4,9 @@ The components are those of a sample of voxels, so the recordings are never join
 volume first loses its mean over the sample, so that a signal of the whole brain splits no network.
 """
 
+from functools import reduce
+from operator import iadd
+
 import numpy as np
 from scipy.linalg.blas import ssyrk
 from sklearn.utils.extmath import randomized_svd
@@ -25,7 +28,7 @@ def embed(recordings: Recordings, sample: Integers, n_dimensions: int, seed: int
         upper: Floats = ssyrk(1 / centred.shape[1], centred.T, trans=1)
         return upper
 
-    upper = sum(recordings.map(products), start=np.float32(0))
+    upper = reduce(iadd, recordings.map(products))
     vectors, values, _ = randomized_svd(
         upper + np.triu(upper, 1).T,
         min(n_dimensions, len(sample)),
@@ -36,14 +39,18 @@ def embed(recordings: Recordings, sample: Integers, n_dimensions: int, seed: int
     kept = values > _NULL * values[0]
     loadings = vectors[:, kept] / np.sqrt(values[kept])
 
-    def scores(subject: int) -> Floats:
-        rows = recordings.read(subject)
-        courses = _centred(rows[sample]).T @ loadings / (rows.shape[1] - 1)
-        # The last column, 1 in every usable voxel, takes off the mean of each volume.
-        projected = rows @ np.vstack([courses, -_mean(rows[sample]) @ courses])
-        return np.column_stack([projected, rows[:, -1]])
+    def weights(rows: Floats) -> Floats:
+        courses = _centred(rows).T @ loadings / (rows.shape[1] - 1)
+        # A row's last column is 1 in a usable voxel. It takes off the mean of each volume, and in
+        # a further column counts the subjects who have the voxel.
+        matrix = np.pad(np.vstack([courses, -_mean(rows) @ courses]), ((0, 0), (0, 1)))
+        matrix[-1, -1] = 1
+        return matrix
 
-    sums = np.asarray(sum(recordings.map(scores)))
+    def scores(subject: int) -> Floats:
+        return recordings.project(subject, sample, weights)
+
+    sums = reduce(iadd, recordings.map(scores))
     means: Floats = sums[:, :-1] / np.maximum(sums[:, -1:], 1)
     return means
 

@@ -16,22 +16,20 @@ from boldscout.models.checks import as_real_array
 from boldscout.models.networks._rows import copy_rows
 
 Result = TypeVar("Result")
+#: Values standardised at once for a product: 1 MB, which stays in the cache.
+_BLOCK = 2**18
 
 
-def standardised_rows(
-    recording: Any, name: str, voxels: Integers | None = None, n_spare: int = 0
-) -> Floats:
-    """Read a recording, or some of its `voxels`, as float32 (voxels, time + 1 + n_spare).
+def standardised_rows(series: Array, name: str, n_spare: int = 0) -> Floats:
+    """A (voxels, time) array as float32 (voxels, time + 1 + n_spare).
 
     The time course has mean 0 and variance 1. The column after it is 1, or 0 for a constant voxel.
     """
-    with opened(recording, name) as series:
-        chosen = series if voxels is None else series[voxels]
-        if chosen.dtype not in (np.float32, np.float64):
-            chosen = chosen.astype(np.result_type(chosen.dtype, np.float32))
-        n_voxels, n_times = chosen.shape
-        rows = np.empty((n_voxels, n_times + 1 + n_spare), dtype=np.float32)
-        copy_rows(chosen, np.zeros(n_times), True, rows, 1)
+    if series.dtype not in (np.float32, np.float64):
+        series = series.astype(np.result_type(series.dtype, np.float32))
+    n_voxels, n_times = series.shape
+    rows = np.empty((n_voxels, n_times + 1 + n_spare), dtype=np.float32)
+    copy_rows(series, np.zeros(n_times), True, rows, 1)
     if not np.isfinite(rows[:, n_times]).all():
         raise InputError(f"{name} has NaN or infinite values. Set the voxels that it lacks to 0.")
     return rows
@@ -71,26 +69,33 @@ class Recordings:
         return len(self._series)
 
     def read(self, subject: int, voxels: Integers | None = None, n_spare: int = 0) -> Floats:
-        """One subject's `standardised_rows`."""
-        name = f"series[{subject}]"
-        with opened(self._series[subject], name) as series:
-            if len(series) != self.n_voxels:
-                raise InputError(
-                    f"{name} has {len(series)} voxels and series[0] has {self.n_voxels}. Give "
-                    "everyone the same voxels, as (voxels, time), with 0 in those that they lack."
-                )
-            rows = standardised_rows(series, name, voxels, n_spare)
-        if not rows[:, -1 - n_spare].any():
+        """One subject's `standardised_rows`, of all voxels or of some."""
+        with self._opened(subject) as (series, name):
+            rows = standardised_rows(series if voxels is None else series[voxels], name, n_spare)
+        if voxels is None and not rows[:, -1 - n_spare].any():
             raise InputError(f"The voxels of {name} are constant in time. Leave the subject out.")
         return rows
 
+    def project(
+        self, subject: int, sample: Integers, weights: Callable[[Floats], Floats]
+    ) -> Floats:
+        """All `standardised_rows` times the matrix that `weights` makes of the sample's rows."""
+        with self._opened(subject) as (series, name):
+            matrix = weights(standardised_rows(series[sample], name))
+            blocks = np.array_split(series, 1 + series.size // _BLOCK)
+            return np.concatenate([standardised_rows(block, name) @ matrix for block in blocks])
+
     def sample_voxels(self, size: int, rng: np.random.Generator) -> Integers:
         """Random voxels, in order. Of many, only those that the first or last subject has."""
-        candidates = np.arange(self.n_voxels)
-        if self.n_voxels > size:
-            ends = self.read(0)[:, -1] + self.read(len(self) - 1)[:, -1]
-            candidates = np.flatnonzero(ends)
-        return np.sort(rng.permutation(candidates)[:size])
+        order = rng.permutation(self.n_voxels)
+        if self.n_voxels <= size:
+            return np.sort(order)
+        chosen = order[:0]
+        for block in np.array_split(order, self.n_voxels // size):
+            varies = self.read(0, block)[:, -1] + self.read(len(self) - 1, block)[:, -1] > 0
+            if len(chosen := np.r_[chosen, block[varies]]) >= size:
+                break
+        return np.sort(chosen[:size]) if len(chosen) else np.sort(order[:size])
 
     def map(
         self, function: Callable[[int], Result], subjects: Sequence[int] | None = None
@@ -98,3 +103,14 @@ class Recordings:
         """Yield `function(subject)` in order, so that sums do not depend on the threads."""
         subjects = range(len(self)) if subjects is None else subjects
         return parallel.iterate_in_threads(function, subjects, self._n_jobs)
+
+    @contextmanager
+    def _opened(self, subject: int) -> Iterator[tuple[Array, str]]:
+        name = f"series[{subject}]"
+        with opened(self._series[subject], name) as series:
+            if len(series) != self.n_voxels:
+                raise InputError(
+                    f"{name} has {len(series)} voxels and series[0] has {self.n_voxels}. Give "
+                    "everyone the same voxels, as (voxels, time), with 0 in those that they lack."
+                )
+            yield series, name

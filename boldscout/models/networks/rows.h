@@ -3,6 +3,12 @@
 
 #include "simd.h"
 
+/* For a contiguous float32 course. A loop over any stride is not vectorised. */
+SIMD_CLONES static void read_floats(const float *course, const double *origin, int count,
+                                    double *restrict values) {
+    for (int t = 0; t < count; t++) values[t] = course[t] - origin[t];
+}
+
 /* Write `values` to `row`, standardised if asked, with their mean square after them. That is 0
    for a constant voxel, and not finite if any value is not. */
 SIMD_CLONES static void write_row(const double *values, int count, int standardize, float *row) {

@@ -23,20 +23,22 @@ class SubjectMap:
     trace: list[float]  #: at each iteration, a voxel's mean tempered log likelihood plus a constant
 
 
-def map_subject(rows: Floats, prior: Floats, tempering: float) -> SubjectMap:
+def map_subject(rows: Floats, log_prior: Floats, tempering: float) -> SubjectMap:
     """Run EM on `standardised_rows` with a spare column for each network of the (voxels, K) prior.
 
     The spare columns receive the log prior, which the kernel adds through unit slopes.
     """
-    n_voxels, n_networks = prior.shape
+    n_voxels, n_networks = log_prior.shape
     n_times = rows.shape[1] - 1 - n_networks
     usable = rows[:, n_times] > 0
-    np.log(prior, out=rows[:, n_times + 1 :])
+    rows[:, n_times + 1 :] = log_prior
     slopes = np.zeros((1, rows.shape[1], n_networks))
     slopes[0, n_times + 1 :] = np.eye(n_networks)
     one_group, offsets = np.zeros(n_voxels, dtype=np.int32), np.zeros((1, n_networks))
-    probabilities = np.empty_like(prior)
-    means, variance = _maximise((prior.T @ rows).astype(float), n_times)
+    probabilities = np.empty_like(log_prior)
+    # With no slopes for time yet, this weighs the rows by the prior, and faster than BLAS does.
+    sums = expect(rows, one_group, Scores(slopes, offsets))
+    means, variance = _maximise(sums.moments[0], n_times)
     # The variance stays that of the prior: tempering was calibrated for it, and EM stays monotone.
     precision = tempering / variance
     trace = []
