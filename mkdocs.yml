@@ -31,6 +31,7 @@ nav:
       - methods/ica.md
       - methods/evidence.md
       - methods/networks.md
+      - methods/groups.md
       - methods/sources.md
       - methods/blobs.md
   - Benchmarks:

@@ -150,9 +150,9 @@ peak memory includes Python and the data. ARI is the adjusted Rand index with th
 ## The group model against `CanICA`
 
 {np.prod(GRID):,} voxels and {N_GROUP_NETWORKS} networks. The data are in memory unless a row says
-otherwise. `GroupNetworks` also maps each person. nilearn's `CanICA` has its smoothing and detrending
-off, and a voxel's label is its largest component. The 100 people are the same {n_people} files
-listed repeatedly, so they come from the system's cache and not from a disk.
+otherwise. `GroupNetworks` also maps each person. nilearn's `CanICA` runs without smoothing or
+detrending, and a voxel's label is its largest component. The 100 people are the same
+{n_people} files listed repeatedly, so they come from the system's cache and not from a disk.
 
 {groups(n_people, n_volumes)}
 

@@ -10,7 +10,7 @@ import boldscout
 from benchmarks.networks_rest import group_scores, load_rest, subject_scores
 from boldscout import GroupNetworks, InputError
 from boldscout.models.networks import planted_partition
-from boldscout.models.networks.calibration import Calibration, calibrate
+from boldscout.models.networks.calibration import BaseMap, estimate_tempering, fit_base_map
 from boldscout.models.networks.group_pca import embed
 from boldscout.models.networks.recordings import Recordings, standardised_rows
 from boldscout.models.networks.subject_maps import map_subject
@@ -140,13 +140,21 @@ def test_a_subjects_em_is_that_of_the_reference_and_never_falls():
 
 
 def test_calibration_recovers_planted_values():
-    rng, weights, planted = np.random.default_rng(0), np.full(3, 1 / 3), Calibration(4, 0.2, 0.25)
-    affinities = rng.normal(size=(20_000, 3))
-    labels = rng.multinomial(1, planted.prior(affinities, weights))
-    # With a mean of 2 in its own network and noise of 1, 2x is the true log likelihood.
-    overconfident = 2 * (2 * labels + rng.normal(size=labels.shape)) / planted.tempering
-    found = calibrate(affinities, overconfident, weights)
-    np.testing.assert_allclose(list(vars(found).values()), [4, 0.2, 0.25], rtol=0.2)
+    rng, weights = np.random.default_rng(0), np.full(2, 1 / 2)
+    affinities = rng.normal(size=(20_000, 2))
+    labels = rng.multinomial(1, BaseMap(4, 0.2).probabilities(affinities, weights))
+    # With a mean of 4 in its own network and noise of 1, 4x is the true log likelihood.
+    log_likelihoods = 4 * (4 * labels + rng.normal(size=labels.shape))
+    assert estimate_tempering(log_likelihoods / 0.25) == pytest.approx(0.25, rel=0.05)
+    found = fit_base_map(affinities, log_likelihoods, weights)
+    np.testing.assert_allclose([found.sharpness, found.departure_rate], [4, 0.2], rtol=0.15)
+
+
+def test_a_border_that_differs_in_half_of_the_people_is_recovered_in_all():
+    truths = [TRUTH, np.repeat(np.arange(4), [170, 250, 120, 60])] * 5
+    found = GroupNetworks(4).fit([record(truth, seed, 100) for seed, truth in enumerate(truths)])
+    assert adjusted_rand_score(np.ravel(truths), np.ravel(found.labels_)) > 0.97
+    assert found.group_probabilities_[170:240].max(axis=1).mean() < 0.7
 
 
 @pytest.mark.parametrize(
@@ -157,13 +165,18 @@ def test_calibration_recovers_planted_values():
         ([np.eye(9), np.eye(8)], r"series\[1\] has 8 voxels"),
         ([np.eye(9), np.ones((9, 5))], r"series\[1\] are constant"),
         ([np.eye(9), np.full((9, 5), np.nan)], r"series\[1\] has NaN"),
-        ([np.eye(2, 9)] * 2, "only 2 usable voxels"),
+        ([np.eye(2, 9)], "only 2 usable voxels"),
         (["absent.npy"], "absent.npy: cannot be read"),
     ],
 )
 def test_bad_series_are_refused(series, message):
     with pytest.raises(InputError, match=message):
         GroupNetworks(3).fit(series)
+
+
+def test_a_subject_given_twice_is_reported(study):
+    with pytest.warns(boldscout.StudyWarning, match=r"series\[0\].*series\[2\]"):
+        GroupNetworks(4).fit([study[0], study[1], study[0]])
 
 
 def test_a_new_person_with_other_voxels_is_refused(model, study):

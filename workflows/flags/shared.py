@@ -44,11 +44,22 @@ class GroupSettings(RunSettings):
     )
 
 
-@flag_group("Systems, profiles and ICA")
-class EvidenceSettings(RunSettings):
+@flag_group("All models")
+class PermutationSettings(RunSettings):
     n_permutations: int = flag(
-        10_000, "of the consistency test; 0 skips it", "N", values.whole_number(0)
+        10_000, "of the tests of consistency and groups; 0 skips them", "N", values.whole_number(0)
     )
+
+
+@flag_group("Groups of participants")
+class ComparisonSettings(GroupSettings, PermutationSettings):
+    covariates: tuple[str, ...] = flag(
+        (), "participants.tsv columns to test, and to adjust the groups for", "COLUMN"
+    )
+
+
+@flag_group("Systems, profiles and ICA")
+class EvidenceSettings(PermutationSettings):
     reproducibility: tuple[str, ...] = flag(
         (),
         "further checks that refit the model; none also skips the refits to two halves",

@@ -122,7 +122,7 @@ def select(
         warn(advice)
     assignments = []
     for task in study.tasks:
-        for column in filter(None, [settings.group_column]):
+        for column in filter(None, [settings.group_column, *settings.covariates]):
             task = with_column(task, column)
         if suited := tuple(analysis for analysis in chosen if not _lack(task, analysis)):
             assignments.append(Assignment(_suited_to(task, suited), suited))

@@ -1,4 +1,4 @@
-"""How far to trust the group's partition, and how far a subject's own data."""
+"""How far to trust a subject's own data, and how far the group's partition."""
 
 from dataclasses import dataclass
 
@@ -8,41 +8,45 @@ from scipy.special import softmax
 
 from boldscout.arrays import Floats
 
-#: The ranges of sharpness, departure rate and tempering. A rate above 0 keeps every network
-#: possible everywhere, and a tempering of 1 takes the volumes to be independent.
-_BOUNDS = np.array([(0.1, 1000), (0.01, 0.9), (1e-3, 1)])
-#: Where the networks never overlap, any tempering fits. The search then stays at none.
-_START = (10, 0.05, 1)
+#: The ranges of sharpness and departure rate. A rate of 1% keeps any network possible anywhere.
+_BOUNDS = np.array([(0.1, 1000), (0.01, 0.9)])
+_START = (5, 0.05)
 
 
 @dataclass(frozen=True)
-class Calibration:
+class BaseMap:
     sharpness: float  #: β, which turns affinities into log probabilities
-    departure_rate: float  #: ε, the chance that a voxel ignores the group's map
-    tempering: float  #: τ, the power of the likelihood
+    departure_rate: float  #: ε, the chance that a voxel ignores the group's partition
 
-    def prior(self, affinities: Floats, weights: Floats) -> Floats:
+    def probabilities(self, affinities: Floats, weights: Floats) -> Floats:
         """(1 - ε) softmax(β affinities) + ε weights"""
         following = softmax(self.sharpness * affinities, axis=1)
-        prior: Floats = (1 - self.departure_rate) * following + self.departure_rate * weights
-        return prior
+        values: Floats = (1 - self.departure_rate) * following + self.departure_rate * weights
+        return values
 
 
-def calibrate(affinities: Floats, log_likelihoods: Floats, weights: Floats) -> Calibration:
-    """Fit β, ε and τ to (cases, networks) arrays, where a case is one voxel of one subject.
+def estimate_tempering(log_likelihoods: Floats) -> float:
+    """The power, at most 1, that calibrates (cases, networks) log likelihoods.
 
-    A tempered density has no known normaliser, but its ratio to the density under the networks'
-    overall `weights` needs none. The mean log of that ratio is maximised.
+    A true Gaussian log likelihood ratio has a variance of twice its mean. Correlated volumes and
+    voxels that fit no network well raise that variance, and the power takes it back.
     """
-    # In this order, sums over the few networks are vectorised along the cases.
+    if log_likelihoods.shape[1] < 2:
+        return 1.0
+    second, best = np.sort(log_likelihoods, axis=1)[:, -2:].T
+    mean, variance = float(np.mean(best - second)), float(np.var(best - second))
+    return 2 * mean / variance if variance > 2 * mean else 1.0
+
+
+def fit_base_map(affinities: Floats, log_likelihoods: Floats, weights: Floats) -> BaseMap:
+    """β and ε by maximum likelihood. A row of the arrays is one voxel of one subject."""
+    # In this order, sums over the few networks are vectorised along the rows.
     affinities = np.asfortranarray(affinities)
-    gaps = np.asfortranarray(log_likelihoods - log_likelihoods.max(axis=1, keepdims=True))
+    likelihoods = np.asfortranarray(softmax(log_likelihoods, axis=1))
 
     def loss(logarithms: Floats) -> float:
-        trial = Calibration(*np.exp(logarithms))
-        likelihoods = np.exp(trial.tempering * gaps)
-        at_the_voxel = (trial.prior(affinities, weights) * likelihoods).sum(axis=1)
-        return -float(np.log(at_the_voxel / (likelihoods @ weights)).mean())
+        prior = BaseMap(*np.exp(logarithms)).probabilities(affinities, weights)
+        return -float(np.log((prior * likelihoods).sum(axis=1)).mean())
 
     best = minimize(loss, np.log(_START), method="L-BFGS-B", bounds=np.log(_BOUNDS), tol=1e-6)
-    return Calibration(*np.exp(best.x).tolist())
+    return BaseMap(*np.exp(best.x).tolist())

@@ -15,7 +15,7 @@ from boldscout.models import parallel
 from boldscout.models.base import Model
 from boldscout.models.checks import check_count, warn_of_empty_clusters
 from boldscout.models.mixture.em import most_probable
-from boldscout.models.networks.calibration import Calibration, calibrate
+from boldscout.models.networks.calibration import estimate_tempering, fit_base_map
 from boldscout.models.networks.group_pca import embed
 from boldscout.models.networks.planted_partition import partition, to_directions
 from boldscout.models.networks.recordings import Recordings, opened, standardised_rows
@@ -184,6 +184,7 @@ class GroupNetworks(Model):
         """The (voxels, networks) probabilities that the group's partition gives."""
         n_networks = self.n_components
         sample = recordings.sample_voxels(self.n_samples, rng)
+        recordings.warn_of_copies(sample)
         seed = int(rng.integers(2**31))
         scores = embed(recordings, sample, _DIMENSIONS_PER_NETWORK * n_networks, seed)
         sample = sample[scores[sample].any(axis=1)]
@@ -193,29 +194,12 @@ class GroupNetworks(Model):
         affinities = found.affinities(directions)
         counts = 1 + np.bincount(affinities[sample].argmax(axis=1), minlength=n_networks)
         weights = counts / counts.sum()
-        calibration = self._calibrate(recordings, sample, affinities[sample], weights, rng)
-        self.resolution_, self.tempering_ = found.resolution, calibration.tempering
-        self.departure_rate_ = calibration.departure_rate
+        voxels, log_likelihoods = _cases(recordings, sample, affinities, rng)
+        self.tempering_ = estimate_tempering(log_likelihoods)
+        base = fit_base_map(affinities[voxels], self.tempering_ * log_likelihoods, weights)
+        self.resolution_, self.departure_rate_ = found.resolution, base.departure_rate
         usable = scores.any(axis=1, keepdims=True)
-        return np.where(usable, calibration.prior(affinities, weights), 0).astype(np.float32)
-
-    def _calibrate(
-        self,
-        recordings: Recordings,
-        sample: Integers,
-        affinities: Floats,
-        weights: Floats,
-        rng: np.random.Generator,
-    ) -> Calibration:
-        def cases(subject: int) -> Floats:
-            rows = recordings.read(subject, sample)
-            values = held_out_log_likelihoods(rows, affinities.argmax(axis=1), len(weights))
-            return np.stack([affinities, values], axis=1)[rows[:, -1] > 0]
-
-        subjects = rng.permutation(len(recordings))[:_CALIBRATION_SUBJECTS].tolist()
-        pooled = np.concatenate(list(recordings.map(cases, subjects)))
-        pooled = pooled[rng.permutation(len(pooled))[:_CALIBRATION_CASES]]
-        return calibrate(pooled[:, 0], pooled[:, 1], weights)
+        return np.where(usable, base.probabilities(affinities, weights), 0).astype(np.float32)
 
     def _log_prior(self, probabilities: Floats) -> Floats:
         """The map, sharpened but for the departure rate. An empty row gets the networks' sizes."""
@@ -264,3 +248,22 @@ class GroupNetworks(Model):
                 counts += found.probabilities
                 advance()
         return counts
+
+
+def _cases(
+    recordings: Recordings, sample: Integers, affinities: Floats, rng: np.random.Generator
+) -> tuple[Integers, Floats]:
+    """Voxels of random subjects, and the log likelihood of each network at each."""
+    labels, n_networks = affinities[sample].argmax(axis=1), affinities.shape[1]
+
+    def of_subject(subject: int) -> tuple[Integers, Floats]:
+        rows = recordings.read(subject, sample)
+        # Networks that the subject draws otherwise would blur their means, so these are redone.
+        own = held_out_log_likelihoods(rows, labels, n_networks).argmax(axis=1)
+        usable = rows[:, -1] > 0
+        return sample[usable], held_out_log_likelihoods(rows, own, n_networks)[usable]
+
+    subjects = rng.permutation(len(recordings))[:_CALIBRATION_SUBJECTS].tolist()
+    voxels, values = map(np.concatenate, zip(*recordings.map(of_subject, subjects), strict=True))
+    chosen = rng.permutation(len(voxels))[:_CALIBRATION_CASES]
+    return voxels[chosen], values[chosen]

@@ -6,6 +6,7 @@ from boldscout.glm.design import high_pass_problem
 from boldscout.inputs.study import Task
 from boldscout.workflows.analyses.networks.graph import network_counts
 from boldscout.workflows.analyses.networks.spec import NetworksSettings
+from boldscout.workflows.stages.groups.checks import check_columns
 
 
 def check(task: Task, settings: NetworksSettings) -> list[Problem]:
@@ -31,4 +32,5 @@ def check(task: Task, settings: NetworksSettings) -> list[Problem]:
     if settings.seed_coordinate and task.surface_image:
         cause = "surface data come without the coordinates of their vertices"
         problems.append(Problem("--seed-coordinate", cause, "Drop it, or give a volume --space"))
+    problems += check_columns(task, settings)
     return [problem for problem in dict.fromkeys(problems) if problem]

@@ -21,6 +21,7 @@ from boldscout.workflows.analyses.networks.outputs import SERIES, network_files
 from boldscout.workflows.analyses.networks.saved_group import load_group
 from boldscout.workflows.analyses.networks.spec import NetworksSettings
 from boldscout.workflows.engine.graph import Graph, Step
+from boldscout.workflows.stages.groups.graph import add_group_tests
 
 #: Of a person's own fit, and of the partition of a group, whose restarts cost next to nothing.
 _DEFAULT_RESTARTS = 10
@@ -155,4 +156,5 @@ def init_group_wf(task: Task, settings: NetworksSettings) -> Graph:
     )
     graph.decide("n_restarts", n_restarts)
     methods.describe_fit(graph, settings, numbers, joint, n_restarts)
+    add_group_tests(graph, task, settings, results, "sizes and couplings")
     return graph

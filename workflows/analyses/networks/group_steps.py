@@ -30,17 +30,20 @@ from boldscout.evaluation.networks import (
     mean_stability,
     seed_overlap,
 )
+from boldscout.evaluation.subject_values import network_values
 from boldscout.geometry import Geometry
 from boldscout.models.networks import GroupNetworks
 from boldscout.workflows.analyses.networks import outputs
 from boldscout.workflows.analyses.networks.outputs import COLUMNS, NetworkFiles
-from boldscout.workflows.engine.step_folder import describe_outcome, record_decision
+from boldscout.workflows.engine.step_folder import describe_outcome, record_decision, writes
+from boldscout.workflows.stages.groups.steps import VALUES, write_values
 
 _HUNGARIAN = "with the Hungarian algorithm, in place of the paper's greedy matching"
 #: Reads the segmentation of the person at a position, so that only one is in memory at a time.
 Reader = Callable[[int], Segmentation]
 
 
+@writes(values=VALUES)
 def write_results(
     out: Path,
     *,
@@ -66,6 +69,7 @@ def write_results(
             group.write_networks(f"networks{number}", number)
     orders, typical = group.write_networks("networks", chosen)
     group.write_models(orders, typical)
+    group.write_values(orders)
     if subdivide_network:
         group.write_parts(orders, subdivide_network)
     if seeds:
@@ -89,6 +93,10 @@ def _outcome(group: "_Group", chosen: int) -> str:
             f"overlap {f'in {group.space} space' if group.space else overlaid}."
         )
     return " ".join(sentences)
+
+
+def _names(n_networks: int) -> list[str]:
+    return [f"network {index}" for index in range(1, n_networks + 1)]
 
 
 class _Group:
@@ -135,8 +143,7 @@ class _Group:
         def read(subject: int) -> Segmentation:
             return Segmentation.of(load(self.files[subject].models[number]))
 
-        names = [f"network {index}" for index in range(1, number + 1)]
-        return self._write(desc, read, names, self._joint_model(number))
+        return self._write(desc, read, _names(number), self._joint_model(number))
 
     def write_parts(self, orders: Integers, index: int) -> None:
         number = orders.shape[1]
@@ -163,6 +170,13 @@ class _Group:
                 of_group = self._joint_model(len(order)) or model
                 of_group.participant_ = model.participant_
                 of_group.save(group_file(self.out, self.task, outputs.MODEL))
+
+    def write_values(self, orders: Integers) -> None:
+        values = {}
+        for person, order in zip(self.files, orders, strict=True):
+            found = Segmentation.of(load(person.models[len(order)])).renumbered(order)
+            values[f"sub-{person.participant.subject}"] = network_values(found, _names(len(order)))
+        write_values(self.out, self.task, "networks", values, comparable=self.shared is not None)
 
     def write_seeds(self, orders: Integers, seeds: Sequence[Sequence[float]]) -> None:
         if len(self.files) > 1 and not self.space:

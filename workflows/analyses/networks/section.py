@@ -29,6 +29,7 @@ from boldscout.reports.blocks import (
     Table,
 )
 from boldscout.workflows.analyses.networks.outputs import MODEL, SEED_OVERLAP, STABILITY
+from boldscout.workflows.stages.groups.section import with_group_tests
 
 #: Below this κ, the halves of a recording disagree more than they agree.
 _UNSTABLE = 0.5
@@ -69,7 +70,8 @@ def build(root: Path, task: Task) -> Section:
     blocks.append(_correlations(group_file(root, task.name, "desc-networks_relmat.tsv")))
     blocks += _parts(root, task, model.participant_)
     blocks += _seeds(root, task)
-    return Section("Networks", blocks, list(_sentences(summary, curves, len(task.participants))))
+    sentences = list(_sentences(summary, curves, len(task.participants)))
+    return with_group_tests(Section("Networks", blocks, sentences), root, task.name, "networks")
 
 
 def build_participant(root: Path, participant: Participant) -> Section:

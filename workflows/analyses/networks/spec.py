@@ -6,6 +6,7 @@ from boldscout.workflows.analyses.analysis import Analysis
 from boldscout.workflows.flags import values
 from boldscout.workflows.flags.declaration import flag, flag_group
 from boldscout.workflows.flags.shared import (
+    ComparisonSettings,
     ComponentSettings,
     PublishedSettings,
     RestartSettings,
@@ -15,7 +16,7 @@ _DEFAULT_COUNTS = tuple(range(2, 11))
 
 
 @flag_group("Networks")
-class NetworksSettings(RestartSettings, ComponentSettings, PublishedSettings):
+class NetworksSettings(RestartSettings, ComparisonSettings, ComponentSettings, PublishedSettings):
     network_method: str = flag(
         "auto",
         "auto fits one model to people in a common space; the others fit each person alone",

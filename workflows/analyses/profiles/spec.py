@@ -3,6 +3,7 @@
 from boldscout.workflows.analyses.analysis import Analysis
 from boldscout.workflows.flags.declaration import flag_group
 from boldscout.workflows.flags.shared import (
+    ComparisonSettings,
     ComponentSettings,
     EvidenceSettings,
     PublishedSettings,
@@ -11,7 +12,9 @@ from boldscout.workflows.flags.shared import (
 
 
 @flag_group("Profiles")
-class ProfilesSettings(RestartSettings, ComponentSettings, EvidenceSettings, PublishedSettings):
+class ProfilesSettings(
+    RestartSettings, ComparisonSettings, ComponentSettings, EvidenceSettings, PublishedSettings
+):
     pass
 
 

@@ -6,9 +6,14 @@ from boldscout.inputs.study import Task
 from boldscout.models.systems import FunctionalSystems
 from boldscout.phrases import listed
 from boldscout.workflows.analyses.systems.spec import SystemsSettings
+from boldscout.workflows.stages.groups.checks import check_columns
 
 
 def check(task: Task, settings: SystemsSettings) -> list[Problem]:
+    return [*_saved_model_problems(task, settings), *check_columns(task, settings)]
+
+
+def _saved_model_problems(task: Task, settings: SystemsSettings) -> list[Problem]:
     """A saved model must hold systems, and share conditions with this task."""
     if (path := settings.systems_model) is None:
         return []

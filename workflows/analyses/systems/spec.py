@@ -6,13 +6,14 @@ from boldscout.workflows.analyses.analysis import Analysis
 from boldscout.workflows.flags import values
 from boldscout.workflows.flags.declaration import flag, flag_group
 from boldscout.workflows.flags.shared import (
+    ComparisonSettings,
     EvidenceSettings,
     RestartSettings,
 )
 
 
 @flag_group("Systems")
-class SystemsSettings(RestartSettings, EvidenceSettings):
+class SystemsSettings(RestartSettings, ComparisonSettings, EvidenceSettings):
     response: str = flag(
         "auto", "the systems' response model", choices=("auto", "binary", "graded")
     )

@@ -8,7 +8,7 @@ from boldscout.derivatives.names import common_space
 from boldscout.errors import warn
 from boldscout.inputs.study import Participant, Task
 from boldscout.workflows.engine.graph import Graph, Step
-from boldscout.workflows.flags.shared import ComponentSettings, EvidenceSettings
+from boldscout.workflows.flags.shared import ComparisonSettings, ComponentSettings, EvidenceSettings
 from boldscout.workflows.stages.evidence.maps import write_maps
 from boldscout.workflows.stages.evidence.methods import GOLLAND_2008 as GOLLAND_2008
 from boldscout.workflows.stages.evidence.methods import LASHKARI_2012 as LASHKARI_2012
@@ -18,7 +18,9 @@ from boldscout.workflows.stages.evidence.replication import assess_replication
 from boldscout.workflows.stages.evidence.reproducibility import compare_refits
 from boldscout.workflows.stages.evidence.scores import fit_individuals, write_scores
 from boldscout.workflows.stages.evidence.solutions import Analysed
+from boldscout.workflows.stages.evidence.values import measure_subjects
 from boldscout.workflows.stages.evidence.variants import Variant
+from boldscout.workflows.stages.groups.graph import add_group_tests
 
 #: Adds a step of the given name that fits a variant to these subjects and calls `write_refit`.
 Refitter = Callable[[str, Variant, list[EffectFiles]], Step]
@@ -100,6 +102,10 @@ def add_evidence(
     graph.publish(maps, reproducibility, replication, scores)
     checks = {variant.check for variant, _ in plan}
     describe_evidence(graph, task, settings, checks, halved if halves else None)
+    if isinstance(settings, ComparisonSettings):
+        values = graph.step("values", measure_subjects, **shared)
+        graph.publish(values)
+        add_group_tests(graph, task, settings, values, "sizes and profiles")
 
 
 def chosen_count(settings: ComponentSettings, analysis: str) -> int | None:

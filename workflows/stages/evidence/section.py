@@ -12,6 +12,7 @@ from boldscout.reports.blocks import Card, Findings, LabelMap, Paragraph, Sectio
 from boldscout.workflows.stages.evidence.results import Results, p_text, read_results
 from boldscout.workflows.stages.evidence.section_blocks import evidence_blocks
 from boldscout.workflows.stages.evidence.solutions import result_file
+from boldscout.workflows.stages.groups.section import with_group_tests
 
 _MOST_NAMED = 6  # in the summary at the top of the page
 #: What follows a count of one, and of several.
@@ -49,7 +50,7 @@ def evidence_section(
     )
     findings = Findings(cards, _maps(root, task, analysis), how_to_read)
     blocks = [Paragraph(introduction), findings, *evidence_blocks(results, task)]
-    return Section(title, blocks, _summary(results))
+    return with_group_tests(Section(title, blocks, _summary(results)), root, task.name, analysis)
 
 
 def _profiles(results: Results) -> Profiles:

@@ -1,0 +1,1 @@
+"""Differences between people in their systems, profiles or networks."""
