@@ -17,7 +17,7 @@ from boldscout.derivatives.names import label, labels, subject_file
 from boldscout.derivatives.tables import write_table
 from boldscout.geometry import Geometry
 from boldscout.glm.contrasts import Contrast
-from boldscout.glm.subject import SubjectFit
+from boldscout.glm.subject import Activated, SubjectFit
 from boldscout.inputs.study import Participant
 
 _ENTITY_ORDER = ("ses", "task", "acq", "ce", "rec", "dir", "run", "space")
@@ -106,6 +106,16 @@ class EffectWriter:
             write_archive(self._path(files.NULL_MAPS), fit.null_maps.astype(np.float16))
         if fit.statistics is not None:
             write_archive(self._path(files.STATISTICS), fit.statistics)
+
+    def activated(self, found: Activated, p: float) -> None:
+        about = (
+            "Analysed voxels in which the mean of all conditions is above the baseline (t test)."
+        )
+        self._map(
+            files.ACTIVATED_MASK, found.mask, Type="ROI", Description=about, PValueThreshold=p
+        )
+        if found.statistics is not None:
+            write_archive(self._path(files.ACTIVATED_STATISTICS), found.statistics)
 
     def _map(self, ending: str, values: Floats | Booleans, **metadata: Any) -> None:
         name = metadata.get("Contrast", ending)

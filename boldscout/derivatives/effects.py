@@ -24,6 +24,9 @@ Level = Literal["subject", "session", "run"]
 
 RESPONSIVE_MASK = "desc-responsive_mask"
 ANALYSED_MASK = "desc-analysed_mask"
+#: The voxels of the stimulus-against-fixation contrast, and their sufficient statistics.
+ACTIVATED_MASK = "desc-activated_mask"
+ACTIVATED_STATISTICS = "desc-activated_glm.npz"
 F_MAP = "contrast-omnibus_stat-F_statmap"
 EFFECTS = "desc-effects_glm.npz"
 REPEATS = "desc-repeats_glm.npz"
@@ -84,8 +87,13 @@ class ContrastMap:
     dof: float | None = None
 
 
-def effect_files(output_dir: Path, participant: Participant) -> EffectFiles:
-    """Call once the participant level has published."""
+def effect_files(
+    output_dir: Path, participant: Participant, *, activated: bool = False
+) -> EffectFiles:
+    """Call once the participant level has published.
+
+    With `activated`, the voxels of the stimulus-against-fixation mask count as the responsive ones.
+    """
 
     def image(ending: str) -> Path:
         stem = subject_file(output_dir, participant, ending)
@@ -99,11 +107,11 @@ def effect_files(output_dir: Path, participant: Participant) -> EffectFiles:
 
     return EffectFiles(
         participant.subject,
-        image(RESPONSIVE_MASK),
+        image(ACTIVATED_MASK if activated else RESPONSIVE_MASK),
         image(ANALYSED_MASK),
         subject_file(output_dir, participant, EFFECTS),
         subject_file(output_dir, participant, CONTRASTS),
-        optional(STATISTICS),
+        optional(ACTIVATED_STATISTICS if activated else STATISTICS),
         optional(HRF),
         optional(REPEATS),
         optional(NULL_MAPS),

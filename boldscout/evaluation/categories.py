@@ -27,6 +27,8 @@ _GAP_STANDARD_ERRORS = 2
 _FLAT_RANGE = 0.1
 #: "More for" names the categories within this share of the range from the top, and likewise "less".
 _EXTREME_RANGE = 0.25
+#: A ranking of conditions holds this many: the weakest few, and otherwise the strongest.
+N_EXTREME, _N_WEAKEST = 12, 3
 
 
 @dataclass(frozen=True)
@@ -285,3 +287,11 @@ def _by_category(
         )
     members = {str(name): np.flatnonzero(labels == name) for name in np.unique(labels)}
     return values, {name: found for name, found in members.items() if len(found) >= fewest}
+
+
+def extreme_conditions(profile: Floats) -> tuple[Integers, Integers]:
+    """The ranks from 0, and the positions, of a profile's strongest and weakest conditions."""
+    ranks = np.arange(len(profile))
+    if len(profile) > N_EXTREME:
+        ranks = np.r_[ranks[: N_EXTREME - _N_WEAKEST], ranks[-_N_WEAKEST:]]
+    return ranks, np.argsort(-profile, kind="stable")[ranks]

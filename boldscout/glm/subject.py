@@ -5,11 +5,11 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-from scipy.stats import false_discovery_control
+from scipy import stats
 
 from boldscout.arrays import Booleans, Floats, Integers
 from boldscout.glm.baselines import baseline_designs, series_without_baselines, with_partial_f
-from boldscout.glm.contrasts import Contrast
+from boldscout.glm.contrasts import Contrast, chosen_contrasts
 from boldscout.glm.design import DEFAULT_HIGH_PASS, RunDesign, all_conditions, run_design
 from boldscout.glm.estimability import require_estimable
 from boldscout.glm.hrf import Hrf, HrfBasis, hrf_basis
@@ -33,6 +33,14 @@ _GRAM_VALUES = 32_000_000
 
 
 @dataclass(frozen=True, eq=False)
+class Activated:
+    """The voxels where the mean of all conditions is above the baseline (Golland et al., 2008)."""
+
+    mask: Booleans  #: (voxels,)
+    statistics: SufficientStatistics | None  #: of those voxels, if there are any
+
+
+@dataclass(frozen=True, eq=False)
 class SubjectFit:
     designs: list[RunDesign]
     hrf: Hrf
@@ -43,6 +51,7 @@ class SubjectFit:
     group_contrasts: list[dict[str, ContrastEstimate]]  #: for each of the `run_groups`
     profiles: Floats  #: (voxels, conditions) the effects less the baselines of joined tasks
     null_maps: Floats | None  #: of the longest run; see `glm.null_maps`
+    activated: Activated | None = None  #: if `activation_p` was given
 
 
 def fit_subject(
@@ -56,12 +65,13 @@ def fit_subject(
     run_groups: Sequence[Sequence[int]] = (),
     where: str = "The events",
     baselines: Sequence[str | None] = (),
+    activation_p: float | None = None,
 ) -> SubjectFit:
     """Fit runs that may come from a generator. They are kept under the folder `scratch`.
 
     Contrasts are estimated from all runs, and again from each group of runs in `run_groups`.
     `baselines` names each run's baseline, if that is to be taken out of the F test, the profiles
-    and the statistics; see `glm.baselines`.
+    and the statistics; see `glm.baselines`. `activation_p` is the one-sided level of a second mask.
     """
     basis = hrf_basis(hrf_model)
     designs, series, modulators = [], SeriesStore(scratch), set[str]()
@@ -110,16 +120,44 @@ def fit_subject(
     by_group = [contrasts_of(group) for group in run_groups]
     longest = int(np.argmax([design.dof for design in designs]))
     nulls = null_maps(series[longest], designs[longest], noise, longest, weights)
-    profiles, statistics = voxels.effects, None
+    profiles, above_baseline = voxels.effects, None
+    if activation_p is not None:
+        stimuli = [name for name in voxels.conditions if name not in modulators]
+        mean = fit_voxels(series, designs, noise, weights, chosen_contrasts((), stimuli))
+        above_baseline = _significant(mean, activation_p)
     if any(baselines):
         series.rewrite(series_without_baselines(series, designs, weights, baselines, modulators))
         profiles = fit_voxels(series, designs, noise, weights).effects
-    if responsive.any():
-        statistics = summarise_series(subset(np.flatnonzero(responsive)), designs, basis, weights)
-    hrf = Hrf(basis, weights)
+
+    def summarised(mask: Booleans) -> SufficientStatistics | None:
+        chosen = np.flatnonzero(mask)
+        return summarise_series(subset(chosen), designs, basis, weights) if len(chosen) else None
+
+    activated = None
+    if above_baseline is not None:
+        activated = Activated(above_baseline, summarised(above_baseline))
+    hrf, statistics = Hrf(basis, weights), summarised(responsive)
     return SubjectFit(
-        designs, hrf, len(guides), voxels, responsive, statistics, by_group, profiles, nulls
+        designs,
+        hrf,
+        len(guides),
+        voxels,
+        responsive,
+        statistics,
+        by_group,
+        profiles,
+        nulls,
+        activated,
     )
+
+
+def _significant(fit: VoxelFit, p: float) -> Booleans:
+    """Where the fit's one contrast is positive at level `p`; nowhere if it is not estimable."""
+    found = next(iter(fit.contrasts.values()), None)
+    if found is None or found.t is None:
+        return np.zeros(len(fit.f), dtype=bool)
+    significant: Booleans = found.t > stats.t.isf(p, found.dof)
+    return significant
 
 
 def _clearly_responsive(
@@ -133,7 +171,7 @@ def _clearly_responsive(
     starts = basis.starting_weights()
     noise = estimate_noise(series, designs, starts[0], _SCREENING_CLASSES)
     best = np.min([fit_voxels(series, designs, noise, start).p for start in starts], axis=0)
-    adjusted = false_discovery_control(np.minimum(best * len(starts), 1))
+    adjusted = stats.false_discovery_control(np.minimum(best * len(starts), 1))
     count = int(np.count_nonzero(adjusted <= _SCREENING_FDR))
     fewest, most = _HRF_VOXELS
     return np.sort(np.argsort(best, kind="stable")[: min(count, most) if count >= fewest else 0])

@@ -4,6 +4,7 @@ import unicodedata
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
+from pathlib import Path
 
 from boldscout.errors import InputError, Problem, warn
 from boldscout.geometry import Geometry
@@ -67,6 +68,7 @@ def gather_tasks(
                 people.append(_as_requested(person, request))
                 if request.open_images:
                     _check_images(people[-1], findings)
+                    people[-1] = _with_usable_parts(people[-1])
         task = Task(task_of(of_task[0]), tuple(p for p in people if p.effect_maps))
         warn_of_lookalikes(task.conditions, where)
         if request.category_column and task.participants:
@@ -96,7 +98,8 @@ def _participant(layout: Layout, files: list[BidsFile], spellings: dict[str, str
                 raise Problem(same[0].path, cause, remedy).error()
             refuse_chunks(same[0], versions)
             name = spellings[_condition(layout, same[0])]
-            maps.append(EffectMap(same[0].without(*_NOT_OF_THE_MAP), name, same[0].path))
+            entities = same[0].without(*_NOT_OF_THE_MAP)
+            maps.append(EffectMap(entities, name, same[0].path, _parts(same[0], versions)))
     entities = files[0].entities
     return Participant(
         entities["sub"], entities["task"], effect_maps=tuple(maps), space=entities.get("space")
@@ -158,6 +161,30 @@ def _level(file: BidsFile) -> int:
     return max((level for word, level in _LEVELS.items() if word in name), default=0)
 
 
+def _parts(pooled: BidsFile, versions: list[BidsFile]) -> tuple[Path, ...]:
+    """The least pooled maps that `pooled` holds, if there are several and none is there twice."""
+    whole, *scopes = (frozenset(f.without(*_NOT_OF_THE_MAP).items()) for f in (pooled, *versions))
+    finest = [
+        (scope, file.path)
+        for scope, file in zip(scopes, versions, strict=True)
+        if whole < scope and not any(scope < other for other in scopes)
+    ]
+    return tuple(dict(finest).values()) if len(dict(finest)) == len(finest) > 1 else ()
+
+
+def _with_usable_parts(person: Participant) -> Participant:
+    """The pooled maps are enough to go on with, so a flaw in their parts is no error."""
+    try:
+        for effect in (effect for effect in person.effect_maps if effect.parts):
+            grid = _checked_grid(effect.image, None, person.subject)
+            for path in effect.parts:
+                _checked_grid(path, grid, person.subject)
+    except InputError as error:
+        warn(f"sub-{person.subject}: only the pooled maps are used, and no repeats. {error}")
+        return replace(person, effect_maps=tuple(replace(m, parts=()) for m in person.effect_maps))
+    return person
+
+
 def _names(effect: EffectMap, request: Request) -> tuple[str, str]:
     """A map's condition, crossed with its task if --condition-column asks for that, and plain."""
     columns = [name.strip() for name in request.condition_column.split("+")]
@@ -182,15 +209,19 @@ def _check_images(person: Participant, findings: Findings) -> None:
     first: Geometry | None = None
     for effect in person.effect_maps:
         with findings.noting():
-            image = open_image(effect.image)
-            if (count := count_volumes(image)) != 1:
-                remedy = "Write one file for each contrast"
-                raise Problem(effect.image, f"it holds {count} maps, not one", remedy).error()
-            grid = grid_of_image(image)
-            first = first or grid
-            if not first.same_grid(grid):
-                cause = f"its grid differs from that of the other maps of sub-{person.subject}"
-                raise Problem(effect.image, cause, "Resample them to one grid").error()
+            first = _checked_grid(effect.image, first, person.subject)
+
+
+def _checked_grid(path: Path, expected: Geometry | None, subject: str) -> Geometry:
+    image = open_image(path)
+    if (count := count_volumes(image)) != 1:
+        remedy = "Write one file for each contrast"
+        raise Problem(path, f"it holds {count} maps, not one", remedy).error()
+    grid = grid_of_image(image)
+    if expected and not expected.same_grid(grid):
+        cause = f"its grid differs from that of the other maps of sub-{subject}"
+        raise Problem(path, cause, "Resample them to one grid").error()
+    return expected or grid
 
 
 def _with_enough_conditions(

@@ -1,6 +1,5 @@
 """The pictures that a study showed, which the `stim_file` column of its events names."""
 
-import os
 from pathlib import Path
 
 import numpy as np
@@ -12,13 +11,17 @@ _SUFFIXES = (".bmp", ".gif", ".jpeg", ".jpg", ".png", ".tif", ".tiff", ".webp")
 _THUMBNAIL_PIXELS = 96
 
 
-def find_picture(root: Path, stim_file: str) -> Path | None:
-    """The file under the study's stimuli/, if it is a picture and is there."""
+def find_picture(events: Path, stim_file: str) -> Path | None:
+    """The file under stimuli/ in the dataset of `events`, if it is a picture and is there."""
     name = Path(stim_file.replace("\\", "/"))
     if name.is_absolute() or ".." in name.parts or name.suffix.lower() not in _SUFFIXES:
         return None
-    path = root / "stimuli" / name
-    return path if os.path.isfile(path) else None  # noqa: PTH113, as Path raises on a long name
+    roots = (folder for folder in events.parents if (folder / "dataset_description.json").exists())
+    path = next(roots, events.parent) / "stimuli" / name
+    try:
+        return path if path.is_file() else None
+    except OSError:  # such as a name that is too long
+        return None
 
 
 def read_thumbnail(path: Path) -> Array | None:

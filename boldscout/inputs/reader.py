@@ -300,7 +300,7 @@ def _with_attributes(task: Task, rows: dict[str, dict[str, str]]) -> Task:
 
 def _files(person: Participant) -> Iterator[Path]:
     yield from person.anatomy
-    yield from (effect.image for effect in person.effect_maps)
+    yield from (path for effect in person.effect_maps for path in (effect.image, *effect.parts))
     for run in person.runs:
         yield from filter(None, (*run.images, run.confounds, run.brain_mask))
         if run.fieldmap:

@@ -85,6 +85,7 @@ class EffectMap:
     entities: dict[str, str]
     condition: str
     image: Path
+    parts: tuple[Path, ...] = ()  #: the runs' or sessions' maps that it pools, if they are there
 
 
 @dataclass(frozen=True)
@@ -119,6 +120,7 @@ class Task:
     joined: tuple[str, ...] = ()  #: the tasks that it was joined from
     #: For each of those whose baseline is to be taken out, a name for that baseline.
     baselines: dict[str, str] = field(default_factory=dict)
+    pictures: dict[str, Path] = field(default_factory=dict)  #: a stimulus of each condition
 
     @cached_property
     def conditions(self) -> tuple[str, ...]:

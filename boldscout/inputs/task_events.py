@@ -27,6 +27,7 @@ from boldscout.inputs.events import (
 from boldscout.inputs.findings import Findings
 from boldscout.inputs.labels import one_spelling
 from boldscout.inputs.model_events import model_events
+from boldscout.inputs.pictures import find_picture
 from boldscout.inputs.request import Request
 from boldscout.inputs.runs import FoundRun
 from boldscout.inputs.study import Participant, Task
@@ -118,6 +119,18 @@ class TaskEvents:
             for code, meaning in levels.get(column.lower(), {}).items()
             if is_value(value, code)
         ]
+
+    def pictures(self) -> dict[str, Path]:
+        """The picture that each condition's first `stim_file` names, where it is there."""
+        first: dict[str, tuple[Path, str]] = {}
+        for image, design in self.designs.items():
+            table = self.tables[image]
+            cells = table.text("stim_file") if table.header.count("stim_file") == 1 else None
+            for event, label, position in design.rows:
+                if cells and label.role is Role.CONDITION and (name := cells[position]):
+                    first.setdefault(event.condition, (table.path, name))
+        found = {condition: find_picture(*named) for condition, named in first.items()}
+        return {condition: path for condition, path in found.items() if path}
 
     def task(self, with_events: bool = True) -> Task:
         """The runs that have no problem, with or without their events."""

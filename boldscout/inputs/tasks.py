@@ -122,7 +122,9 @@ def _set_aside(candidate: Candidate, adviser: Adviser, request: Request) -> list
 def _finished(candidate: Candidate, request: Request) -> Task:
     for source in candidate.sources:
         source.warn_of_gaps()
-    task = candidate.task
+    pictures = [picture for source in candidate.sources for picture in source.pictures().items()]
+    # A model's regressors are not rows of the events, and so have no stimuli.
+    task = replace(candidate.task, pictures={} if request.model else dict(pictures))
     if not request.keep_rest:
         people = [
             replace(person, runs=tuple(run for run in person.runs if run.events or run.modulations))

@@ -11,11 +11,9 @@ from matplotlib.figure import Figure
 
 from boldscout.arrays import Array
 from boldscout.derivatives.colors import color
+from boldscout.evaluation.categories import extreme_conditions
 from boldscout.plotting.style import INK, new_figure, plain
 
-#: A row shows this many stimuli: the weakest few, and the strongest in the other places.
-MOST_STIMULI = 12
-_WEAKEST = 3
 _MOST_ROWS = 12
 _GAP = 0.4  # between the strongest and the weakest, in places
 
@@ -28,17 +26,16 @@ def stimuli_figure(
     `profiles` has two leading columns and then one for each condition.
     """
     ranked, conditions = ranked.head(_MOST_ROWS), profiles.columns[2:]
-    ranks, places = np.arange(len(conditions)), np.arange(len(conditions), dtype=float)
-    if len(conditions) > MOST_STIMULI:
-        ranks = np.r_[ranks[: MOST_STIMULI - _WEAKEST], ranks[-_WEAKEST:]]
-        places = places[:MOST_STIMULI] + _GAP * (ranks >= MOST_STIMULI - _WEAKEST)
+    values = profiles.iloc[:, 2:].to_numpy(float)
+    ranks, _ = extreme_conditions(values[0])
+    places = np.arange(len(ranks)) + _GAP * (ranks != np.arange(len(ranks)))
     figure, axes = new_figure(
         1.8 + 0.62 * len(ranks), 0.3 + (0.62 if pictures else 0.4) * len(ranked)
     )
     for row, index in enumerate(ranked["index"]):
-        descending = np.argsort(-profiles.iloc[index - 1, 2:].to_numpy(float), kind="stable")
+        _, shown = extreme_conditions(values[index - 1])
         named = []
-        for place, name in zip(places, conditions[descending[ranks]], strict=True):
+        for place, name in zip(places, conditions[shown], strict=True):
             if name in pictures:
                 extent = (place - 0.47, place + 0.47, row + 0.47, row - 0.47)
                 axes.imshow(pictures[name], extent=extent)

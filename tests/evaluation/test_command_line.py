@@ -7,8 +7,10 @@ import nibabel as nib
 import numpy as np
 import pandas as pd
 import pytest
+from PIL import Image
 
 import boldscout
+from boldscout.derivatives.archive import read_archive
 from boldscout.evaluation import match_profiles
 from boldscout.evaluation.replication import split_subjects
 from boldscout.simulate.study import TINY, simulate_study
@@ -101,6 +103,7 @@ def test_maps_tables_and_model_share_one_index(planted, analysis):
 def test_the_output_is_valid_and_the_report_compares(planted, assert_valid_bids):
     assert_valid_bids(planted[1])
     assert "The analyses compared" in report_text(planted[1])
+    assert report_text(planted[1]).count("Unlike in that paper") == 2
 
 
 @pytest.mark.parametrize(
@@ -161,15 +164,53 @@ def test_ica_refuses_subjects_in_their_own_spaces(small_study, tmp_path, run_app
     assert "not in a common space" in outcome.output
 
 
-def test_categories_name_systems_and_a_contrast_confirms_them(tmp_path, run_app):
-    study, out = tmp_path / "study", tmp_path / "out"
+@pytest.fixture(scope="module")
+def published(tmp_path_factory, run_app):
+    """Both baselines as published, on time series whose stimuli have pictures, one damaged."""
+    study, out = (tmp_path_factory.mktemp("published") / name for name in ("study", "out"))
     simulate_study(study, **TINY | {"preprocessed": True})
-    flags = ("--analysis", "profiles", "--n-components", 3, "--category-column", "category")
+    (study / "stimuli").mkdir()
+    for path in study.glob("sub-*/func/*_events.tsv"):
+        events = pd.read_csv(path, sep="\t")
+        events.assign(stim_file=events.trial_type + ".png").to_csv(path, sep="\t", index=False)
+    for index, name in enumerate(sorted(set(events.trial_type))):
+        Image.new("RGB", (40, 20), (40 * index, 0, 200)).save(study / "stimuli" / f"{name}.png")
+    (study / "stimuli" / f"{name}.png").write_text("not a picture")
+    flags = ("--analysis", "profiles", "ica", "--n-components", 3, "--category-column", "category")
     given = ("-d", study / "derivatives" / "fmriprep", "--contrast", "faces - scenes")
-    run_app(study, out, "group", *QUICK, *flags, *given)
-    overlap = table(out, "profiles", "overlap").groupby("name").dice.mean()
+    return out, run_app(study, out, "group", *QUICK, *flags, *given, "--as-published").output
+
+
+def test_categories_name_systems_and_a_contrast_confirms_them(published):
+    overlap = table(published[0], "profiles", "overlap").groupby("name").dice.mean()
     assert overlap.idxmax() == "faces"
-    assert table(out, "profiles", "classification").accuracy.mean() > 0.9
+    assert table(published[0], "profiles", "classification").accuracy.mean() > 0.9
+
+
+def test_as_published_the_mixture_has_the_papers_mask_and_ica_its_probabilities(published):
+    out = published[0]
+
+    def image(pattern):
+        return nib.load(next(out.glob(pattern))).get_fdata()
+
+    activated = image("sub-01/func/*_desc-activated_mask.nii.gz") > 0
+    assert np.array_equal(image("sub-01/func/*_desc-profiles_dseg.nii.gz") > 0, activated)
+    assert not np.array_equal(image("sub-01/func/*_desc-responsive_mask.nii.gz") > 0, activated)
+    assert 0.5 < image("group/*_desc-ica_probmaps.nii.gz").max() <= 1
+    assert boldscout.load(next(out.glob("group/*_desc-profiles_model.npz"))).published
+    methods = (out / "logs" / "CITATION.md").read_text()
+    assert "against fixation" in methods
+    assert "Unlike in that paper" not in methods
+
+
+def test_stimuli_are_shown_as_pictures_and_a_damaged_one_by_name(published):
+    out, said = published
+    pictures = read_archive(next(out.glob("group/*_desc-profiles_pictures.npz")))
+    assert [picture[48, 48].tolist() for _, picture in sorted(pictures.items())] == [
+        [40 * index, 0, 200] for index in range(5)
+    ]
+    assert "not readable pictures" in said
+    assert "<image" in next(out.glob("figures/*_desc-profiles_stimuli.svg")).read_text()
 
 
 def test_haxby_has_a_house_cluster(real_data, tmp_path, run_app):

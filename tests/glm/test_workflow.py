@@ -122,6 +122,24 @@ def test_effect_maps_are_read_like_fitted_effects(tmp_path, geometry):
     assert "50 voxels" in build_participant(tmp_path, person).blocks[0].text
 
 
+def test_a_pooled_map_is_the_effect_and_its_runs_are_the_repeats(tmp_path):
+    pooled, *parts = (write_map(tmp_path / f"m{v}", VOLUME, np.full(120, v), {}) for v in (5, 1, 2))
+    mask = write_map(tmp_path / "brain", VOLUME, np.ones(120, bool), {})
+    source = EffectMap({}, "a", pooled, tuple(parts))
+    files = analyse(tmp_path, Participant("01", "t", effect_maps=(source,), mask=mask))
+    assert read.read_effects(files).values[0].tolist() == [5]
+    assert read.read_repeats(files)[:, 0, 0].tolist() == [1, 2]
+
+
+def test_the_papers_mask_holds_the_voxels_above_the_baseline(tmp_path):
+    planted = np.r_[PLANTED[:40], -PLANTED[:40], PLANTED[80:]]
+    person = scanned(tmp_path, planted=planted)
+    assert read.read_geometry(analyse(tmp_path, person, as_published=True)).n_voxels == 80
+    files = read.effect_files(tmp_path, person, activated=True)
+    np.testing.assert_array_equal(read.read_geometry(files).mask.ravel(), np.arange(120) < 40)
+    assert [len(half.values) for half in read.read_halves(files)] == [40, 40]
+
+
 def test_check_lists_every_problem_without_opening_an_image(tmp_path):
     events = (Event(10, 5, "cue"), Event(10, 5, "target"), Event(40, 5, "probe"))
     run = BoldRun({}, (tmp_path / "absent.nii",), 2.0, events)

@@ -1,5 +1,6 @@
 import pytest
 
+from boldscout import StudyWarning
 from boldscout.inputs.images import grid_of
 from tests.inputs.builders import SHAPE, noise, read, refusal, write, write_cifti, write_image
 
@@ -39,8 +40,17 @@ def test_of_fitlins_levels_the_most_pooled_is_read_unless_filtered(root):
     add_maps(root / "node-subjectLevel/sub-01", "sub-01")
     add_maps(root / "node-dataLevel", "task-a")
     assert [effect.entities for effect in maps_of(root)] == [{"sub": "01", "task": "a"}] * 2
+    assert [len(effect.parts) for effect in maps_of(root)] == [2, 2]
     by_run = write(root / "code/filter.json", {"statmap": {"run": "*"}})
     assert len(maps_of(root, bids_filter_file=by_run)) == 4
+
+
+def test_runs_maps_that_do_not_fit_their_pooled_map_are_passed_over_with_a_warning(root):
+    add_maps(root / "sub-01", "sub-01_task-a")
+    for run in (1, 2):
+        add_maps(root / "sub-01", f"sub-01_task-a_run-{run}", shape=(2, 2, 2))
+    with pytest.warns(StudyWarning, match="only the pooled maps are used"):
+        assert [effect.parts for effect in maps_of(root)] == [(), ()]
 
 
 def test_cifti_maps_of_sessions_named_by_their_sidecars(root):

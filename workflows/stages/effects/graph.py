@@ -9,6 +9,7 @@ from boldscout.derivatives.effects import (
     read_geometry,
 )
 from boldscout.errors import InputError, warn
+from boldscout.evaluation.maps import CONTRAST_P
 from boldscout.geometry import Geometry
 from boldscout.glm.contrasts import task_contrasts
 from boldscout.inputs.images import count_volumes, load_image
@@ -17,11 +18,12 @@ from boldscout.phrases import listed
 from boldscout.workflows.engine.graph import Graph
 from boldscout.workflows.flags.common import RunSettings
 from boldscout.workflows.flags.declaration import flags_of
+from boldscout.workflows.flags.shared import PublishedSettings
 from boldscout.workflows.stages.effects.steps import collect_maps, fit_runs
 from boldscout.workflows.stages.participant_runs import describe_units
 
 
-def init_participant_wf(participant: Participant, settings: RunSettings, task: Task) -> Graph:
+def init_participant_wf(participant: Participant, settings: PublishedSettings, task: Task) -> Graph:
     """Effects for a prepared participant. `task` supplies the names that contrasts may use."""
     assert participant.mask is not None, "the participant must be prepared"
     graph = Graph("effects")
@@ -37,10 +39,11 @@ def init_participant_wf(participant: Participant, settings: RunSettings, task: T
         "mask_p": settings.mask_p,
     }
     if not runs:
-        is_repeated = len(participant.effect_maps) > len(participant.conditions)
+        n_maps = sum(len(source.parts) or 1 for source in participant.effect_maps)
+        is_repeated = n_maps > len(participant.conditions)
         if not is_repeated and settings.mask_p != flags_of(settings)["mask_p"].default:
             warn("Not used: --mask-p, because one map of each condition allows no F test.")
-        mem_gb = 0.4 + 40e-9 * brain.n_voxels * len(participant.effect_maps)
+        mem_gb = 0.4 + 40e-9 * brain.n_voxels * n_maps
         graph.publish(graph.step("collect", collect_maps, mem_gb=mem_gb, **shared))
         graph.describe("Each condition's effect maps were averaged within each participant.")
         _describe_design(graph, settings, task)
@@ -57,6 +60,7 @@ def init_participant_wf(participant: Participant, settings: RunSettings, task: T
         dummy_scans=settings.dummy_scans,
         high_pass=settings.high_pass,
         hrf_model=settings.hrf_model,
+        activation_p=CONTRAST_P if settings.as_published else None,
         **shared,
     )
     graph.publish(fit)

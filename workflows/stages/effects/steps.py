@@ -19,7 +19,7 @@ from boldscout.glm.repeats import average_repeats, contrast_effect, stack_repeat
 from boldscout.glm.responsiveness import SIGNAL_KEPT, responsive_voxels
 from boldscout.glm.subject import SubjectFit, fit_subject
 from boldscout.inputs.images import read_voxels
-from boldscout.inputs.study import Participant
+from boldscout.inputs.study import EffectMap, Participant
 from boldscout.phrases import quoted
 from boldscout.preprocess.regions import select_voxels
 from boldscout.workflows.engine.step_folder import describe_outcome, record_decision
@@ -43,6 +43,7 @@ def fit_runs(
     high_pass: float,
     hrf_model: str,
     mask_p: float,
+    activation_p: float | None,
 ) -> None:
     who = name_of(participant)
     analysed, runs = load_runs(
@@ -59,6 +60,7 @@ def fit_runs(
             contrasts=contrasts,
             run_groups=[members for _, _, members in groups],
             where=who,
+            activation_p=activation_p,
             baselines=[baselines.get(run.entities.get("task", "")) for run in participant.runs],
         )
     _warn_about_fit(fit, participant, mask_p)
@@ -69,6 +71,8 @@ def fit_runs(
     writer.masks(fit.responsive, about, PValueThreshold=mask_p)
     writer.effects(SubjectEffects(fit.voxels.conditions, fit.voxels.effects), fit.profiles)
     writer.model(fit)
+    if fit.activated and activation_p:
+        writer.activated(fit.activated, activation_p)
     found = [
         ContrastMap(expression, level, entities, estimate.effect, estimate.t, estimate.dof)
         for (level, entities, _), estimates in zip(groups, fit.group_contrasts, strict=True)
@@ -96,15 +100,16 @@ def collect_maps(
         names = [sources[index].condition for index in chosen]
         return stack_repeats([maps[index] for index in chosen], names)
 
-    conditions, repeats = stack(range(len(sources)))
-    as_given = SubjectEffects(conditions, average_repeats(repeats))
-    if baselines:
-        names = [source.condition for source in sources]
-        of_maps = [baselines.get(source.entities["task"]) for source in sources]
-        repeats = stack_repeats(list(maps_without_baselines(maps, names, of_maps)), names)[1]
+    conditions, given = stack(range(len(sources)))
+    as_given = SubjectEffects(conditions, average_repeats(given))
+    profiles = repeats = _comparable(sources, maps, baselines)
+    if any(source.parts for source in sources):
+        parts = [(source, path) for source in sources for path in source.parts or [source.image]]
+        finest = [read_voxels(path, analysed)[0] for _, path in parts]
+        repeats = _comparable([source for source, _ in parts], finest, baselines)
     writer = EffectWriter(out, participant, analysed)
     responsive = _mask_from_repeats(out, writer, repeats, mask_p)
-    writer.effects(as_given, average_repeats(repeats))
+    writer.effects(as_given, average_repeats(profiles))
     if len(repeats) > 1:
         writer.repeats(conditions, repeats[:, responsive])
     found = []
@@ -118,6 +123,17 @@ def collect_maps(
                 effect = contrast_effect(effects, weights)
                 found.append(ContrastMap(contrast.expression, level, entities, effect))
     _write_contrasts(writer, found, contrasts)
+
+
+def _comparable(
+    sources: Sequence[EffectMap], maps: Sequence[Floats], baselines: Mapping[str, str]
+) -> Floats:
+    """The maps as (repeats, voxels, conditions), less the baselines of joined tasks."""
+    names = [source.condition for source in sources]
+    if baselines:
+        of_maps = [baselines.get(source.entities["task"]) for source in sources]
+        maps = list(maps_without_baselines(maps, names, of_maps))
+    return stack_repeats(maps, names)[1]
 
 
 def _mask_from_repeats(out: Path, writer: EffectWriter, repeats: Floats, mask_p: float) -> Booleans:

@@ -6,6 +6,7 @@ from typing import Any
 from boldscout.derivatives.effects import EffectFiles, effect_files, read_geometry
 from boldscout.derivatives.names import common_space
 from boldscout.errors import warn
+from boldscout.glm.contrasts import task_contrasts
 from boldscout.inputs.study import Participant, Task
 from boldscout.workflows.engine.graph import Graph, Step
 from boldscout.workflows.flags.shared import ComparisonSettings, ComponentSettings, EvidenceSettings
@@ -13,6 +14,7 @@ from boldscout.workflows.stages.evidence.maps import write_maps
 from boldscout.workflows.stages.evidence.methods import GOLLAND_2008 as GOLLAND_2008
 from boldscout.workflows.stages.evidence.methods import LASHKARI_2012 as LASHKARI_2012
 from boldscout.workflows.stages.evidence.methods import describe_evidence
+from boldscout.workflows.stages.evidence.pictures import write_pictures
 from boldscout.workflows.stages.evidence.refit_plan import plan_refits, replication_check
 from boldscout.workflows.stages.evidence.replication import assess_replication
 from boldscout.workflows.stages.evidence.reproducibility import compare_refits
@@ -47,6 +49,7 @@ def add_evidence(
     analysed = Analysed(task.name, graph.name, dict(task.categories), tuple(files))
     memory = memory_for(files, len(task.conditions))
     shared: dict[str, Any] = {"mem_gb": memory, "fit": fit.output("solution"), "analysed": analysed}
+    contrasts = task_contrasts(task, settings.contrast)
     maps = graph.step(
         "maps",
         write_maps,
@@ -56,7 +59,7 @@ def add_evidence(
             for person in task.participants
         ],
         space=common_space(task),
-        contrasts=tuple(dict.fromkeys(settings.contrast)),
+        contrasts=tuple(contrast.expression for contrast in contrasts if contrast.requested),
     )
     random: dict[str, Any] = {"threads": settings.omp_nthreads, "seed": settings.random_seed}
     individuals = graph.step("individuals", fit_individuals, **shared, **random)
@@ -100,6 +103,8 @@ def add_evidence(
         n_permutations=settings.n_permutations,
     )
     graph.publish(maps, reproducibility, replication, scores)
+    if task.pictures:
+        graph.publish(graph.step("pictures", write_pictures, **shared, pictures=task.pictures))
     checks = {variant.check for variant, _ in plan}
     describe_evidence(graph, task, settings, checks, halved if halves else None)
     if isinstance(settings, ComparisonSettings):

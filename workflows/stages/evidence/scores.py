@@ -213,7 +213,7 @@ def _score_consistency(
         null = pd.DataFrame(dict(zip(_NULL_COLUMNS, found.null_histograms(), strict=True)))
         write_table(analysed.file(out, "null.tsv"), null, _NULL_COLUMNS)
         evidence.figures["Permutations"] = {"Count": n_permutations, "Threshold": found.threshold}
-        if all(files.statistics is None for files in analysed.files):
+        if all(files.hrf is None for files in analysed.files):
             evidence.notes.append(
                 "Effect maps do not say how their noise is correlated. If all subjects had the "
                 "same order of trials, noise alone can recur and pass the permutation test."

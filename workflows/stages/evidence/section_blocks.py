@@ -5,11 +5,12 @@ from collections.abc import Iterator
 import pandas as pd
 
 from boldscout.derivatives.archive import read_archive
+from boldscout.evaluation.categories import N_EXTREME
 from boldscout.evaluation.consistency import LEVEL
 from boldscout.inputs.study import Task
 from boldscout.phrases import counted
 from boldscout.plotting.evidence import null_figure, pairs_figure, subjects_figure
-from boldscout.plotting.stimuli import MOST_STIMULI, stimuli_figure
+from boldscout.plotting.stimuli import stimuli_figure
 from boldscout.reports.blocks import Block, Figure, Heading, Paragraph, Table
 from boldscout.workflows.stages.evidence.results import Results
 from boldscout.workflows.stages.evidence.section_contrasts import contrast_blocks
@@ -82,7 +83,7 @@ def _stimuli(results: Results, ranked: pd.DataFrame, noun: str) -> Iterator[Bloc
     pictures = read_archive(path) if path.exists() else {}
     # A card's bars say as much, where the stimuli are few and have no pictures.
     if (profiles := results.table("profiles")) is None or not (
-        pictures or len(results.conditions) > MOST_STIMULI
+        pictures or len(results.conditions) > N_EXTREME
     ):
         return
     yield Figure(
