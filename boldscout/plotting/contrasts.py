@@ -54,7 +54,9 @@ def pairs_of_maps_figure(pairs: Sequence[MapPair]) -> Figure:
             top = np.percentile(np.abs(np.nan_to_num(pair.values)), 99.5) or 1
             _overlay(right, values, "RdBu_r", Normalize(-top, top), aspect, "Effect")
         else:
-            scale = Normalize(pair.threshold, np.nanmax(pair.values, initial=pair.threshold + 1))
+            scale = Normalize(
+                pair.threshold, float(np.nanmax(pair.values, initial=pair.threshold + 1))
+            )
             significant = np.where(values > pair.threshold, values, np.nan)
             _overlay(right, significant, "autumn", scale, aspect, "t")
     return figure

@@ -123,12 +123,20 @@ def test_effect_maps_are_read_like_fitted_effects(tmp_path, geometry):
 
 
 def test_a_pooled_map_is_the_effect_and_its_runs_are_the_repeats(tmp_path):
-    pooled, *parts = (write_map(tmp_path / f"m{v}", VOLUME, np.full(120, v), {}) for v in (5, 1, 2))
+    ramp = np.linspace(1, 2, 120)
+    pooled, empty, *parts = (
+        write_map(tmp_path / f"m{v}", VOLUME, v * ramp, {}) for v in (5, 0, 1, 2)
+    )
     mask = write_map(tmp_path / "brain", VOLUME, np.ones(120, bool), {})
     source = EffectMap({}, "a", pooled, tuple(parts))
     files = analyse(tmp_path, Participant("01", "t", effect_maps=(source,), mask=mask))
     assert read.read_effects(files).values[0].tolist() == [5]
     assert read.read_repeats(files)[:, 0, 0].tolist() == [1, 2]
+    flawed = Participant(
+        "02", "t", effect_maps=(replace(source, parts=(empty, *parts)),), mask=mask
+    )
+    with pytest.warns(StudyWarning, match="only the pooled maps are used"):
+        assert read.read_repeats(analyse(tmp_path, flawed)) is None
 
 
 def test_the_papers_mask_holds_the_voxels_above_the_baseline(tmp_path):

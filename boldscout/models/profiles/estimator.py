@@ -13,6 +13,7 @@ from boldscout.models.checks import as_real_array, has_subject_axis, warn_of_emp
 from boldscout.models.mixture.em import Components, Mixture, Restart, most_probable
 from boldscout.models.parallel import Seed
 from boldscout.models.profiles.von_mises_fisher import VonMisesFisher
+from boldscout.quality.arrays import compare_arrays
 
 Effects = ArrayLike | Sequence[ArrayLike]
 
@@ -115,6 +116,9 @@ class ProfileMixture(Mixture):
     ) -> Self:
         """Fit the mixture, or choose among `restarts` that `run_restart` made of these effects."""
         pooled, sizes = _pool(effects)
+        if sizes:
+            subjects = enumerate(_split(pooled, sizes))
+            compare_arrays({f"effects[{index}]": values for index, values in subjects}, units=False)
         family = VonMisesFisher(pooled, random_start=self.published)
         if (unseen := np.flatnonzero(~family.patterns.any(axis=0))).size:
             raise InputError(f"No voxel has an effect in columns {unseen.tolist()}. Remove them.")

@@ -22,6 +22,7 @@ from boldscout.inputs.images import read_voxels
 from boldscout.inputs.study import EffectMap, Participant
 from boldscout.phrases import quoted
 from boldscout.preprocess.regions import select_voxels
+from boldscout.quality.maps import screen_maps
 from boldscout.workflows.engine.step_folder import describe_outcome, record_decision
 from boldscout.workflows.stages.participant_runs import load_runs, name_of
 
@@ -103,10 +104,8 @@ def collect_maps(
     conditions, given = stack(range(len(sources)))
     as_given = SubjectEffects(conditions, average_repeats(given))
     profiles = repeats = _comparable(sources, maps, baselines)
-    if any(source.parts for source in sources):
-        parts = [(source, path) for source in sources for path in source.parts or [source.image]]
-        finest = [read_voxels(path, analysed)[0] for _, path in parts]
-        repeats = _comparable([source for source, _ in parts], finest, baselines)
+    if parts := _read_parts(participant, analysed):
+        repeats = _comparable(*parts, baselines)
     writer = EffectWriter(out, participant, analysed)
     responsive = _mask_from_repeats(out, writer, repeats, mask_p)
     writer.effects(as_given, average_repeats(profiles))
@@ -123,6 +122,25 @@ def collect_maps(
                 effect = contrast_effect(effects, weights)
                 found.append(ContrastMap(contrast.expression, level, entities, effect))
     _write_contrasts(writer, found, contrasts)
+
+
+def _read_parts(
+    participant: Participant, analysed: Geometry
+) -> tuple[list[EffectMap], list[Floats]] | None:
+    """The runs' or sessions' maps that the pooled ones hold, each with its pooled map."""
+    sources = participant.effect_maps
+    if not any(source.parts for source in sources):
+        return None
+    parts = [(source, path) for source in sources for path in source.parts or [source.image]]
+    maps = [read_voxels(path, analysed)[0] for _, path in parts]
+    screened = screen_maps(maps.__getitem__, range(len(maps)))
+    if screened.valid.all() and all(quality.size for quality in screened.maps):
+        return [source for source, _ in parts], maps
+    warn(
+        f"{name_of(participant)}: only the pooled maps are used, and no repeats, because a map "
+        "of a run or session is empty or lacks some of their voxels."
+    )
+    return None
 
 
 def _comparable(
