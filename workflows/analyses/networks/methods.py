@@ -6,7 +6,7 @@ from boldscout.evaluation.networks import SEED_RADIUS_MM, SEED_THRESHOLD
 from boldscout.models.networks.group import PRIOR_WEIGHT
 from boldscout.workflows.analyses.networks.spec import NetworksSettings
 from boldscout.workflows.engine.graph import Graph
-from boldscout.workflows.stages.evidence.graph import GOLLAND_2008
+from boldscout.workflows.stages.evidence.methods import GOLLAND_2008
 
 _TRAAG_2011 = """Traag VA, Van Dooren P, Nesterov Y (2011). Narrow scope for resolution-limit-free
     community detection. Physical Review E 84, 016114."""
