@@ -1,6 +1,7 @@
 """Whether planted systems come back from public studies' designs, through the command line."""
 
 import json
+import shlex
 import subprocess
 import sys
 import tempfile
@@ -20,14 +21,14 @@ PAGE = """
 Three OpenNeuro studies (CC0) keep their own names, sidecars and events, and get simulated images of
 144 voxels. Three systems are planted, each with a random response to each condition, under white
 noise of 0.5%. In IBC, half the voxels of each system also get a shift of baseline in each task,
-twice as large as the differences between conditions. The images follow boldscout's own model, so
+with a standard deviation of 2%. The images follow boldscout's own model, so
 this tests the handling of the designs, and says nothing of real brains.
 
 {rows}
 
 The index is the adjusted Rand index of the participants' maps with the planted systems, at its
-lowest. The correlation is that of the effect maps with the planted responses, in the voxels without
-a shift.
+lowest. The error is the median over the effect maps of their root mean square difference from the
+planted responses, whose standard deviation is 1, in the voxels without a shift.
 """
 _CUES = ("*_cue", "probe", "instructions")
 _IBC = ("--join-tasks", "--nuisance-conditions", *_CUES)
@@ -45,7 +46,7 @@ STUDIES: dict[str, tuple[dict[str, Any], list[tuple[str, ...]]]] = {
 def run() -> str:
     with tempfile.TemporaryDirectory() as scratch:
         rows = [row for name in STUDIES for row in measure(name, Path(scratch))]
-    header = ["Study", "Flags", "Conditions", "Systems", "Index", "Correlation"]
+    header = ["Study", "Flags", "Conditions", "Systems", "Index", "Error"]
     return PAGE.format(rows=table(header, rows))
 
 
@@ -58,7 +59,7 @@ def measure(name: str, folder: Path) -> list[list[object]]:
         program = Path(sys.executable).with_name("boldscout")
         quick = (*data.QUICK, *data.AS_THEY_ARE)
         subprocess.run([program, folder / name, out, "group", *flags, *quick], check=True)
-        rows.append([name, f"`{' '.join(flags)}`", *scores(out, options.get("modulators", ()))])
+        rows.append([name, f"`{shlex.join(flags)}`", *scores(out, options.get("modulators", ()))])
     return rows
 
 
@@ -66,15 +67,14 @@ def scores(out: Path, modulators: Any = ()) -> tuple[int, int, float, float]:
     """The last four columns of the page."""
     maps = [data.found_systems(out, path.name[4:]) for path in out.glob("sub-*") if path.is_dir()]
     index = min(adjusted_rand_score(data.SYSTEM, labels) for labels in maps)
-    names, found, planted = set(), [], []
+    names, errors = set(), []
     for path in out.glob("sub-*/func/*stat-effect_statmap.json"):
-        names.add(name := json.loads(path.read_text())["Condition"])
+        if (name := json.loads(path.read_text()).get("Condition")) is None:
+            continue
+        names.add(name)
         image: Any = nib.load(path.with_suffix(".nii.gz"))
-        scale = 10 if name in modulators else 1
-        found.append(scale * image.get_fdata()[data.BRAIN][data.SHIFTED == 0])
-        planted.append(
-            (scale * data.slope(name) if scale > 1 else data.response(name))[data.SHIFTED == 0]
-        )
-    correlation = np.corrcoef(np.ravel(found), np.ravel(planted))[0, 1]
+        planted = data.slope(name) if name in modulators else data.response(name)
+        error = (image.get_fdata()[data.BRAIN] - planted)[data.SHIFTED == 0]
+        errors.append(np.sqrt(np.mean(error**2)) * (data.UNITS if name in modulators else 1))
     n_systems = len(np.setdiff1d(np.concatenate(maps), [0]))
-    return len(names), n_systems, round(index, 2), round(float(correlation), 2)
+    return len(names), n_systems, round(index, 2), round(float(np.median(errors)), 2)

@@ -18,6 +18,7 @@ from boldscout.inputs.study import BoldRun
 from boldscout.preprocess.series import events_table
 
 N_SYSTEMS = 3
+UNITS = 10  #: of a modulator, which change the response as much as conditions differ
 BRAIN = np.pad(np.ones((6, 6, 4), bool), 2)
 SYSTEM = np.arange(BRAIN.sum()) % N_SYSTEMS  #: of each brain voxel
 SHIFTED = np.arange(BRAIN.sum()) // N_SYSTEMS % 2  #: half of each system has the baseline shifts
@@ -39,7 +40,7 @@ def response(name: str) -> Floats:
 
 def slope(name: str) -> Floats:
     """The same for a modulator, for each of its units."""
-    return (response(name) - 1) / 10
+    return (response(name) - 1) / UNITS
 
 
 def fill(study: Path, baseline_shift: float = 0.0, **options: Any) -> None:

@@ -39,14 +39,16 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _run(settings: Settings, record: dict[str, Any] | None) -> None:
     # Imported only now, so that --help and usage errors need not wait for them.
     from boldscout.bids_app.terminal import Terminal
-    from boldscout.workflows import base
+    from boldscout.workflows import dry_run
 
     _set_up_logging(settings.verbose)
     terminal = Terminal()
     try:
         if settings.dry_run:
-            terminal.say(base.plan(settings, terminal))
+            terminal.say(dry_run.plan(settings, terminal))
         else:
+            from boldscout.workflows import base  # with the reports' libraries, which take seconds
+
             for report in base.run(settings, terminal, record):
                 terminal.say(f"Report: {report}", "bold")
     finally:

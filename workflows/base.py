@@ -13,7 +13,6 @@ from boldscout.workflows.analyses.analysis import Analysis
 from boldscout.workflows.engine.graph import Graph
 from boldscout.workflows.engine.locks import locks
 from boldscout.workflows.engine.notices import collected_notices
-from boldscout.workflows.engine.plugins import choose_plugin
 from boldscout.workflows.engine.runner import Display, Engine, Product
 from boldscout.workflows.settings import Settings
 from boldscout.workflows.stages import provenance, reports, selection
@@ -22,14 +21,6 @@ from boldscout.workflows.stages.effects import graph as effects
 from boldscout.workflows.stages.preprocess import graph as preprocess
 from boldscout.workflows.stages.selection import Assignment
 from boldscout.workflows.stages.superseding import shared_settings, supersede_outdated
-
-
-def plan(settings: Settings, display: Display) -> str:
-    """Check the study without opening an image, and say what a run would do."""
-    dataset.check_output_folder(settings.output_dir)
-    choose_plugin(settings)
-    with collected_notices(display.notice):
-        return selection.plan(selection.with_model(settings), display)
 
 
 def run(settings: Settings, display: Display, record: dict[str, Any] | None = None) -> list[Path]:

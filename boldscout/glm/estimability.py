@@ -57,8 +57,20 @@ def planned_problems(runs: Sequence[BoldRun], high_pass: float, where: str) -> l
 
     Runs are taken to go on well past their last event, which can only help the design.
     """
-    if problem := size_problem(len({name for run in runs for name in run.conditions}), where):
+    shown: set[str] = set()
+    covering = []
+    for run in runs:
+        if run.conditions - shown:
+            shown |= run.conditions
+            covering.append(run)
+    if problem := size_problem(len(shown), where):
         return [problem]
+    # Further runs only add information, so a few that show every condition mostly settle it.
+    problems = _planned_problems(covering, high_pass, where)
+    return _planned_problems(runs, high_pass, where) if problems else []
+
+
+def _planned_problems(runs: Sequence[BoldRun], high_pass: float, where: str) -> list[Problem]:
     designs, basis = [], hrf_basis("canonical")
     for run in runs:
         if math.isnan(run.t_r):

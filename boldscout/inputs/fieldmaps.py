@@ -27,11 +27,14 @@ class FieldMaps:
     def __init__(self, layout: Layout, request: Request) -> None:
         self._layout, self._open_images = layout, request.open_images
         self._ignored = "fieldmaps" in request.ignore
+        self._known_targets: dict[BidsFile, dict[Key, str]] = {}
+        self._run_keys: dict[BidsFile, Key] = {}
         self._of_subject: dict[str, list[BidsFile]] = defaultdict(list)
         for suffix in (*_MEASUREMENTS, *_COMPANIONS, "sbref", "bold"):
             for file in layout.find_raw(suffix, NIFTI):
                 if suffix not in _MEASUREMENTS or request.filtered([file], "fmap"):
                     self._of_subject[file.entities["sub"]].append(file)
+                    self._run_keys[file] = _run_key(file)
 
     def attach(self, run: BoldRun, metadata: Metadata) -> BoldRun:
         """The run with the field map that names it, by B0FieldIdentifier or else IntendedFor."""
@@ -82,13 +85,13 @@ class FieldMaps:
         self, run: BoldRun, measured: list[BidsFile], files: list[BidsFile]
     ) -> list[BidsFile]:
         """The first field map whose IntendedFor names the run, the run's own session first."""
-        runs = {_run_key(file) for file in files if file.suffix == "bold"}
+        runs = {self._run_keys[file] for file in files if file.suffix == "bold"}
         for file in measured:
             if dangling := [name for key, name in self._targets(file).items() if key not in runs]:
                 warn(
                     f"{file.path}: its IntendedFor names no run that exists: {listed(dangling, 3)}."
                 )
-        own = {_run_key(file) for file in files if file.path in run.images}
+        own = {self._run_keys[file] for file in files if file.path in run.images}
         meant = [file for file in measured if own & self._targets(file).keys()]
         meant = [f for f in meant if f.entities.get("ses") == run.entities.get("ses")] or meant
         if not meant or meant[0].suffix != "epi":
@@ -115,10 +118,13 @@ class FieldMaps:
 
     def _targets(self, file: BidsFile) -> dict[Key, str]:
         """The entities and names of the BOLD runs in its IntendedFor."""
-        paths = sorted(_strings(self._layout.metadata(file).get("IntendedFor")))
-        names = (PurePosixPath(path.replace("\\", "/")).name for path in paths)
-        targets = (BidsFile.parse(Path(name.removeprefix("bids::")), Path()) for name in names)
-        return {_run_key(run): run.path.name for run in targets if run.suffix == "bold"}
+        if file not in self._known_targets:
+            paths = sorted(_strings(self._layout.metadata(file).get("IntendedFor")))
+            names = (PurePosixPath(path.replace("\\", "/")).name for path in paths)
+            targets = (BidsFile.parse(Path(name.removeprefix("bids::")), Path()) for name in names)
+            runs = (target for target in targets if target.suffix == "bold")
+            self._known_targets[file] = {_run_key(run): run.path.name for run in runs}
+        return self._known_targets[file]
 
     def _directions(self, files: list[BidsFile]) -> list[str]:
         return [phase_encoding(self._layout.metadata(file)) or "" for file in files]

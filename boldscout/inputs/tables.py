@@ -4,7 +4,7 @@ import csv
 import io
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from fnmatch import fnmatchcase
 from pathlib import Path
 
@@ -26,6 +26,7 @@ class Table:
     header: tuple[str, ...]
     rows: tuple[list[str], ...]
     lines: tuple[int, ...]  #: where each row stands in the file
+    _numbers: dict[str, list[float | None]] = field(default_factory=dict, init=False, compare=False)
 
     def __contains__(self, name: str) -> bool:
         return bool(self._positions(name))
@@ -39,19 +40,9 @@ class Table:
 
     def numbers(self, name: str) -> list[float | None]:
         """A column of numbers, with None where there is none."""
-        cells = self._cells(name)
-        numbers = [parse_number(cell) for cell in cells]
-        for line, cell, number in zip(self.lines, cells, numbers, strict=True):
-            if number is None and cell.lower() not in _NO_NUMBER:
-                cause = f"line {line} has {cell!r} as its {name}, which is not a plain number"
-                raise Problem(self.path, cause, "Write it like 1204.5, or as n/a").error()
-        if doubtful := self._maybe_thousands(cells):
-            line = self.lines[cells.index(doubtful)]
-            cause = (
-                f"line {line} has {doubtful!r} as its {name}, which may be thousands or decimals"
-            )
-            raise Problem(self.path, cause, "Write every number like 1204.5").error()
-        return numbers
+        if name not in self._numbers:
+            self._numbers[name] = self._parse_numbers(name)
+        return list(self._numbers[name])
 
     def spelling(self, name: str) -> str | None:
         """How the header spells a column's name, if it has that column."""
@@ -73,6 +64,21 @@ class Table:
             for name in self.header
             if fnmatchcase(name.lower().replace(" ", "_"), pattern.lower())
         ]
+
+    def _parse_numbers(self, name: str) -> list[float | None]:
+        cells = self._cells(name)
+        numbers = [parse_number(cell) for cell in cells]
+        for line, cell, number in zip(self.lines, cells, numbers, strict=True):
+            if number is None and cell.lower() not in _NO_NUMBER:
+                cause = f"line {line} has {cell!r} as its {name}, which is not a plain number"
+                raise Problem(self.path, cause, "Write it like 1204.5, or as n/a").error()
+        if doubtful := self._maybe_thousands(cells):
+            line = self.lines[cells.index(doubtful)]
+            cause = (
+                f"line {line} has {doubtful!r} as its {name}, which may be thousands or decimals"
+            )
+            raise Problem(self.path, cause, "Write every number like 1204.5").error()
+        return numbers
 
     def _maybe_thousands(self, cells: list[str]) -> str | None:
         """A cell like 1,204 whose mark may not be the decimal one, to judge by its neighbours."""
@@ -134,7 +140,9 @@ def _from_header_on(text: str, key: str | None, path: Path) -> list[_Row]:
     for delimiter in _DELIMITERS:
         rows = _split(text, delimiter)
         starts = [
-            i for i, (_, cells) in enumerate(rows) if fold_column(key) in map(fold_column, cells)
+            i
+            for i, (_, cells) in enumerate(rows)
+            if f"\n{fold_column(key)}\n" in fold_column("\n".join(["", *cells, ""]))
         ]
         if starts:
             # A title can hold the key as well, but the header is wider.

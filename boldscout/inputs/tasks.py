@@ -15,6 +15,7 @@ from boldscout.inputs.request import Request
 from boldscout.inputs.runs import FoundRun
 from boldscout.inputs.study import Task, in_order
 from boldscout.inputs.task_events import TaskEvents
+from boldscout.inputs.text import parse_number
 from boldscout.phrases import listed
 
 _MOST_RUNS_TO_EXCLUDE = 8  # more are better mended than listed
@@ -141,7 +142,8 @@ def _finished(candidate: Candidate, request: Request) -> Task:
     tables = [table for source in candidate.sources for table in source.tables.values()]
     for column in request.selections:
         cells = {cell for table in tables if column in table for cell in table.text(column) if cell}
-        warn_of_lookalikes(cells, f"task-{task.name}")
+        words = {cell for cell in cells if parse_number(cell) is None}  # 1 selects 1.0 too
+        warn_of_lookalikes(words, f"task-{task.name}")
     warn_of_lookalikes(task.categories.values(), f"task-{task.name}")
     return with_baselines(task) if request.join_tasks and not request.shared_baseline else task
 

@@ -31,18 +31,20 @@ def test_ibc_joined(real_data, run_app, assert_valid_bids, tmp_path):
     run_app(study, out, "group", *flags, *QUICK, *data.AS_THEY_ARE)
     assert list(out.glob("sub-02/ses-*/func/*task-joined_acq-HcpMotor_dir-ap_contrast-tongue*"))
     assert_valid_bids(out)
-    n_conditions, n_systems, index, correlation = scores(out)
+    n_conditions, n_systems, index, error = scores(out)
     assert (n_conditions, n_systems) == (21, data.N_SYSTEMS)
-    assert min(index, correlation) > 0.95
+    assert index > 0.95
+    assert error < 0.3
 
 
 def test_narps_with_modulators(real_data, run_app, tmp_path):
     study = filled(real_data, tmp_path, "ds001734", "001", modulators=["gain", "loss"])
     flags = ("--modulators", "gain", "loss", *QUICK, *data.AS_THEY_ARE)
     run_app(study, tmp_path / "out", "group", *flags)
-    n_conditions, _, index, correlation = scores(tmp_path / "out", ["gain", "loss"])
+    n_conditions, _, index, error = scores(tmp_path / "out", ["gain", "loss"])
     assert n_conditions == 3
-    assert min(index, correlation) > 0.95
+    assert index > 0.95
+    assert error < 0.3
 
 
 @pytest.mark.parametrize("flags", [(), ("--shared-baseline",)], ids=["own", "shared"])

@@ -1,23 +1,22 @@
 """Read the study, decide which analyses each task gets, and check all that can be checked early."""
 
+import gc
 from collections.abc import Iterator, Sequence
-from contextlib import closing
+from contextlib import closing, contextmanager
 from dataclasses import dataclass, replace
 
 from boldscout.errors import Problem, raise_together, warn
 from boldscout.inputs import read_study
 from boldscout.inputs.participants import with_column
-from boldscout.inputs.plan import describe, describe_alternatives
+from boldscout.inputs.plan import describe_alternatives
 from boldscout.inputs.stats_model import read_stats_model
 from boldscout.inputs.study import Participant, Study, Task
-from boldscout.phrases import listed
 from boldscout.workflows.analyses.analysis import Analysis
 from boldscout.workflows.engine.runner import Display
 from boldscout.workflows.registry import ANALYSES
 from boldscout.workflows.settings import Settings
 from boldscout.workflows.stages.effects.checks import DesignCheck, check_contrasts
 from boldscout.workflows.stages.idle_flags import warn_of_idle_flags
-from boldscout.workflows.stages.preprocess.routes import route_to_template
 
 _RUNS_WORTH_A_BAR = 500  # fewer are read in a few seconds
 _BAR_STEPS = 100
@@ -75,6 +74,18 @@ class _ReadingBar:
             self._display.end_phase()
 
 
+@contextmanager
+def _without_garbage_collection() -> Iterator[None]:
+    """A large study is millions of small objects that all stay, and would be searched often."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
 def _read(settings: Settings, chosen: Sequence[Analysis], progress: _ReadingBar) -> Study:
     least = [analysis.min_conditions for analysis in chosen]
     return read_study(
@@ -116,7 +127,7 @@ def select(
     chosen = (
         [needs] if needs else [ANALYSES[name] for name in ANALYSES if name in settings.analysis]
     )
-    with closing(_ReadingBar(display)) as bar:
+    with closing(_ReadingBar(display)) as bar, _without_garbage_collection():
         study = _read(settings, chosen, bar)
     for advice in study.advice:
         warn(advice)
@@ -134,25 +145,6 @@ def select(
     if display and study.alternatives and not settings.dry_run:
         display.say("\n".join(describe_alternatives(study)).lstrip())
     return study, assignments
-
-
-def plan(settings: Settings, display: Display | None = None) -> str:
-    """What --dry-run prints."""
-    study, assignments = select(settings, display=display)
-    alike: dict[tuple[str, str], list[str]] = {}
-    for assignment in assignments:
-        steps = [*_preparation(assignment.task, settings)]
-        if assignment.needs_effects:
-            steps.append("effects and responsive mask")
-        names = ", ".join(analysis.name for analysis in assignment.analyses)
-        alike.setdefault((", ".join(steps), names), []).append(assignment.task.name)
-    lines = [describe(study, verbose=settings.verbose > 0), "", "Steps"]
-    for (preparation, names), tasks in alike.items():
-        heading = f"task{'s' if tasks[1:] else ''} {listed(tasks)}"
-        lines += [f"  {heading}", f"    participant level: {preparation}"]
-        if settings.analysis_level == "group":
-            lines.append(f"    group level: {names}")
-    return "\n".join([*lines, f"Nothing was written. A run would write to {settings.output_dir}."])
 
 
 def _lack(task: Task, analysis: Analysis) -> str | None:
@@ -193,20 +185,3 @@ def _suited_to(task: Task, analyses: Sequence[Analysis]) -> Task:
         if not suits(person):
             warn(f"sub-{person.subject} has no conditions in task {task.name}, and so no effects.")
     return replace(task, participants=tuple(filter(suits, task.participants)))
-
-
-def _preparation(task: Task, settings: Settings) -> Iterator[str]:
-    raw = [run for run in task.runs if not run.preprocessed]
-    steps = {
-        "motion correction": raw and "motion" not in settings.ignore,
-        "slice timing": any(run.slice_times for run in raw)
-        and "slicetiming" not in settings.ignore,
-        "echo combination": any(len(run.images) > 1 for run in raw),
-        "field maps": any(run.fieldmap for run in raw) and "fieldmaps" not in settings.ignore,
-        "registration to T1w and MNI": any(
-            route_to_template(person, settings, task) for person in task.participants
-        ),
-        "brain mask": True,
-        "smoothing": task.has_time_series and settings.smoothing_fwhm,
-    }
-    return (name for name, runs in steps.items() if runs)
