@@ -1,25 +1,20 @@
 """How well topographic sources are recovered, calibrated and able to predict."""
 
-import subprocess
-import sys
-import tempfile
 from itertools import product
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 from scipy.ndimage import gaussian_filter
 from scipy.spatial.distance import cdist
 
-from benchmarks.harness import real_data, table
-from boldscout import TopographicSources
+from benchmarks.harness import table
+from benchmarks.sources_data import DEMO, run_group_level, trials_of
+from boldscout import TopographicSources, load
 from boldscout.arrays import Floats
 from boldscout.evaluation.matching import match
 from boldscout.evaluation.sources import SCORES, score_held_out_runs
-from boldscout.inputs.study import Participant
 from boldscout.simulate.sources import grid_coordinates, simulate_matern_sources, simulate_sources
-from boldscout.workflows.analyses.sources.outputs import TRIALS
-from boldscout.workflows.analyses.sources.steps import SourceInput, Trials
+from boldscout.workflows.analyses.sources.outputs import MODEL
 
 INFERENCES = ("mcmc", "variational")
 _SWEEPS = 2000
@@ -31,10 +26,13 @@ _PLANTED: dict[str, dict[str, Any]] = {
 
 
 def run(n_studies: int = 20) -> str:
-    haxby = _haxby_trials()
+    haxby = {name: values[0] for name, values in trials_of("haxby2001").arguments.items()}
     parts = [
         "# Sources: accuracy\n\n"
-        f"Each `mcmc` fit here is one chain of {_SWEEPS:,} sweeps. Only the Haxby data are real.",
+        "Only haxby2001 (Haxby et al. 2001) and studyforrest (Sengupta et al. 2016) are real. The\n"
+        "discrepancy and the sampler were developed on those two and on the demo. After the first\n"
+        f"table, each `mcmc` fit is one chain of {_SWEEPS:,} sweeps.",
+        _convergence(),
         _haxby(haxby),
         _matern(n_studies // 4),
         _noise(n_studies // 2, haxby),
@@ -46,20 +44,27 @@ def run(n_studies: int = 20) -> str:
 
 def _model(n_sources: int | str, inference: str, **options: Any) -> TopographicSources:
     return TopographicSources(
-        n_sources, True, inference, _SWEEPS, n_chains=1, verbose=False, **options
+        n_sources, True, inference, _SWEEPS, max_iter=_SWEEPS, n_chains=1, verbose=False, **options
     )
 
 
-def _haxby_trials() -> dict[str, Any]:
-    with tempfile.TemporaryDirectory() as out:
-        words = [real_data("haxby2001"), out, "participant", "--analysis", "sources"]
-        command = [sys.executable, "-m", "boldscout.bids_app", *map(str, words), "--nprocs", "1"]
-        subprocess.run(command, check=True, capture_output=True)
-        trials, mask = (
-            next(Path(out).rglob(f"*{end}")) for end in (TRIALS, "analysed_mask.nii.gz")
-        )
-        arguments = Trials([SourceInput(Participant("", ""), trials, mask)]).arguments
-    return {name: values[0] for name, values in arguments.items()}
+def _convergence() -> str:
+    rows = []
+    for name in ("haxby2001", "studyforrest", DEMO):
+        out, seconds, memory = run_group_level(name)
+        model = load(next(out.glob(f"group/*{MODEL}")))
+        counts = model.n_predictive_sources_, model.n_sources_, np.sum(model.presence_ >= 0.5)
+        mixing = f"{max(model.r_hat_.values()):.2f}", f"{min(model.ess_.values()):.0f}"
+        cost = f"{seconds:.0f}", f"{memory:.2f}"
+        rows.append((name, *counts, model.stable_.sum(), f"{model.n_iter_:,}", *mixing, *cost))
+    header = ["Study", "Predict best", "Room for", "Present", "Stable", "Sweeps", "R-hat"]
+    return f"""## Convergence
+
+The command line with its defaults: four chains, each from its own start. R-hat and the effective
+sample size are the worst of the label-free quantities. Present sources are in half of the draws.
+Time and memory are those of the whole group level on one core, with its scores and report.
+
+{table([*header, "Effective size", "Seconds", "Peak GB"], rows)}"""
 
 
 def _haxby(data: dict[str, Any]) -> str:

@@ -45,25 +45,19 @@ def _sweeps(peer_sweeps: int, n_iter: int) -> str:
     data = study.images, study.design, study.coords
     for n_sources in (10, 40):
         peer = timed(partial(PaperSampler(*data, n_sources).run, peer_sweeps))[0] / peer_sweeps
-        model = TopographicSources(n_sources, n_iter=n_iter, n_chains=1, verbose=False)
-        seconds, [draws] = timed(partial(model.run_chain, *data, 0), repeats=3)
-        active, own = draws.weights.any(axis=(2, 3)).mean(), seconds / n_iter
-        rows.append(
-            (
-                n_sources,
-                f"{peer * 1e3:.1f}",
-                f"{own * 1e3:.3f}",
-                f"{active:.0%}",
-                f"{peer / own:.0f}×",
-            )
-        )
-    header = ["Sources", "NumPy (ms)", "boldscout (ms)", "Sources active", "Speed-up"]
+        row = [str(n_sources), f"{peer * 1e3:.1f}"]
+        for published in (True, False):
+            model = TopographicSources(n_sources, n_iter=n_iter, published=published)
+            seconds = timed(partial(model.run_chain, *data, 0), repeats=3)[0] / n_iter
+            row += [f"{seconds * 1e3:.3f}", f"{peer / seconds:.0f}×"]
+        rows.append(row)
+    header = ["Sources", "NumPy (ms)", "As published (ms)", "Speed-up", "Default (ms)", "Speed-up"]
     return f"""## One sweep
 
 100 images of 32 × 32 pixels in two classes, one chain on each side. The peer is a NumPy Metropolis
 sampler as Gershman et al. (2011) describe it, timed over {peer_sweeps} sweeps and free to use BLAS
 on all cores. Ours is a whole chain of {n_iter:,} sweeps on one thread, with its set-up and its
-variational start, divided by that number. An idle source costs less than an active one.
+start, divided by that number. As published, a sweep makes the same moves as the peer's.
 
 {table(header, rows)}"""
 

@@ -8,8 +8,10 @@ import pandas as pd
 
 from boldscout.arrays import Floats
 from boldscout.evaluation.source_baselines import VOXEL_MEANS
-from boldscout.evaluation.sources import SOURCES, each_fit
+from boldscout.evaluation.sources import APART, HIERARCHICAL, SOURCES, each_fit
+from boldscout.models.diagnostics import R_HAT_LIMIT
 from boldscout.models.sources import TopographicSources
+from boldscout.models.sources.alignment import STABLE_PRESENCE
 
 
 class SourceTables:
@@ -21,8 +23,10 @@ class SourceTables:
         participants: Sequence[str],
         conditions: Sequence[str],
         shown: Sequence[Sequence[str]],
+        n_modulators: int = 0,
     ) -> None:
-        """`shown` names the conditions that each participant has."""
+        """`conditions` end with the modulators; `shown` names those that each participant has."""
+        self.n_modulators = n_modulators
         self.model, self.participants, self.conditions = model, participants, conditions
         self.counts = each_fit(model, "n_sources_")
         self.apart = len(self.counts) > 1
@@ -41,8 +45,15 @@ class SourceTables:
         centres, widths = self._joined("center_intervals_"), self._joined("width_intervals_")
         for name, ends in zip((*"xyz", "width"), (*centres.swapaxes(0, 1), widths), strict=True):
             columns |= {f"{name}_low": ends[:, 0], f"{name}_high": ends[:, 1]}
-        preferred = np.take(self.conditions, np.nanargmax(self._weights(), axis=1))
-        return self._owned(self._sources.assign(**columns, preferred=preferred), self.counts)
+        weights = self._weights()[:, : len(self.conditions) - self.n_modulators]
+        table = self._sources.assign(
+            **columns, preferred=np.take(self.conditions, np.nanargmax(weights, axis=1))
+        )
+        table = self._owned(table, self.counts)
+        if self.model.inference == "mcmc":
+            r_hat = self._joined("source_r_hat_")
+            table = table.assign(r_hat=r_hat, converged=r_hat <= R_HAT_LIMIT)
+        return table.assign(stable=self._joined("stable_"))
 
     def subjects(self) -> pd.DataFrame:
         """Each participant's copy of each source of a hierarchical fit."""
@@ -65,7 +76,9 @@ class SourceTables:
         rows = [
             [(size, error, int(size == chosen)) for size, error in tried.items()]
             for tried, chosen in zip(
-                each_fit(self.model, "held_out_error_"), self.counts, strict=True
+                each_fit(self.model, "held_out_error_"),
+                each_fit(self.model, "n_predictive_sources_"),
+                strict=True,
             )
         ]
         return self._of_fits(rows, ["n_sources", "held_out_error", "chosen"])
@@ -90,6 +103,17 @@ class SourceTables:
         if not self.apart:
             return table
         return table.assign(participant_id=np.repeat(self.participants, counts))
+
+
+def stable_sources(summary: pd.DataFrame) -> pd.DataFrame:
+    """The rows to report. The first release did not judge single sources, beyond their presence."""
+    return summary[summary.get("stable", summary["presence"] >= STABLE_PRESENCE).astype(bool)]
+
+
+def compare_hierarchies(curves: pd.DataFrame) -> pd.DataFrame | None:
+    """The two models' mean scores at each number of sources; None if only one was scored."""
+    both = curves[curves["method"].isin([HIERARCHICAL, APART])]
+    return both.groupby(["n_sources", "method"]).mean(numeric_only=True) if len(both) else None
 
 
 def worst_diagnostics(diagnostics: pd.DataFrame) -> pd.DataFrame:

@@ -7,7 +7,7 @@ import pytest
 from benchmarks.glm_data import responses, simulate_noise
 from boldscout import Run
 from boldscout.glm.hrf import Hrf, hrf_basis
-from boldscout.glm.trials import trial_images
+from boldscout.glm.trials import TrialImages, trial_images
 
 EARLY = Hrf(hrf_basis(), hrf_basis().starting_weights()[2])
 
@@ -29,6 +29,18 @@ def test_the_events_of_a_block_give_one_image():
     np.testing.assert_array_equal(trials.onsets, onsets[::10])
     mixing = np.linalg.lstsq(blocks.T, trials.images.T)[0]
     np.testing.assert_allclose(mixing, np.eye(8), atol=0.1)
+
+
+def test_a_modulator_splits_a_block_and_becomes_a_covariate():
+    onsets = np.add.outer(15 + 70 * np.arange(4), 2 * np.arange(20)).ravel()
+    run, values = simulate(onsets, 0.4, "a", np.ones((80, 9))), np.tile([-1.0, 1.0], 4)
+    modulations = run.events.assign(trial_type="rating", modulation=values.repeat(10))
+    trials = trial_images(replace(run, modulations=modulations), EARLY)
+    both = TrialImages.of_runs([trials, trial_images(run, EARLY)])
+    assert both.covariates == ["a", "rating"]
+    np.testing.assert_array_equal(both.design(both.covariates).T, [[1] * 12, [*values, 0, 0, 0, 0]])
+    scored = both.z_scored().images
+    np.testing.assert_allclose([scored[:8].std(axis=0), 1 + scored[8:].mean(axis=0)], 1, atol=1e-4)
 
 
 def test_rapid_trials_are_estimated_without_their_labels():

@@ -3,7 +3,10 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import stats
+from scipy.special import logsumexp
 
+from boldscout.models.diagnostics import effective_sample_size
 from boldscout.models.sources.layout import Tiling, Voxels
 from boldscout.models.sources.state import Prior, Scales
 from boldscout.models.sources.statistics import Statistics
@@ -16,6 +19,7 @@ class Case:
     positions: list
     roots: list
     targets: list
+    relative: list  # (channels, voxels) precisions
     information: np.ndarray
     prior: Prior
     scales: Scales
@@ -23,12 +27,13 @@ class Case:
 
     def statistics(self):
         tilings = [Tiling.of(points) for points in self.positions]
-        targets = np.concatenate(
-            [t.pack(part) for t, part in zip(tilings, self.targets, strict=True)]
+        maps = (
+            np.concatenate([t.pack(part, mode) for t, part in zip(tilings, parts, strict=True)])
+            for parts, mode in ((self.targets, "constant"), (self.relative, "edge"))
         )
         sizes = np.array([part.size for part in self.targets], float)
         voxels = Voxels.of(tilings, self.roots)
-        return Statistics(voxels, targets, self.information, 0 * sizes, sizes, None, None, None, 1)
+        return Statistics(voxels, *maps, self.information, 0 * sizes, sizes, None, None, None, 1)
 
     def bases(self, geometry):
         places = zip(self.positions, self.roots, geometry[1:], strict=True)
@@ -43,10 +48,10 @@ class Case:
 
     def sums(self, geometry, left):
         """(subjects, channels) the precision and the linear term that the data give a weight."""
-        bases = self.bases(geometry)
-        norms = np.array([image @ image for image in bases])
-        cross = np.array([part @ image for part, image in zip(left, bases, strict=True)])
-        return self.scales.precision * norms[:, None], self.scales.precision * cross
+        parts = list(zip(self.relative, left, self.bases(geometry), strict=True))
+        norms = np.array([relative @ image**2 for relative, _, image in parts])
+        cross = np.array([relative * part @ image for relative, part, image in parts])
+        return self.scales.precision * norms, self.scales.precision * cross
 
     def weight_prior(self, channel):
         """The covariance of the group's weight and the subjects'."""
@@ -67,7 +72,8 @@ class Case:
 
     def log_prior(self, geometry):
         prior, spread = self.prior, self.scales.geometry_spread
-        if np.any(geometry[0, :3] < prior.low) or np.any(geometry[0, :3] > prior.high):
+        outside = np.any(prior.region.faces @ np.append(geometry[0, :3], 1) > 0)
+        if outside or geometry[0, 3] < prior.least_log_width:
             return -np.inf
         scatter = np.sum((geometry[1:] - geometry[0])[:, spread > 0] ** 2 / spread[spread > 0])
         return -((geometry[0, 3] - prior.log_width) ** 2 / prior.log_width_variance + scatter) / 2
@@ -76,38 +82,79 @@ class Case:
         return self.log_prior(geometry) + self.weight_posterior(geometry, left)[0]
 
 
+def assert_same_means(independent, successive, least_size):
+    """Geweke's comparison of (draws, quantities) from the prior with those from a chain."""
+    varies = independent.std(axis=0) > 0
+    independent, successive = independent[:, varies], successive[:, varies]
+    sizes = effective_sample_size(successive[None])
+    error = np.sqrt(independent.var(axis=0) / len(independent) + successive.var(axis=0) / sizes)
+    assert sizes.min() > least_size
+    assert np.abs((independent.mean(axis=0) - successive.mean(axis=0)) / error).max() < 3.5
+
+
 def basis(positions, geometry):
     squares = np.sum((positions - geometry[:3]) ** 2, axis=1)
     return np.maximum(np.exp(-squares / (2 * np.exp(2 * geometry[3]))) - np.exp(-8), 0)
 
 
-def sweep(case, geometry, weights, active, steps, dispersion, log_odds, uniforms, moves, noise):
+def sweep(case, proposals, geometry, weights, active, steps, dispersion, log_odds, *numbers):
     """One untuned sweep of the sampler, in place."""
-    prior, spread = case.prior, case.scales.geometry_spread
-    for k, (chance, move) in enumerate(zip(uniforms, moves, strict=True)):
-        group_weights, tests = weights[k, 0].copy(), np.log(chance[6:])
+    uniforms, moves, noise = numbers
+    for k, (uniform, move) in enumerate(zip(uniforms, moves, strict=True)):
+        group_weights, tests = weights[k, 0].copy(), np.log(uniform[3:])
         weights[k], case.dispersion = 0, dispersion[k]
         left = case.residuals(geometry, weights)
-        if chance[0] < 0.25 and active[k]:
-            evidence = case.weight_posterior(geometry[k], left)[0]
-            active[k] = np.log(chance[1]) > -log_odds - evidence
-        elif chance[0] < 0.25:
-            centre = prior.low + chance[3:6] * (prior.high - prior.low)
-            group = np.append(centre, prior.log_width + prior.log_width_variance**0.5 * move[0, 3])
-            born = np.vstack([group, group + np.sqrt(spread) * move[1:]])
-            if np.log(chance[1]) < log_odds + case.weight_posterior(born, left)[0]:
-                active[k], geometry[k] = True, born
-        elif active[k] and prior.hierarchical and chance[2] < 0.5:
-            _move_subjects(case, geometry[k], group_weights, left, steps[k], tests, move)
-        elif active[k]:
-            moved = geometry[k] + _step(prior, geometry[k, 0], steps[k, 0], move[0])
-            if tests[0] < case.log_posterior(moved, left) - case.log_posterior(geometry[k], left):
-                geometry[k] = moved
+        for_jump, for_subjects, for_shift = move[:, :-1].reshape(3, -1, 4)
+        if active[k] and case.prior.hierarchical:
+            _move_subjects(case, geometry[k], group_weights, left, steps[k], tests, for_subjects)
+        offer = _draw(proposals, uniform[1], for_jump, move[0, -1])
+        here, there = (
+            _log_importance(case, proposals, *state, left) + log_odds
+            for state in ((geometry[k], dispersion[k]), offer)
+        )
+        relocating, test = uniform[0] < 0.2, np.log(uniform[2])
+        if active[k] and not relocating:
+            active[k] = test >= -here
+        elif active[k] == relocating and test < there - (here if relocating else 0):
+            active[k], (geometry[k], dispersion[k]) = True, offer
+        case.dispersion = dispersion[k]
+        moved = geometry[k] + _step(case.prior, geometry[k, 0], steps[k, 0], for_shift[0])
+        if active[k] and (
+            tests[0] < case.log_posterior(moved, left) - case.log_posterior(geometry[k], left)
+        ):
+            geometry[k] = moved
         if active[k]:
             _, means, covariances = case.weight_posterior(geometry[k], left)
             for c, covariance in enumerate(covariances):
                 root = np.linalg.cholesky(covariance + 1e-14 * np.eye(len(covariance)))
                 weights[k, :, c] = means[:, c] + root @ noise[k, :, c]
+
+
+def _draw(proposals, uniform, normals, last):
+    m = np.searchsorted(np.cumsum(proposals.shares), uniform)
+    offsets = proposals.deviations[m] * normals
+    geometry = proposals.means[m] + offsets + proposals.coupling[m] * offsets[0]
+    return geometry, np.exp(proposals.log_dispersion[m] @ [1, last])
+
+
+def _log_importance(case, proposals, geometry, dispersion, left):
+    """Bayes factor × prior / proposal, each density normalised."""
+    prior, spread, case.dispersion = case.prior, case.scales.geometry_spread, dispersion
+    if case.log_prior(geometry) == -np.inf:
+        return -np.inf
+    width = stats.norm(prior.log_width, prior.log_width_variance**0.5)
+    total = width.logpdf(geometry[0, 3]) - width.logsf(prior.least_log_width)
+    offsets, varies = geometry - proposals.means, proposals.deviations[0] > 0
+    offsets -= proposals.coupling * offsets[:, :1]
+    densities = stats.norm.logpdf(offsets[:, varies], 0, proposals.deviations[:, varies]).sum(1)
+    if prior.hierarchical:
+        scatter = (geometry[1:] - geometry[0])[:, spread > 0]
+        total += stats.norm.logpdf(scatter, 0, spread[spread > 0] ** 0.5).sum()
+        shape = prior.dispersion_shape
+        total += stats.invgamma.logpdf(dispersion, shape, scale=shape) + np.log(dispersion)
+        densities += stats.norm.logpdf(np.log(dispersion), *proposals.log_dispersion.T)
+    total += case.weight_posterior(geometry, left)[0] - prior.region.log_volume
+    return total - logsumexp(densities, b=proposals.shares)
 
 
 def _step(prior, geometry, size, move):
@@ -129,13 +176,14 @@ def _move_subjects(case, geometry, group_weights, left, steps, tests, move):
         moved[row] += _step(prior, geometry[row], steps[row], move[row])
         if tests[row] < log_posterior(moved) - log_posterior(geometry):
             geometry[:] = moved
-    low, high = np.append(prior.low, -np.inf), np.append(prior.high, np.inf)
+    drawn = geometry.copy()
     for j in np.flatnonzero(spread):
         pull = (j == 3) / prior.log_width_variance
         precision = (len(geometry) - 1) / spread[j] + pull
         mean = (geometry[1:, j].sum() / spread[j] + pull * prior.log_width) / precision
-        if low[j] <= (drawn := mean + move[0, j] / np.sqrt(precision)) <= high[j]:
-            geometry[0, j] = drawn
+        drawn[0, j] = mean + move[0, j] / np.sqrt(precision)
+    if case.log_prior(drawn) > -np.inf:
+        geometry[:] = drawn
 
 
 def ascend(case, geometry, weights, dispersion):
@@ -158,12 +206,10 @@ def _slopes(case, geometry, left):
         changes = (
             np.vstack([offsets, np.sum(offsets**2, 0)]) * image / np.exp(2 * geometry[1 + s, 3])
         )
-        precision = case.scales.precision[s]
-        stiffness = precision @ squares[1 + s]
-        gradient[s] = changes @ (precision * means[1 + s] @ left[s] - stiffness * image)
-        curvature[s] = stiffness * (
-            np.sum(changes**2, 1) - (changes @ image) ** 2 / (image @ image)
-        )
+        precision = case.scales.precision[s, :, None] * case.relative[s]
+        moment = squares[1 + s] @ precision
+        gradient[s] = changes @ (means[1 + s] @ (precision * left[s]) - moment * image)
+        curvature[s] = changes**2 @ moment - (changes @ (moment * image)) ** 2 / (moment @ image**2)
     return gradient, curvature
 
 
@@ -178,16 +224,16 @@ def _newton_step(case, geometry, gradient, curvature):
     own = np.clip(
         group + spread * trust * (aims - group), geometry[1:] - limit, geometry[1:] + limit
     )
-    group[:3] = np.clip(group[:3], prior.low, prior.high)
+    group[:3] = np.clip(group[:3], prior.region.low, prior.region.high)
+    group[3] = max(group[3], prior.least_log_width)
     return np.vstack([group, np.where(spread > 0, own, group)])
 
 
 def bound(case, geometry, weights, dispersion):
     """The variational bound, up to a constant, with the best covariance for each source."""
     left = case.residuals(geometry, weights)
-    total = -sum(
-        p @ np.sum(part**2, 1) for p, part in zip(case.scales.precision, left, strict=True)
-    )
+    parts = zip(case.scales.precision, case.relative, left, strict=True)
+    total = -sum(precision @ np.sum(relative * part**2, 1) for precision, relative, part in parts)
     for place, means, case.dispersion in zip(geometry, weights, dispersion, strict=True):
         precision = np.pad(case.sums(place, left)[0], [(1, 0), (0, 0)])
         total += 2 * case.log_prior(place)

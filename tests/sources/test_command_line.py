@@ -57,7 +57,13 @@ def test_a_group_in_a_common_space(run_app, assert_valid_bids, tmp_path):
     np.testing.assert_array_equal(passed > 0, up > 0.95)
     assert 0 < np.sum(np.abs(passed) > 0) < 0.25 * np.isfinite(passed).sum()
     assert np.max(volume(folder, "desc-sources_probseg").sum(axis=3)) < 1.0001
-    assert "Contrast: faces - scenes" in (out / "group.html").read_text()
+    page = (out / "group.html").read_text()
+    assert "Contrast: faces - scenes" in page and "With and without the hierarchy" in page
+    assert "Fitted and least-squares" in page and "It departs from theirs" in page
+    assert f"Stable sources: {summary['stable'].sum()} of" in page
+    assert summary["stable"].equals(summary["converged"] & (summary["presence"] >= 0.9))
+    assert set(np.unique(labels.get_fdata())) <= {0, *summary["index"][summary["stable"]]}
+    assert {"sources, hierarchical", "sources, non-hierarchical"} < set(table(out, "curves").method)
     assert_valid_bids(out)
 
 
@@ -71,8 +77,55 @@ def test_people_in_no_common_space_are_fitted_one_by_one(run_app, small_study, t
     assert "one by one" in (tmp_path / "group.html").read_text()
 
 
-def test_haxby_is_reconstructed_better_than_by_voxel_means(run_app, real_data, tmp_path):
-    run_app(real_data / "haxby2001", tmp_path, *SOURCES, "--n-iter", 300, "--n-chains", 2)
+def test_as_published_with_a_continuous_covariate_and_no_hierarchy(run_app, tmp_path):
+    study, out = tmp_path / "study", tmp_path / "out"
+    simulate_study(study, **TINY, preprocessed=True)
+    for path in study.glob("sub-*/func/*_events.tsv"):
+        events = pd.read_csv(path, sep="\t")
+        events.assign(rating=events["category"].eq("faces") * 2.0).to_csv(
+            path, sep="\t", index=False
+        )
+        events = pd.read_csv(path, sep="\t")
+        events.assign(trial_type="image").to_csv(path, sep="\t", index=False)
+    flags = "--as-published --source-priors tau=2 --source-hierarchy none --modulators rating"
+    flags += " --n-components 8 --n-iter 400 --n-chains 2"
+    done = run_app(
+        study, out, *SOURCES, "--derivatives", study / "derivatives/fmriprep", *flags.split()
+    )
+
+    model = boldscout.load(next(out.glob("group/*_model.npz")))
+    assert model.published and not model.hierarchical and model.priors == {"tau": 2}
+    assert "no common space" not in done.output
+    assert list(table(out, "profiles"))[2:] == ["image", "rating"]
+    fitted, own = (
+        volume(out / "sub-01/func", f"stat-{s}_desc-sources_statmap") for s in ("fitted", "ols")
+    )
+    peak = np.unravel_index(own[..., 1].argmax(), own.shape[:3])
+    assert fitted[peak][1] > own[peak][1] / 2 > 0.1
+    page = (out / "group.html").read_text()
+    assert "τ = 2, σ = 0.1" in page and "It departs" not in page
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ({"source_priors": ("tau=2",)}, "Add --as-published"),
+        ({"as_published": True, "source_priors": ("beta=2",)}, "Choose from tau"),
+        ({"as_published": True, "source_priors": ("tau=2", "tau=3")}, "two values"),
+        ({"as_published": True, "source_noise": "student"}, "Gaussian noise"),
+        ({"as_published": True, "source_inference": "variational"}, "is sampled"),
+        ({"as_published": True}, "z-scores"),
+    ],
+)
+def test_flags_that_do_not_go_together_are_refused(flags, message):
+    person = Participant("01", "task", runs=(BoldRun({}, (Path("a_bold.nii.gz"),), 2.0),))
+    settings = Settings(bids_dir=Path("in"), output_dir=Path("out"), **flags)
+    assert any(message in str(problem) for problem in check(Task("task", (person,)), settings))
+
+
+def test_on_haxby_the_chains_agree_and_beat_voxel_means(run_app, real_data, tmp_path):
+    run_app(real_data / "haxby2001", tmp_path, *SOURCES)
+    assert table(tmp_path, "diagnostics")["r_hat"].max() <= 1.1
     scores = table(tmp_path, "scores").set_index("method")
     error, accuracy = scores["reconstruction_error"], scores["accuracy"]
     assert error["sources"] < error["voxels, naive Bayes"]

@@ -7,7 +7,7 @@ from sklearn.base import clone
 
 import boldscout
 from boldscout import InputError, TopographicSources
-from boldscout.derivatives.archive import read_archive, write_archive
+from boldscout.derivatives.archive import read_archive, write_scratch
 from boldscout.simulate.sources import simulate_matern_sources, simulate_sources
 
 BOTH = pytest.mark.parametrize("inference", ["mcmc", "variational"])
@@ -225,9 +225,9 @@ def test_without_the_hierarchy_subjects_are_fitted_alone(group):
 
 def test_threads_and_separate_jobs_give_the_same_bytes(group, tmp_path):
     model = quick("auto", n_iter=100, n_jobs=1)
-    choices = read_archive(write_archive(tmp_path / "k.npz", model.choose_n_sources(*group.data)))
+    choices = read_archive(write_scratch(tmp_path / "k.npz", model.choose_n_sources(*group.data)))
     chains = [model.run_chain(*group.data, index, choices=choices) for index in range(2)]
-    chains = read_archive(write_archive(tmp_path / "chains.npz", chains))
+    chains = read_archive(write_scratch(tmp_path / "chains.npz", chains))
     model.fit(*group.data, choices=choices, chains=chains).save(tmp_path / "jobs.npz")
     clone(model).set_params(n_jobs=2).fit(*group.data).save(tmp_path / "threads.npz")
     assert (tmp_path / "jobs.npz").read_bytes() == (tmp_path / "threads.npz").read_bytes()
@@ -262,6 +262,10 @@ def test_the_smallest_fits_are_finite(n_voxels, n_iter):
         ({"n_sources": "many"}, None, "n_sources is 'many'"),
         ({"n_sources": 1000}, None, "more than the 576 voxels"),
         ({"n_iter": 2.5}, None, "n_iter"),
+        ({"max_iter": 10}, None, "max_iter is 10"),
+        ({"priors": {"tau": 2}}, None, "published=True"),
+        ({"published": True, "priors": {"tau": 0}}, None, "positive number"),
+        ({"published": True, "noise": "student"}, None, "published model"),
         ({"inference": "em"}, None, "'mcmc' or 'variational'"),
         ({}, lambda y, x, r: (y * np.nan, x, r), "NaN"),
         ({}, lambda y, x, r: (y, x[1:], r), "47 rows"),

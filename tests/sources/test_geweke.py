@@ -3,10 +3,11 @@
 import numpy as np
 import pytest
 
-from boldscout.models.diagnostics import effective_sample_size
-from boldscout.models.sources.sampler import Chain
-from boldscout.models.sources.state import Prior, Scales
-from tests.sources.reference import Case
+from boldscout.models.sources.proposals import Proposals
+from boldscout.models.sources.region import Region
+from boldscout.models.sources.sampler import Chain, initial_state
+from boldscout.models.sources.state import Prior, Scales, Sources
+from tests.sources.reference import Case, assert_same_means
 
 N_SOURCES, N_CHANNELS, N_STEPS = 2, 2, 8000
 
@@ -28,8 +29,10 @@ def from_prior(rng, prior, information):
         many * variances[1],
         many * prior.free * spread,
     )
-    widths = rng.normal(prior.log_width, prior.log_width_variance**0.5, N_SOURCES)
-    group = np.c_[rng.uniform(prior.low, prior.high, (N_SOURCES, 3)), widths]
+    widths = rng.normal(prior.log_width, prior.log_width_variance**0.5, 40)
+    centres = np.c_[rng.uniform(prior.region.low, prior.region.high, (40, 3)), np.ones(40)]
+    inside = (centres @ prior.region.faces.T <= 0).all(axis=1) & (widths > prior.least_log_width)
+    group = np.c_[centres[:, :3], widths][inside][:N_SOURCES]
     own = (np.arange(rows) > 0)[:, None]
     geometry = group[:, None] + own * rng.normal(
         0, scales.geometry_spread**0.5, (N_SOURCES, rows, 4)
@@ -56,7 +59,7 @@ def watched(scales, geometry, weights, dispersion):
         *np.square(place[1] - place[0])[[0, 3]],
         np.square(height[1, 1] - height[0, 1]),
         *(scales.noise_precision[-1], scales.weight_variance[0], scales.weight_spread[1]),
-        *(*scales.geometry_spread[[0, 3]], dispersion[0]),
+        *(*scales.geometry_spread[[0, 3]], dispersion[0] * active[0]),
     ]
 
 
@@ -64,26 +67,27 @@ def watched(scales, geometry, weights, dispersion):
 def test_the_sampler_leaves_the_joint_distribution_alone(n_subjects):
     rng = np.random.default_rng(0)
     positions = np.c_[np.indices((4, 4)).reshape(2, -1).T - 1.5, np.zeros(16)]
-    box = np.array([2.0, 2.0, 0.0])
-    prior = Prior(-box, box, 0.1, n_subjects > 1, 0.25, 6, 6, 4, 1, 0.3, 6)
+    region = Region.around(positions[positions.sum(axis=1) < 2])
+    prior = Prior(region, 0.1, n_subjects > 1, 0.25, -0.3, 6, 6, 4, 1, 0.3, 6)
     information = rng.uniform(0.5, 1.5, (n_subjects, N_CHANNELS))
     independent = np.array([watched(*from_prior(rng, prior, information)) for _ in range(N_STEPS)])
 
     scales, geometry, weights, dispersion = from_prior(rng, prior, information)
     roots, targets = rng.uniform(0.5, 1.5, (n_subjects, 16)), np.zeros((n_subjects, N_CHANNELS, 16))
-    case = Case([positions] * n_subjects, roots, targets, information, prior, scales)
-    chain = Chain(case.statistics(), prior, scales, geometry, weights, dispersion, rng)
+    relative = rng.uniform(0.3, 1, targets.shape)
+    case = Case([positions] * n_subjects, roots, targets, relative, information, prior, scales)
+    statistics = case.statistics()
+    # The proposals favour two places, which only their density in the ratio can make up for.
+    favoured = Sources(geometry, np.full(weights.shape, 2.0), dispersion)
+    proposals = Proposals.around(favoured, statistics, prior, scales)
+    state = initial_state(Sources(geometry, weights, dispersion), scales, proposals, rng)
+    chain = Chain(statistics, prior, state)
     chain.steps[:] = 0.7
     successive = []
     for _ in range(N_STEPS):
         # New data leave a residual that is pure noise. Each subject has one full tile.
-        chain.residual[:] = rng.normal(size=targets.shape) / np.sqrt(scales.precision)[:, :, None]
+        precision = chain.scales.precision[:, :, None] * statistics.relative_precision
+        chain.residual[:] = rng.normal(size=targets.shape) / np.sqrt(precision)
         chain.advance(8)
-        successive.append(watched(scales, geometry, weights, chain.dispersion))
-
-    varies = independent.std(axis=0) > 0
-    independent, successive = independent[:, varies], np.array(successive)[:, varies]
-    sizes = effective_sample_size(successive[None])
-    error = np.sqrt(independent.var(axis=0) / N_STEPS + successive.var(axis=0) / sizes)
-    assert sizes.min() > 500
-    assert np.abs((independent.mean(axis=0) - successive.mean(axis=0)) / error).max() < 3.5
+        successive.append(watched(chain.scales, *vars(chain.sources).values()))
+    assert_same_means(independent, np.array(successive), least_size=500)

@@ -6,7 +6,7 @@ def ascend(
     geometry: Floats,
     weights: Floats,
     dispersion: Floats,
-    norm: Floats,
+    norms: Floats,
     curvature: Floats,
     log_bayes_factor: Floats,
     n_sweeps: int,

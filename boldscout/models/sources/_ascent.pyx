@@ -12,7 +12,7 @@ def ascend(
     double[:, :, ::1] geometry,  # in, out: (sources, 1 + subjects, 4)
     double[:, :, ::1] weights,  # in, out: their means, (sources, 1 + subjects, channels)
     const double[::1] dispersion,  # (sources,)
-    double[:, ::1] norm,  # out: each basis image's weighted sum of squares, (sources, subjects)
+    double[:, :, ::1] norms,  # out: a basis image's sum of squares, (sources, subjects, channels)
     double[:, :, ::1] curvature,  # out: of the likelihood over geometry, (sources, subjects, 4)
     double[::1] log_bayes_factor,  # out: of each source given the others, (sources,)
     int n_sweeps,
@@ -20,12 +20,12 @@ def ascend(
     """Give each source a Newton step, kept only if the bound rises, and then its best weights."""
     cdef double[:, ::1] proposal = np.empty((geometry.shape[1], N_GEOMETRY))
     cdef double[:, ::1] gradient = np.empty((field.n_subjects, N_GEOMETRY))
-    cdef double[::1] weighted_means = np.empty(field.n_channels)
+    cdef double[::1] moments = np.empty(2 * field.n_channels)
     cdef double[::1] damping = np.ones(geometry.shape[0])  # the share of a Newton step to try
     cdef double *source
     cdef double *mean
     cdef double candidate, gain
-    cdef int _, k, s
+    cdef int _, k, s, c
     with nogil:
         for _ in range(n_sweeps):
             for k in range(geometry.shape[0]):
@@ -35,8 +35,7 @@ def ascend(
                 field.update_weights(mean, NULL)
                 for s in range(field.n_subjects):
                     _gradient(
-                        field, s, source, mean, &weighted_means[0], &gradient[s, 0],
-                        &curvature[k, s, 0],
+                        field, s, source, mean, &moments[0], &gradient[s, 0], &curvature[k, s, 0]
                     )
                 _newton_step(
                     field, source, &gradient[0, 0], &curvature[k, 0, 0], damping[k], &proposal[0, 0]
@@ -53,23 +52,23 @@ def ascend(
                     damping[k] = max(0.4 * damping[k], 0.05)
                 field.take_out(mean)
                 for s in range(field.n_subjects):
-                    norm[k, s] = field.current[s].norm
+                    for c in range(field.n_channels):
+                        norms[k, s, c] = field.current[s].norms[c]
 
 
 cdef void _gradient(
-    Field field, int s, const double *geometry, const double *weights, double *weighted_means,
+    Field field, int s, const double *geometry, const double *weights, double *moments,
     double *gradient, double *curvature,
 ) noexcept nogil:
     cdef const double *subject = weights + (1 + s) * field.n_channels
-    cdef double second_moment = 0
+    cdef double *second_moments = moments + field.n_channels
     cdef int c
     for c in range(field.n_channels):
-        weighted_means[c] = field.precision[s, c] * subject[c]
-        second_moment += field.precision[s, c] * (subject[c] * subject[c] + field.variance[s, c])
+        moments[c] = field.precision[s, c] * subject[c]
+        second_moments[c] = field.precision[s, c] * (subject[c] * subject[c] + field.variance[s, c])
     tiles_gradient(
         &field.current[s], geometry + (1 + s) * N_GEOMETRY, &field.points[0, 0, 0],
-        &field.residual[0, 0, 0], field.n_channels, weighted_means, second_moment, gradient,
-        curvature,
+        &field.maps, moments, second_moments, gradient, curvature,
     )
 
 
@@ -94,7 +93,9 @@ cdef void _newton_step(
             group_linear += linear / (1 + spread * precision)
         group = _clip(group_linear / group_precision, geometry[j] - limit, geometry[j] + limit)
         proposal[j] = geometry[j] + damping * (group - geometry[j])
-        if j != LOG_WIDTH:
+        if j == LOG_WIDTH:
+            proposal[j] = max(proposal[j], field.least_log_width)
+        else:
             proposal[j] = _clip(proposal[j], field.low[j], field.high[j])
         for s in range(field.n_subjects):
             index = (1 + s) * N_GEOMETRY + j

@@ -3,16 +3,23 @@ cdef extern from "tiles.h" nogil:
         int *tiles
         float *values
         double *cross
+        double *norms
         double norm
         int count
 
+    ctypedef struct Maps:
+        float *residual
+        const float *relative
+        int n_channels
+        int n_weighted
+
     void tiles_place(Footprint *, const double *, const float *, const float *, long, int, int)
-    void tiles_project(Footprint *, float *, int)
-    void tiles_restore(Footprint *, float *, int, const double *)
-    void tiles_subtract(Footprint *, float *, int, const double *)
+    void tiles_project(Footprint *, const Maps *)
+    void tiles_restore(Footprint *, const Maps *, const double *)
+    void tiles_subtract(Footprint *, const Maps *, const double *)
     void tiles_gradient(
-        const Footprint *, const double *, const float *, const float *, int,
-        const double *, double, double *, double *,
+        const Footprint *, const double *, const float *, const Maps *,
+        const double *, const double *, double *, double *,
     )
 
 
@@ -25,10 +32,11 @@ cdef class Field:
     cdef const float[:, :, ::1] points
     cdef const float[:, ::1] bounds
     cdef const int[::1] first_tile
-    cdef float[:, :, ::1] residual
+    cdef Maps maps
     cdef const double[:, ::1] precision
     cdef const double[::1] weight_variance, weight_spread, geometry_spread, low, high
-    cdef double log_width, log_width_variance
+    cdef const double[:, ::1] faces
+    cdef double log_width, log_width_variance, least_log_width
     cdef double dispersion  # of the source in hand
     cdef int n_subjects, n_channels
     cdef bint hierarchical

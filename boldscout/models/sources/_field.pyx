@@ -24,7 +24,8 @@ def subtract(
     cdef const int[::1] first = voxels.first_tile
     cdef int[::1] tiles = np.empty(points.shape[0], np.intc)
     cdef float[:, ::1] values = np.empty((points.shape[0], points.shape[2]), np.float32)
-    cdef Footprint source = Footprint(&tiles[0], &values[0, 0], NULL, 0, 0)
+    cdef Footprint source = Footprint(&tiles[0], &values[0, 0], NULL, NULL, 0, 0)
+    cdef Maps maps = Maps(&residual[0, 0, 0], NULL, residual.shape[1], 0)
     cdef int k, s
     with nogil:
         for s in range(geometry.shape[1]):
@@ -33,26 +34,31 @@ def subtract(
                     &source, &geometry[k, s, 0], &points[0, 0, 0], &bounds[0, 0], bounds.shape[1],
                     first[s], first[s + 1],
                 )
-                tiles_subtract(&source, &residual[0, 0, 0], residual.shape[1], &weights[k, s, 0])
+                tiles_subtract(&source, &maps, &weights[k, s, 0])
 
 
 cdef class Field:
-    """Reads `voxels` and `prior`, follows changes to the arrays of `scales`, writes `residual`."""
+    """Reads `statistics` and `prior`, follows the arrays of `scales`, writes `residual`."""
 
-    def __init__(self, voxels, prior, scales, residual):
+    def __init__(self, statistics, prior, scales, float[:, :, ::1] residual):
+        cdef const float[:, :, ::1] relative = statistics.relative_precision
+        voxels = statistics.voxels
         self.points, self.bounds, self.first_tile = voxels.points, voxels.bounds, voxels.first_tile
-        self.low, self.high, self.hierarchical = prior.low, prior.high, prior.hierarchical
+        self.low, self.high, self.faces = prior.region.low, prior.region.high, prior.region.faces
+        self.hierarchical, self.least_log_width = prior.hierarchical, prior.least_log_width
         self.log_width, self.log_width_variance = prior.log_width, prior.log_width_variance
         self.precision, self.geometry_spread = scales.precision, scales.geometry_spread
         self.weight_variance, self.weight_spread = scales.weight_variance, scales.weight_spread
-        self.residual = residual
         self.n_subjects, self.n_channels = scales.precision.shape
+        self.maps = Maps(
+            &residual[0, 0, 0], &relative[0, 0, 0], self.n_channels, statistics.n_weighted
+        )
         self.variance = np.zeros((self.n_subjects, self.n_channels))
 
         cdef int[:, ::1] tiles = np.empty((2, len(residual)), np.intc)
         cdef float[:, :, ::1] values = np.empty((2, len(residual), residual.shape[2]), np.float32)
-        cdef double[:, :, ::1] cross = np.empty((2, self.n_subjects, self.n_channels))
-        self.buffers = tiles, values, cross
+        cdef double[:, :, :, ::1] sums = np.empty((2, self.n_subjects, 2, self.n_channels))
+        self.buffers = tiles, values, sums, residual, relative
         self.current = <Footprint *>PyMem_Malloc(2 * self.n_subjects * sizeof(Footprint))
         if self.current == NULL:
             raise MemoryError
@@ -62,7 +68,8 @@ cdef class Field:
             for s in range(self.n_subjects):
                 first = self.first_tile[s]
                 self.current[slot * self.n_subjects + s] = Footprint(
-                    &tiles[slot, first], &values[slot, first, 0], &cross[slot, s, 0], 0, 0
+                    &tiles[slot, first], &values[slot, first, 0],
+                    &sums[slot, s, 0, 0], &sums[slot, s, 1, 0], 0, 0,
                 )
 
     def __dealloc__(self):
@@ -88,7 +95,7 @@ cdef class Field:
 
     cdef void propose(self, int subject, const double *geometry) noexcept nogil:
         self.place(&self.proposed[subject], subject, geometry)
-        tiles_project(&self.proposed[subject], &self.residual[0, 0, 0], self.n_channels)
+        tiles_project(&self.proposed[subject], &self.maps)
 
     cdef void propose_all(self, const double *geometry) noexcept nogil:
         cdef int s
@@ -110,19 +117,13 @@ cdef class Field:
         cdef int s
         for s in range(self.n_subjects):
             self.place(&self.current[s], s, geometry + (1 + s) * N_GEOMETRY)
-            tiles_restore(
-                &self.current[s], &self.residual[0, 0, 0], self.n_channels,
-                weights + (1 + s) * self.n_channels,
-            )
+            tiles_restore(&self.current[s], &self.maps, weights + (1 + s) * self.n_channels)
 
     cdef void take_out(self, const double *weights) noexcept nogil:
         """Take the current source from the residual again."""
         cdef int s
         for s in range(self.n_subjects):
-            tiles_subtract(
-                &self.current[s], &self.residual[0, 0, 0], self.n_channels,
-                weights + (1 + s) * self.n_channels,
-            )
+            tiles_subtract(&self.current[s], &self.maps, weights + (1 + s) * self.n_channels)
 
     cdef double log_bayes_factor(self, const Footprint *sources) noexcept nogil:
         """The log Bayes factor of a source against none, with all its weights integrated out."""
@@ -133,7 +134,7 @@ cdef class Field:
         for c in range(self.n_channels):
             spread, group_precision, group_linear = self.dispersion * self.weight_spread[c], 0, 0
             for s in range(self.n_subjects):
-                precision = self.precision[s, c] * sources[s].norm
+                precision = self.precision[s, c] * sources[s].norms[c]
                 linear = self.precision[s, c] * sources[s].cross[c]
                 variance_ratio = 1 + spread * precision
                 shrinkage = 1 / variance_ratio
@@ -158,15 +159,15 @@ cdef class Field:
             group_precision, group_linear = 1 / self.weight_variance[c], 0
             for s in range(self.n_subjects):
                 shrinkage = self.precision[s, c]
-                shrinkage /= 1 + spread * self.precision[s, c] * self.current[s].norm
-                group_precision += shrinkage * self.current[s].norm
+                shrinkage /= 1 + spread * self.precision[s, c] * self.current[s].norms[c]
+                group_precision += shrinkage * self.current[s].norms[c]
                 group_linear += shrinkage * self.current[s].cross[c]
             weights[c] = group_linear / group_precision
             if noise != NULL:
                 weights[c] += noise[c] / sqrt(group_precision)
             for s in range(self.n_subjects):
                 index = (1 + s) * self.n_channels + c
-                shrinkage = 1 / (1 + spread * self.precision[s, c] * self.current[s].norm)
+                shrinkage = 1 / (1 + spread * self.precision[s, c] * self.current[s].norms[c])
                 linear = self.precision[s, c] * self.current[s].cross[c]
                 weights[index] = (weights[c] + spread * linear) * shrinkage
                 if noise != NULL:
@@ -176,9 +177,13 @@ cdef class Field:
 
     cdef double group_prior(self, const double *geometry) noexcept nogil:
         """Log density, up to a constant, of the group's centre and width."""
+        cdef const double *face
         cdef int j
-        for j in range(LOG_WIDTH):
-            if not self.low[j] <= geometry[j] <= self.high[j]:
+        if geometry[LOG_WIDTH] < self.least_log_width:
+            return -INFINITY
+        for j in range(self.faces.shape[0]):
+            face = &self.faces[j, 0]
+            if face[0] * geometry[0] + face[1] * geometry[1] + face[2] * geometry[2] > -face[3]:
                 return -INFINITY
         return -0.5 * (geometry[LOG_WIDTH] - self.log_width) ** 2 / self.log_width_variance
 

@@ -1,25 +1,112 @@
-"""Give the sources of all draws the same numbers, and judge the chains without any numbers."""
+"""Give the sources of all draws the same numbers, and judge whether the chains agree."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, fields
+from typing import Self
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
 
 from boldscout.arrays import Booleans, Floats
-from boldscout.models.diagnostics import effective_sample_size, r_hat
+from boldscout.models.diagnostics import R_HAT_LIMIT, effective_sample_size, r_hat
 from boldscout.models.sources.state import Draws
+from boldscout.models.sources.statistics import Space
 
+#: A source is stable if the chains agree on it, and it is in this share of the draws.
+STABLE_PRESENCE = 0.9
+#: From this presence, a source is drawn and counts in comparisons, even if it is not stable.
+LIKELY_PRESENCE = 0.5
 _LEAST_SIMILARITY = 0.5  # the cosine between two sources' maps at which they count as the same
+_N_WATCHED = 10  # the strongest sources, at whose voxels the chains' maps are compared
+
+#: Each source's weighted sum of squares, from (sources, rows, 4) and (sources, rows, channels).
+Strength = Callable[[Floats, Floats], Floats]
 
 
-def pool(chains: Sequence[Draws]) -> Draws:
-    return Draws(
-        *map(np.concatenate, zip(*(vars(chain).values() for chain in chains), strict=True))
-    )
+@dataclass(frozen=True, eq=False)
+class Aligned:
+    """Draws whose sources match those of a reference, the strongest first."""
+
+    draws: Draws
+    geometry: Floats  #: (sources, 1 + subjects, 4) of the reference
+    weights: Floats  #: (sources, 1 + subjects, channels)
+    present: Booleans  #: (draws, sources)
+    source_r_hat: Floats  #: (sources,); NaN without chains
+    diagnostics: dict[str, tuple[float, float]]  #: the worst R-hat and effective sample size
+
+    @classmethod
+    def of_chains(
+        cls, chains: Sequence[Draws], space: Space, strength: Strength, reference: int | None = None
+    ) -> Self:
+        """Match to the pooled draw `reference`, or to the median of draws that match the best."""
+        draws = Draws(
+            *(np.concatenate([getattr(chain, f.name) for chain in chains]) for f in fields(Draws))
+        )
+        best = draws.misfit.argmin() if reference is None else reference
+        geometry, weights = draws.geometry[best].copy(), draws.weights[best].copy()
+        strengths = strength(geometry, weights)
+        present = _align(draws, geometry, weights, strengths, space.n_dimensions)
+        if reference is None:
+            for source in np.flatnonzero(present.any(axis=0)):
+                geometry[source] = np.median(draws.geometry[present[:, source], source], axis=0)
+                weights[source] = np.median(draws.weights[present[:, source], source], axis=0)
+            strengths = strength(geometry, weights)
+            present = _align(draws, geometry, weights, strengths, space.n_dimensions)
+        watched = np.argsort(-strengths * present.mean(axis=0), kind="stable")[:_N_WATCHED]
+        points = [
+            canvas.tiling.nearest(geometry[watched, 1 + subject, :3])
+            for subject, canvas in enumerate(space.canvases)
+        ]
+        diagnostics = _diagnose(draws, len(chains), np.stack(points, axis=1))
+        source_r_hat = _source_r_hat(draws, weights, present, len(chains))
+        return cls(draws, geometry, weights, present, source_r_hat, diagnostics).sorted(strengths)
+
+    @property
+    def stable(self) -> Booleans:
+        return is_stable(self.present.mean(axis=0), self.source_r_hat)
+
+    @property
+    def agree(self) -> bool:
+        """On all that is label-free, and on the strongest of the sources that are surely there."""
+        sure = self.present.mean(axis=0) >= STABLE_PRESENCE
+        values = [value for value, _ in self.diagnostics.values()]
+        return not any(
+            value > R_HAT_LIMIT for value in (*values, *self.source_r_hat[sure][:_N_WATCHED])
+        )
+
+    def sorted(self, strengths: Floats) -> Self:
+        order = np.argsort(-strengths * self.present.mean(axis=0), kind="stable")
+        draws = self.draws
+        return type(self)(
+            Draws(
+                draws.geometry[:, order],
+                draws.weights[:, order],
+                draws.noise_precision,
+                draws.misfit,
+            ),
+            self.geometry[order],
+            self.weights[order],
+            self.present[:, order],
+            self.source_r_hat[order],
+            self.diagnostics,
+        )
 
 
-def align(
+def is_stable(presence: Floats, source_r_hat: Floats) -> Booleans:
+    return (presence >= STABLE_PRESENCE) & ~(source_r_hat > R_HAT_LIMIT)
+
+
+def cosines(first: Floats, second: Floats, n_dimensions: int) -> Floats:
+    """Between the basis images of two (sources, 4) geometries, in unbounded space."""
+    variances = np.exp(2 * first[:, None, 3]), np.exp(2 * second[:, 3])
+    product, total = np.multiply(*variances), np.add(*variances)
+    sizes: Floats = (2 * np.sqrt(product) / total) ** (n_dimensions / 2)
+    centres: Floats = np.exp(-cdist(first[:, :3], second[:, :3], "sqeuclidean") / (2 * total))
+    return sizes * centres
+
+
+def _align(
     draws: Draws, geometry: Floats, weights: Floats, importance: Floats, n_dimensions: int
 ) -> Booleans:
     """Reorder each draw, in place, to match reference sources. Returns where each is present."""
@@ -40,16 +127,16 @@ def _patterns(weights: Floats) -> Floats:
     return patterns
 
 
-def cosines(first: Floats, second: Floats, n_dimensions: int) -> Floats:
-    """Between the basis images of two (sources, 4) geometries, in unbounded space."""
-    variances = np.exp(2 * first[:, None, 3]), np.exp(2 * second[:, 3])
-    product, total = np.multiply(*variances), np.add(*variances)
-    sizes: Floats = (2 * np.sqrt(product) / total) ** (n_dimensions / 2)
-    centres: Floats = np.exp(-cdist(first[:, :3], second[:, :3], "sqeuclidean") / (2 * total))
-    return sizes * centres
+def _source_r_hat(draws: Draws, weights: Floats, present: Booleans, n_chains: int) -> Floats:
+    """(sources,) the worst of centre, width and height. Absence ranks below every value."""
+    subjects = draws.weights[:, :, 1:].reshape(*present.shape, -1)
+    values = np.dstack([draws.geometry[:, :, 0], np.sum(subjects * _patterns(weights), axis=2)])
+    values = np.where(present[:, :, None], values, values.min() - 1)
+    worst: Floats = np.fmax.reduce(r_hat(values.reshape(n_chains, -1, *values.shape[1:])), axis=1)
+    return worst
 
 
-def diagnose(draws: Draws, n_chains: int, points: Floats) -> dict[str, tuple[float, float]]:
+def _diagnose(draws: Draws, n_chains: int, points: Floats) -> dict[str, tuple[float, float]]:
     """The worst R-hat and effective sample size of each kind of label-free quantity.
 
     Each subject's map of the first channel is watched at `points`, (points, subjects, 3).

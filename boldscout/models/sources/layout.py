@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -19,11 +20,12 @@ _THINNEST = 0.01  # in voxel spacings; along a thinner axis the voxels count as 
 
 @dataclass(frozen=True, eq=False)
 class Frame:
-    """A rotation and one scale for all axes, so that what is round stays round."""
+    """A rotation and a scale. Without `stretch`, what is round stays round."""
 
     origin: Floats  #: (dimensions,)
     axes: Floats  #: (dimensions, 3), orthonormal columns, then zeros for axes without extent
     spacing: float  #: the usual distance from a voxel to the nearest other
+    stretch: Floats | float = 1.0  #: (3,) a further scale for each axis
 
     @classmethod
     def around(cls, coords: Sequence[Floats]) -> Self:
@@ -37,11 +39,19 @@ class Frame:
         axes = principal[:, extended] if oblique else np.eye(len(origin))[:, upright]
         return cls(origin, np.pad(axes, [(0, 0), (0, 3 - axes.shape[1])]), spacing)
 
+    def unit_cube(self, coords: Floats) -> Self:
+        """A frame in which `coords` span 0 to 1 along each axis that has an extent."""
+        positions = self.inward(coords)
+        extent = self.spacing * np.ptp(positions, axis=0)
+        side = float(np.exp(np.log(extent[extent > 0]).mean()))
+        stretch = np.where(extent > 0, extent / side, 1)
+        return type(self)(self.outward(positions.min(axis=0)), self.axes, side, stretch)
+
     def inward(self, coords: Floats) -> Floats:
-        return (coords - self.origin) @ self.axes / self.spacing
+        return (coords - self.origin) @ self.axes / (self.spacing * self.stretch)
 
     def outward(self, positions: Floats) -> Floats:
-        return self.origin + self.spacing * positions @ self.axes.T
+        return self.origin + self.spacing * self.stretch * positions @ self.axes.T
 
 
 def _spacing(coords: Floats) -> float:
@@ -73,6 +83,13 @@ class Tiling:
                 half = LANES * -(-len(part) // (2 * LANES))
                 pending += [part[:half], part[half:]]
         return cls(positions, order)
+
+    @cached_property
+    def neighbours(self) -> Integers:
+        """(1 + 2 × dimensions, voxels) each voxel and those nearest to it."""
+        count = min(1 + 2 * int(self.positions.any(axis=0).sum()), len(self.positions))
+        points = self.positions.round(4)
+        return np.ascontiguousarray(KDTree(points).query(points, k=count)[1].T, np.int32)
 
     def nearest(self, points: Floats) -> Floats:
         """The position of the voxel that is closest to each point."""

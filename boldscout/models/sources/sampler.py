@@ -1,89 +1,143 @@
 """One Markov chain: sweeps over the sources in Cython, and Gibbs draws of the scales between."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from copy import deepcopy
+from dataclasses import dataclass
 
 import numpy as np
 
 from boldscout.arrays import Floats
 from boldscout.models.parallel import checkpoint
 from boldscout.models.sources._field import Field
-from boldscout.models.sources._sampler import N_UNIFORMS, sweep
-from boldscout.models.sources.state import Draws, Prior, Scales, squared_deviations
+from boldscout.models.sources._sampler import N_NORMALS, N_UNIFORMS, Jumps, sweep
+from boldscout.models.sources.proposals import Proposals
+from boldscout.models.sources.state import (
+    BLOCKS_A_REFRESH,
+    Draws,
+    Prior,
+    Scales,
+    Sources,
+    blocks_of,
+    squared_deviations,
+    tuning_rate,
+)
 from boldscout.models.sources.statistics import Statistics
 
-_SWEEPS_A_BLOCK = 10  # between two Gibbs draws of the scales
-_MOST_DRAWS = 250  # kept from each chain, evenly spaced
-_BLOCKS_A_REFRESH = 25  # rounding errors build up in the float32 residual
 _FIRST_STEP = 0.1  # of a centre, in widths, before tuning
+_N_SNAPSHOTS = 4  # states, in each stretch of a chain, whose sources become proposals
+
+
+@dataclass(frozen=True, eq=False)
+class ChainState:
+    """All that it takes to run a chain on."""
+
+    sources: Sources
+    scales: Scales
+    steps: Floats  #: (sources, 1 + subjects)
+    candidates: Proposals  #: from its variational start
+    visited: list[Proposals]  #: from its last stretch
+    seed: int
+
+
+@dataclass(frozen=True, eq=False)
+class ChainDraws(Draws):
+    """The second half of a chain, and where it ended."""
+
+    state: ChainState
+    n_sweeps: int
+
+
+def initial_state(
+    sources: Sources, scales: Scales, candidates: Proposals, rng: np.random.Generator
+) -> ChainState:
+    steps = np.full(sources.geometry.shape[:2], _FIRST_STEP)
+    return ChainState(sources, scales, steps, candidates, [], int(rng.integers(2**63)))
 
 
 class Chain:
-    """The state of a chain. It changes the arrays that it starts from."""
+    """The steps and the proposals adapt only in sweeps that end up in the discarded first half."""
 
-    def __init__(
-        self,
-        statistics: Statistics,
-        prior: Prior,
-        scales: Scales,
-        geometry: Floats,
-        weights: Floats,
-        dispersion: Floats,
-        rng: np.random.Generator,
-    ) -> None:
-        self.statistics, self.prior, self.scales, self.rng = statistics, prior, scales, rng
-        self.geometry, self.weights, self.dispersion = geometry, weights, dispersion
-        self.active = np.array(weights.any(axis=(1, 2)), np.uint8)
-        self.steps = np.full(geometry.shape[:2], _FIRST_STEP)
-        self.residual = statistics.residual(geometry, weights)
-        self.field = Field(statistics.voxels, prior, scales, self.residual)
+    def __init__(self, statistics: Statistics, prior: Prior, state: ChainState) -> None:
+        state = deepcopy(state)
+        self.statistics, self.prior, self.rng = statistics, prior, np.random.default_rng(state.seed)
+        self.sources, self.scales, self.steps = state.sources, state.scales, state.steps
+        self.candidates = state.candidates
+        self.active = np.array(self.sources.weights.any(axis=(1, 2)), np.uint8)
+        self.residual = statistics.residual(self.sources.geometry, self.sources.weights)
+        self.field = Field(statistics, prior, self.scales, self.residual)
+        self._propose_from([self.candidates])
+
+    def run(self, n_sweeps: int, report: Callable[[int], None]) -> ChainDraws:
+        """Adapt over the first half of the sweeps, and keep draws from the second."""
+        _, visited = self._stretch(n_sweeps // 2, report, adapting=True)
+        self._propose_from([self.candidates, *visited])
+        return self._sample(n_sweeps - n_sweeps // 2, n_sweeps, report)
+
+    def run_on(
+        self, chains: Sequence[ChainDraws], n_sweeps: int, report: Callable[[int], None]
+    ) -> ChainDraws:
+        """Keep draws from further sweeps, with proposals from wherever any of `chains` has been."""
+        visited = [part for chain in chains for part in chain.state.visited]
+        self._propose_from([self.candidates, *visited])
+        return self._sample(n_sweeps, chains[0].n_sweeps + n_sweeps, report)
 
     def advance(self, n_sweeps: int, tuning: float = 0.0) -> Floats:
         """Draw the share of active sources, the sources and the scales. Returns the misfit."""
-        rng, (n_sources, n_rows, _) = self.rng, self.geometry.shape
+        rng, sources, (n_sources, n_rows) = self.rng, self.sources, self.steps.shape
         n_active = int(self.active.sum())
         odds = rng.standard_gamma(1 + n_active) / rng.standard_gamma(1 + n_sources - n_active)
         sweep(
             self.field,
-            self.geometry,
-            self.weights,
+            self._jumps,
+            sources.geometry,
+            sources.weights,
             self.active,
             self.steps,
-            self.dispersion,
+            sources.dispersion,
             np.log(odds),
             tuning,
             rng.random((n_sweeps, n_sources, N_UNIFORMS + n_rows)),
-            rng.standard_normal((n_sweeps, *self.geometry.shape)),
-            rng.standard_normal((n_sweeps, *self.weights.shape)),
+            rng.standard_normal((n_sweeps, n_sources, N_NORMALS, 4 * n_rows + 1)),
+            rng.standard_normal((n_sweeps, *sources.weights.shape)),
         )
         misfit, active = self.statistics.misfit(self.residual), self.active > 0
         self.scales.update_noise(self.statistics, self.prior, misfit, self._gamma)
-        weights, geometry = squared_deviations(self.weights), squared_deviations(self.geometry)
+        weights, geometry = map(squared_deviations, (sources.weights, sources.geometry))
         self.scales.update_spreads(
-            self.prior, weights[active], geometry[active], self.dispersion[active], self._gamma
+            self.prior, weights[active], geometry[active], sources.dispersion[active], self._gamma
         )
-        self.dispersion = self.scales.dispersion(self.prior, weights, active, self._gamma)
+        sources.dispersion[:] = self.scales.dispersion(self.prior, weights, active, self._gamma)
         return misfit
 
-    def run(self, n_iter: int, report: Callable[[int], None]) -> Draws:
-        """Tune the steps over the first half of the sweeps, and keep draws from the second."""
-        block = int(np.clip(n_iter // 100, 1, _SWEEPS_A_BLOCK))
-        n_blocks = -(-n_iter // block)
-        burn_in = n_blocks // 2
-        thinning = -(-(n_blocks - burn_in) // _MOST_DRAWS)
-        kept = []
-        for index in range(n_blocks):
+    def _sample(self, n_sweeps: int, total: int, report: Callable[[int], None]) -> ChainDraws:
+        draws, visited = self._stretch(n_sweeps, report, adapting=False)
+        seed = int(self.rng.integers(2**63))
+        state = ChainState(self.sources, self.scales, self.steps, self.candidates, visited, seed)
+        geometry, weights, noise_precision, misfit = map(np.array, zip(*draws, strict=True))
+        return ChainDraws(geometry, weights, noise_precision, misfit, state, total)
+
+    def _stretch(
+        self, n_sweeps: int, report: Callable[[int], None], adapting: bool
+    ) -> tuple[list[tuple[Floats, ...]], list[Proposals]]:
+        """Returns the draws, and proposals around a few evenly spaced states."""
+        blocks, sources = blocks_of(n_sweeps), self.sources
+        draws: list[tuple[Floats, ...]] = []
+        visited: list[Proposals] = []
+        for index, (length, kept) in enumerate(blocks):
             checkpoint()
-            n_sweeps = min(block, n_iter - index * block)
-            misfit = self.advance(
-                n_sweeps, 0.02 + 0.3 / (1 + index) ** 0.5 if index < burn_in else 0
-            )
-            if index >= burn_in and (n_blocks - 1 - index) % thinning == 0:
-                sources = self.geometry.astype(np.float32), self.weights.astype(np.float32)
-                kept.append((*sources, self.scales.noise_precision.copy(), misfit.sum()))
-            if (index + 1) % _BLOCKS_A_REFRESH == 0:
-                self.residual[:] = self.statistics.residual(self.geometry, self.weights)
-            report(n_sweeps)
-        return Draws(*map(np.array, zip(*kept, strict=True)))
+            misfit = self.advance(length, adapting * tuning_rate(index))
+            if kept and not adapting:
+                arrays = sources.geometry.astype(np.float32), sources.weights.astype(np.float32)
+                draws.append((*arrays, self.scales.noise_precision.copy(), misfit.sum()))
+            if (index + 1) * _N_SNAPSHOTS // len(blocks) > len(visited):
+                visited.append(Proposals.around(sources, self.statistics, self.prior, self.scales))
+            if (index + 1) % BLOCKS_A_REFRESH == 0:
+                self.residual[:] = self.statistics.residual(sources.geometry, sources.weights)
+            report(length)
+        return draws, visited
+
+    def _propose_from(self, parts: Sequence[Proposals]) -> None:
+        self._jumps = Jumps(Proposals.mixture(parts, self.prior, self.scales), self.prior)
 
     def _gamma(self, shape: float | Floats, rate: float | Floats) -> Floats:
         draws: Floats = self.rng.standard_gamma(shape, np.shape(rate)) / rate

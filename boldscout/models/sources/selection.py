@@ -41,7 +41,7 @@ def choose_n_sources(
     labels = [_fold_labels(subject) for subject in subjects]
     n_folds = max(int(label.max()) for label in labels) + 1
     if n_folds == 0:
-        fit = VariationalFit(summarise(subjects, space), prior, space.positions, rng)
+        fit = VariationalFit(summarise(subjects, space), prior, space, rng)
         supported = _supported(fit, sizes)
         return Choice(min(candidates or [supported], key=lambda size: abs(size - supported)))
     streams = rng.spawn(n_folds)
@@ -83,7 +83,7 @@ class _Fold:
     ) -> None:
         pairs = list(zip(subjects, held_out, strict=True))
         statistics = summarise([subject.take(~held) for subject, held in pairs], space)
-        self.fit = VariationalFit(statistics, prior, space.positions, rng)
+        self.fit = VariationalFit(statistics, prior, space, rng)
         self.total, self.grams, self.crosses = 0.0, [], []
         for (subject, held), canvas, deviations in zip(
             pairs, space.canvases, statistics.deviations, strict=True
@@ -98,9 +98,7 @@ class _Fold:
         """The fall in the held-out images' squared error, in units of each voxel's noise."""
         self.fit.grow_and_prune(n_sources, surplus=1, rounds=2)
         statistics = self.fit.statistics
-        fitted = np.split(
-            statistics.targets - self.fit.residual, statistics.voxels.first_tile[1:-1]
-        )
+        fitted = statistics.by_subject(statistics.targets - self.fit.residual)
         return sum(
             float(np.sum(maps * (2 * cross - gram @ maps)))
             for maps, gram, cross in zip(fitted, self.grams, self.crosses, strict=True)

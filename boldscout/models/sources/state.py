@@ -1,13 +1,20 @@
-"""The prior, and the scales that both the sampler and the variational fit learn."""
+"""The prior, and the parameters that the samplers and the variational fit learn."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+from scipy.special import ndtr
 
 from boldscout.arrays import Booleans, Floats
+from boldscout.models.sources.region import Region
 from boldscout.models.sources.statistics import Statistics
+
+BLOCKS_A_REFRESH = 25  # of a chain's float32 residual, in which rounding errors build up
+_SWEEPS_A_BLOCK = 10  # at most, between two draws of the scales
+_FEWEST_BLOCKS = 50  # a short chain gets shorter blocks, and so still has draws to keep
+_MOST_DRAWS = 250  # kept from each chain, evenly spaced
 
 #: Turns the shape and rate of a precision's gamma posterior into a draw, or into its mean.
 Estimate = Callable[[float | Floats, float | Floats], Floats]
@@ -17,11 +24,12 @@ Estimate = Callable[[float | Floats, float | Floats], Floats]
 class Prior:
     """Lengths are in voxel spacings; weights are in noise deviations of a voxel's own estimate."""
 
-    low: Floats  #: (3,) the box in which centres are uniform
-    high: Floats
+    region: Region  #: in which centres are uniform
     log_width: float
     hierarchical: bool
     log_width_variance: float = 0.75**2
+    #: A narrower source would see one voxel, and so have no centre, width or height to tell.
+    least_log_width: float = float(np.log(0.7))
     #: Every learned precision has a gamma prior of this shape, and one of the rates below.
     shape: float = 0.5
     noise_rate: float = 1e-6
@@ -34,19 +42,20 @@ class Prior:
     @classmethod
     def over(cls, positions: Floats, hierarchical: bool) -> Self:
         """The median width is midway, in logs, between a voxel and an eighth of the whole."""
-        low, high = positions.min(axis=0), positions.max(axis=0)
-        margin = 0.5 * (high > low)
-        widest = max(float(np.max(high - low)) / 8, 1.0)
-        return cls(low - margin, high + margin, float(np.log(widest)) / 2, hierarchical)
+        widest = max(float(np.ptp(positions, axis=0).max()) / 8, 1.0)
+        return cls(Region.around(positions), float(np.log(widest)) / 2, hierarchical)
 
     @property
-    def n_dimensions(self) -> int:
-        return int(np.sum(self.high > self.low))
+    def log_normaliser(self) -> float:
+        """Of the group's centre and log width, whose density is exp(-z² / 2) over this."""
+        deviation = np.sqrt(self.log_width_variance)
+        mass = ndtr((self.log_width - self.least_log_width) / deviation)
+        return float(self.region.log_volume + np.log(np.sqrt(2 * np.pi) * deviation * mass))
 
     @property
     def free(self) -> Floats:
         """(4,) 1 for each of x, y, z and log width that can vary."""
-        return np.append(self.high > self.low, True).astype(float)
+        return np.append(self.region.high > self.region.low, True).astype(float)
 
 
 @dataclass(eq=False)
@@ -122,6 +131,34 @@ def squared_deviations(values: Floats) -> Floats:
     deviations = values.copy()
     deviations[:, 1:] -= values[:, :1]
     return deviations**2
+
+
+@dataclass(frozen=True, eq=False)
+class Sources:
+    geometry: Floats  #: (sources, 1 + subjects, 4)
+    weights: Floats  #: (sources, 1 + subjects, channels), 0 where a source is idle
+    dispersion: Floats  #: (sources,)
+
+    def active(self) -> Self:
+        """A copy without the idle sources."""
+        chosen = self.weights.any(axis=(1, 2))
+        return type(self)(self.geometry[chosen], self.weights[chosen], self.dispersion[chosen])
+
+
+def blocks_of(n_sweeps: int) -> list[tuple[int, bool]]:
+    """Split a stretch of a chain: the sweeps in each block, and whether its last state is kept."""
+    size = int(np.clip(n_sweeps // _FEWEST_BLOCKS, 1, _SWEEPS_A_BLOCK))
+    starts = range(0, n_sweeps, size)
+    thinning = -(-len(starts) // _MOST_DRAWS)
+    return [
+        (min(size, n_sweeps - start), (len(starts) - 1 - index) % thinning == 0)
+        for index, start in enumerate(starts)
+    ]
+
+
+def tuning_rate(block: int) -> float:
+    """How far one acceptance or rejection moves a log step size during burn-in."""
+    return float(0.02 + 0.3 / np.sqrt(1 + block))
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,7 +7,7 @@ signals are uncorrelated. A source's weights then separate into one scalar probl
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -24,22 +24,35 @@ _FAINTEST_NOISE = 1e-3  # of the signal's root mean square: float32 sums resolve
 class Space:
     """Where the subjects' voxels are. Subjects with the same coordinates share the work."""
 
-    def __init__(self, coords: Sequence[Floats]) -> None:
+    def __init__(self, coords: Sequence[Floats], frame: Frame) -> None:
         distinct = {points.tobytes(): points for points in coords}
-        self.frame = Frame.around(list(distinct.values()))
+        self.frame, self.subject_coords = frame, coords
+        self.n_dimensions = int(frame.axes.any(axis=0).sum())
         canvases = {
             key: Canvas(Tiling.of(self.frame.inward(points))) for key, points in distinct.items()
         }
-        probes = {key: probe_sources(canvas) for key, canvas in canvases.items()}
         self.canvases = [canvases[points.tobytes()] for points in coords]
-        self.probes = [probes[points.tobytes()] for points in coords]
         self.shared = len(distinct) == 1
         #: The voxels that any subject has.
         self.coords = coords[0] if self.shared else np.unique(np.concatenate(coords), axis=0)
         self.positions = self.frame.inward(self.coords)
 
+    @classmethod
+    def of(cls, coords: Sequence[Floats]) -> Self:
+        """In voxel spacings."""
+        return cls(coords, Frame.around(list({part.tobytes(): part for part in coords}.values())))
+
+    def canvas_of(self, row: int) -> Canvas:
+        """Row 0 is the group, and row 1 the first subject."""
+        return self.canvases[row - 1] if row else self._group_canvas
+
     @cached_property
-    def group_canvas(self) -> Canvas:
+    def probes(self) -> list[Floats]:
+        distinct = {canvas: probe_sources(canvas) for canvas in dict.fromkeys(self.canvases)}
+        return [distinct[canvas] for canvas in self.canvases]
+
+    @cached_property
+    def _group_canvas(self) -> Canvas:
         return self.canvases[0] if self.shared else Canvas(Tiling.of(self.positions))
 
 
@@ -47,6 +60,8 @@ class Space:
 class Statistics:
     voxels: Voxels
     targets: Floats  #: (tiles, channels, 16) least-squares maps over each voxel's noise deviation
+    #: (tiles, channels, 16) the noise's share of their variance; the rest is discrepancy.
+    relative_precision: Floats
     information: Floats  #: (subjects, channels) their precision, were the noise precision 1
     scatter: Floats  #: (subjects,) the sum of squares that no map could explain
     n_values: Floats  #: (subjects,) images × voxels
@@ -55,9 +70,18 @@ class Statistics:
     deviations: list[Floats]  #: (voxels,) for each subject, in the data's units
     unit: float  #: a usual noise deviation, in the data's units
 
+    @cached_property
+    def n_weighted(self) -> int:
+        """No channel after this many has a discrepancy."""
+        weighted = (self.relative_precision != 1).any(axis=(0, 2))
+        return int(np.flatnonzero(weighted).max(initial=-1)) + 1
+
+    def by_subject(self, tiles: Floats) -> list[Floats]:
+        return np.split(tiles, self.voxels.first_tile[1:-1])
+
     def misfit(self, residual: Floats) -> Floats:
-        """(subjects,) the residual sum of squares of the maps."""
-        squares = np.einsum("tcl,tcl->tc", residual, residual)
+        """(subjects,) the weighted residual sum of squares of the maps."""
+        squares = np.einsum("tcl,tcl->tc", residual * self.relative_precision, residual)
         totals = np.add.reduceat(squares, self.voxels.first_tile[:-1], dtype=float)
         misfit: Floats = (totals * self.information).sum(axis=1)
         return misfit
@@ -90,9 +114,11 @@ def summarise(subjects: Sequence[Subject], space: Space) -> Statistics:
     unit = float(np.median([np.median(d[np.isfinite(d)]) for d in (f.deviations for f in fits)]))
     tilings = [canvas.tiling for canvas in space.canvases]
     inflations = np.array([fit.inflation for fit in fits])
+    targets = np.concatenate([t.pack(part) for t, part in zip(tilings, maps, strict=True)])
     return Statistics(
         voxels=Voxels.of(tilings, [unit / fit.deviations for fit in fits]),
-        targets=np.concatenate([t.pack(part) for t, part in zip(tilings, maps, strict=True)]),
+        targets=targets,
+        relative_precision=np.ones_like(targets),
         information=np.array([_information(s.design @ mixing) for s in subjects])
         / inflations[:, None],
         scatter=np.array([fit.scatter for fit in fits]) / inflations,

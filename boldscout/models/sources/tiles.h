@@ -3,6 +3,8 @@
    points    (tiles, 4, 16)         x, y, z and the square root of each voxel's noise precision
    bounds    (6, all tiles)         the lowest x, y, z of each tile, then the highest
    residual  (tiles, channels, 16)  already multiplied by that square root, as `values` is
+   relative  (tiles, channels, 16)  each value's precision, relative to that of the noise alone.
+                                    It is read only in the first `n_weighted` channels
    geometry  (4)                    x, y, z and the log of the width */
 #ifndef BOLDSCOUT_TILES_H
 #define BOLDSCOUT_TILES_H
@@ -23,9 +25,16 @@ typedef struct {
     int *tiles;     /* the tiles that the source reaches */
     float *values;  /* (count, 16) its value at their voxels */
     double *cross;  /* (channels) its inner product with the residual */
-    double norm;    /* its inner product with itself */
+    double *norms;  /* (channels) its inner product with itself */
+    double norm;    /* the same where the relative precision is 1 */
     int count;
 } Footprint;
+
+typedef struct {
+    float *residual;
+    const float *relative;
+    int n_channels, n_weighted;
+} Maps;
 
 SIMD_INLINE float gap(float x, float low, float high) {
     float outside = low - x > x - high ? low - x : x - high;
@@ -94,86 +103,106 @@ KERNEL tiles_place(Footprint *source, const double *geometry, const float *point
     source->norm = simd_sum16(norm);
 }
 
-SIMD_INLINE void exchange_block(Footprint *source, float *residual, long n_channels, int first,
-                                const int width, const double *weights, float sign,
-                                const int add, const int project) {
-    const float *values = source->values;
+SIMD_INLINE void exchange_block(Footprint *source, const Maps *maps, int first, const int width,
+                                const double *weights, float sign, const int add,
+                                const int project, const int weighted) {
+    const float *values = source->values, *relative = maps->relative;
+    float *residual = maps->residual;
     const int *tiles = source->tiles, count = source->count;
-    float sums[BLOCK][LANES], scale[BLOCK];
+    const long n_channels = maps->n_channels;
+    float sums[BLOCK][LANES], squares[BLOCK][LANES], scale[BLOCK];
     UNROLLED(c, width) {
         scale[c] = add ? sign * weights[first + c] : 0;
-        EACH_LANE(i, LANES) sums[c][i] = 0;
+        EACH_LANE(i, LANES) sums[c][i] = squares[c][i] = 0;
     }
     for (int t = 0; t < count; t++, values += LANES) {
-        float *tile = residual + (tiles[t] * n_channels + first) * LANES;
+        const long start = (tiles[t] * n_channels + first) * LANES;
+        float *tile = residual + start;
         UNROLLED(c, width) EACH_LANE(i, LANES) {
             float value = values[i], remainder = tile[c * LANES + i];
+            float scaled = weighted ? value * relative[start + c * LANES + i] : value;
             if (add) tile[c * LANES + i] = remainder += scale[c] * value;
-            if (project) sums[c][i] += remainder * value;
+            if (project) sums[c][i] += remainder * scaled;
+            if (weighted) squares[c][i] += value * scaled;
         }
     }
-    if (project) UNROLLED(c, width) source->cross[first + c] = simd_sum16(sums[c]);
+    if (project) UNROLLED(c, width) {
+        source->cross[first + c] = simd_sum16(sums[c]);
+        source->norms[first + c] = weighted ? simd_sum16(squares[c]) : source->norm;
+    }
 }
 
-SIMD_INLINE void exchange(Footprint *source, float *residual, int n_channels,
-                          const double *weights, float sign, const int add, const int project) {
+SIMD_INLINE void exchange(Footprint *source, const Maps *maps, const double *weights, float sign,
+                          const int add, const int project) {
     int c = 0;
-    for (; c + BLOCK <= n_channels; c += BLOCK)
-        exchange_block(source, residual, n_channels, c, BLOCK, weights, sign, add, project);
-    for (; c < n_channels; c++)
-        exchange_block(source, residual, n_channels, c, 1, weights, sign, add, project);
+    /* A weighted channel has two sums, so half as many fit in the registers. */
+    for (; project && c < maps->n_weighted && c + BLOCK / 2 <= maps->n_channels; c += BLOCK / 2)
+        exchange_block(source, maps, c, BLOCK / 2, weights, sign, add, project, 1);
+    for (; project && c < maps->n_weighted; c++)
+        exchange_block(source, maps, c, 1, weights, sign, add, project, 1);
+    for (; c + BLOCK <= maps->n_channels; c += BLOCK)
+        exchange_block(source, maps, c, BLOCK, weights, sign, add, project, 0);
+    for (; c < maps->n_channels; c++)
+        exchange_block(source, maps, c, 1, weights, sign, add, project, 0);
 }
 
-/* Fill in `cross`. */
-KERNEL tiles_project(Footprint *source, float *residual, int n_channels) {
-    exchange(source, residual, n_channels, NULL, 0, 0, 1);
-}
+/* Fill in `cross` and `norms`. */
+KERNEL tiles_project(Footprint *source, const Maps *maps) { exchange(source, maps, NULL, 0, 0, 1); }
 
-/* Give the weighted source back to the residual, then fill in `cross`. */
-KERNEL tiles_restore(Footprint *source, float *residual, int n_channels,
-                   const double *weights) {
-    exchange(source, residual, n_channels, weights, 1, 1, 1);
+/* Give the weighted source back to the residual, then fill in `cross` and `norms`. */
+KERNEL tiles_restore(Footprint *source, const Maps *maps, const double *weights) {
+    exchange(source, maps, weights, 1, 1, 1);
 }
 
 /* Take the weighted source from the residual. */
-KERNEL tiles_subtract(Footprint *source, float *residual, int n_channels,
-                   const double *weights) {
-    exchange(source, residual, n_channels, weights, -1, 1, 0);
+KERNEL tiles_subtract(Footprint *source, const Maps *maps, const double *weights) {
+    exchange(source, maps, weights, -1, 1, 0);
 }
 
-/* The gradient over `geometry` of sum(weighted_means · residual * f - second_moment * f² / 2),
+/* The gradient over `geometry` of the sum over channels and voxels of
+   relative × (weighted_means × residual × f - second_moments × f² / 2),
    and the diagonal of its Gauss-Newton curvature, less what a change of height can take up. */
-KERNEL tiles_gradient(const Footprint *source, const double *geometry,
-                   const float *points, const float *residual, int n_channels,
-                   const double *weighted_means, double second_moment, double *gradient,
-                   double *curvature) {
+KERNEL tiles_gradient(const Footprint *source, const double *geometry, const float *points,
+                      const Maps *maps, const double *weighted_means, const double *second_moments,
+                      double *gradient, double *curvature) {
     const float x = geometry[0], y = geometry[1], z = geometry[2], inverse = exp(-2 * geometry[3]);
     float slopes[4][LANES] = {{0}}, squares[4][LANES] = {{0}}, shared[4][LANES] = {{0}};
+    double norm = 1e-30, unweighted = 0;
+    for (int c = 0; c < maps->n_channels; c++) {
+        norm += second_moments[c] * source->norms[c];
+        if (c >= maps->n_weighted) unweighted += second_moments[c];
+    }
     for (long t = 0; t < source->count; t++) {
+        const long start = (long)source->tiles[t] * maps->n_channels * LANES;
         const float *tile = points + (long)source->tiles[t] * 4 * LANES;
-        const float *remainder = residual + (long)source->tiles[t] * n_channels * LANES;
+        const float *remainder = maps->residual + start, *relative = maps->relative + start;
         const float *value = source->values + t * LANES;
-        float error[LANES], offsets[4][LANES];
+        float linear[LANES], moment[LANES], offsets[4][LANES];
         EACH_LANE(i, LANES) {
             float dx = tile[i] - x, dy = tile[LANES + i] - y, dz = tile[2 * LANES + i] - z;
             offsets[0][i] = dx, offsets[1][i] = dy, offsets[2][i] = dz;
             offsets[3][i] = dx * dx + dy * dy + dz * dz;
-            error[i] = (float)-second_moment * value[i];
+            linear[i] = 0, moment[i] = unweighted;
         }
-        for (long c = 0; c < n_channels; c++)
-            EACH_LANE(i, LANES) error[i] += (float)weighted_means[c] * remainder[c * LANES + i];
+        long c = 0;
+        for (; c < maps->n_weighted; c++) EACH_LANE(i, LANES) {
+            const long cell = c * LANES + i;
+            linear[i] += (float)weighted_means[c] * relative[cell] * remainder[cell];
+            moment[i] += (float)second_moments[c] * relative[cell];
+        }
+        for (; c < maps->n_channels; c++)
+            EACH_LANE(i, LANES) linear[i] += (float)weighted_means[c] * remainder[c * LANES + i];
         UNROLLED(j, 4) EACH_LANE(i, LANES) {
-            float change = inverse * value[i] * offsets[j][i];
-            slopes[j][i] += error[i] * change;
-            squares[j][i] += change * change;
-            shared[j][i] += change * value[i];
+            float change = inverse * value[i] * offsets[j][i], scaled = moment[i] * change;
+            slopes[j][i] += linear[i] * change - scaled * value[i];
+            squares[j][i] += scaled * change;
+            shared[j][i] += scaled * value[i];
         }
     }
     for (int j = 0; j < 4; j++) {
         double overlap = simd_sum16(shared[j]);
-        double net = simd_sum16(squares[j]) - overlap * overlap / (source->norm + 1e-30);
         gradient[j] = simd_sum16(slopes[j]);
-        curvature[j] = second_moment * fmax(net, 0);
+        curvature[j] = fmax(simd_sum16(squares[j]) - overlap * overlap / norm, 0);
     }
 }
 

@@ -4,6 +4,8 @@ The approximation is a product over sources. Within a source, the group's and th
 are jointly Gaussian; centres and widths sit at their optimum, with Laplace's variance.
 """
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.special import expit
 
@@ -12,10 +14,13 @@ from boldscout.models.parallel import checkpoint
 from boldscout.models.sources._ascent import ascend
 from boldscout.models.sources._field import Field
 from boldscout.models.sources.alignment import cosines
-from boldscout.models.sources.state import Draws, Prior, Scales, squared_deviations
-from boldscout.models.sources.statistics import Statistics
+from boldscout.models.sources.discrepancy import discrepancy_variance
+from boldscout.models.sources.laplace import GaussianHierarchy, geometry_variances
+from boldscout.models.sources.state import Draws, Prior, Scales, Sources, squared_deviations
+from boldscout.models.sources.statistics import Space, Statistics
 
 _CYCLES = 3  # of growing and pruning
+_KEPT = 7 / 8  # of the sources, from one cycle to the next
 _SWEEPS_A_ROUND = 4  # over the sources, between two updates of the scales
 _TOLERANCE = 0.02  # the change in log likelihood, for each source in a round, at which a fit stops
 _SHORTLIST = 8  # candidates that are scored anew together
@@ -26,12 +31,12 @@ class VariationalFit:
     """A set of sources that can grow, shrink and settle."""
 
     def __init__(
-        self, statistics: Statistics, prior: Prior, positions: Floats, rng: np.random.Generator
+        self, statistics: Statistics, prior: Prior, space: Space, rng: np.random.Generator
     ) -> None:
-        self.statistics, self.prior, self.positions, self.rng = statistics, prior, positions, rng
+        self.statistics, self.prior, self.space, self.rng = statistics, prior, space, rng
         self.scales = Scales.initial(statistics, prior)
         self.residual = statistics.targets.copy()
-        self.field = Field(statistics.voxels, prior, self.scales, self.residual)
+        self.field = Field(statistics, prior, self.scales, self.residual)
         n_subjects, n_channels = statistics.information.shape
         self.geometry = np.empty((0, 1 + n_subjects, 4))
         self.weights = np.empty((0, 1 + n_subjects, n_channels))
@@ -44,8 +49,16 @@ class VariationalFit:
     def __len__(self) -> int:
         return len(self.geometry)
 
+    def sources(self) -> Sources:
+        return Sources(self.geometry.copy(), self.weights.copy(), self.dispersion.copy())
+
     def fit(self, n_sources: int) -> None:
+        """Each cycle starts without the widest sources, since one may stand for several."""
         for _ in range(_CYCLES):
+            if len(self):
+                self._keep(self.geometry[:, 0, 3].argsort().argsort() < int(len(self) * _KEPT))
+                self.optimise(rounds=2)
+            self._stale_at = 0
             self.grow_and_prune(n_sources, surplus=2 + n_sources // 4, rounds=10)
         self.optimise(rounds=50)
 
@@ -76,12 +89,34 @@ class VariationalFit:
             if abs(self.scales.noise_precision @ (previous - misfit)) / 2 < _TOLERANCE * len(self):
                 break
 
+    def update_discrepancy(self) -> None:
+        """Estimate the discrepancy from what the present sources leave."""
+        statistics, parts = self.statistics, []
+        scales = np.sqrt(self.scales.precision * statistics.inflation[:, None], dtype=np.float32)
+        fitted, left = map(
+            statistics.by_subject, (statistics.targets - self.residual, self.residual)
+        )
+        for subject, (canvas, scale) in enumerate(zip(self.space.canvases, scales, strict=True)):
+            tiling = canvas.tiling
+            variance = discrepancy_variance(
+                scale[:, None] * tiling.unpack(fitted[subject]),
+                scale[:, None] * tiling.unpack(left[subject]),
+                tiling.neighbours,
+                statistics.inflation[subject],
+            )
+            parts.append(1 / (1 + tiling.pack(variance)))
+        self.statistics = replace(statistics, relative_precision=np.concatenate(parts))
+        self.field = Field(self.statistics, self.prior, self.scales, self.residual)
+
     def log_odds(self) -> Floats:
         """Of each source against none, with its centre and width integrated out."""
         prior, spread = self.prior, self.scales.geometry_spread
         group = self._geometry_variances().group
-        extent = np.append((prior.high - prior.low) ** 2 / (2 * np.pi), prior.log_width_variance)
         free, varies = prior.free > 0, spread > 0
+        sides = prior.region.high - prior.region.low
+        filled = np.exp(prior.region.log_volume) / np.prod(sides[free[:3]])
+        sides *= filled ** (1 / self.space.n_dimensions)
+        extent = np.append(sides**2 / (2 * np.pi), prior.log_width_variance)
         cost = np.log(extent[free] / group[:, free]).clip(min=0).sum(axis=1)
         cost += (self.geometry[:, 0, 3] - prior.log_width) ** 2 / prior.log_width_variance
         cost += np.log1p(spread * self._curvature).sum(axis=(1, 2))
@@ -111,7 +146,7 @@ class VariationalFit:
     def _unique_log_odds(self) -> Floats:
         """`log_odds`, less the share of each source's evidence that the others could take over."""
         group = self.geometry[:, 0]
-        overlap = cosines(group, group, self.prior.n_dimensions) + 1e-3 * np.eye(len(self))
+        overlap = cosines(group, group, self.space.n_dimensions) + 1e-3 * np.eye(len(self))
         shared = 1 - 1 / np.diag(np.linalg.inv(overlap))
         unique: Floats = self.log_odds() - shared * self._log_bayes_factor.clip(min=0)
         return unique
@@ -125,14 +160,15 @@ class VariationalFit:
 
     def _sweep(self, n_sweeps: int, first: int = 0) -> None:
         count, n_subjects = len(self) - first, len(self.scales.precision)
-        self._norm, self._log_bayes_factor = np.empty((count, n_subjects)), np.empty(count)
+        self._norms = np.empty((count, *self.scales.precision.shape))
+        self._log_bayes_factor = np.empty(count)
         self._curvature = np.empty((count, n_subjects, 4))
         ascend(
             self.field,
             self.geometry[first:],
             self.weights[first:],
             self.dispersion[first:],
-            self._norm,
+            self._norms,
             self._curvature,
             self._log_bayes_factor,
             n_sweeps,
@@ -141,7 +177,7 @@ class VariationalFit:
     def _update_scales(self, misfit: Floats) -> None:
         weights, geometry = self._weight_variances(), self._geometry_variances()
         posterior_variance = np.einsum(
-            "ksc,ks,sc->s", weights.subject, self._norm, self.statistics.information
+            "ksc,ksc,sc->s", weights.subject, self._norms, self.statistics.information
         )
         self.scales.update_noise(
             self.statistics, self.prior, misfit + posterior_variance, np.divide
@@ -155,15 +191,13 @@ class VariationalFit:
             self.prior, squares, np.ones(len(self), bool), np.divide
         )
 
-    def _weight_variances(self) -> "_Variances":
-        precision = self._norm[:, :, None] * self.scales.precision
+    def _weight_variances(self) -> GaussianHierarchy:
+        precision = self._norms * self.scales.precision
         spread = self.dispersion[:, None, None] * self.scales.weight_spread
-        return _Variances(precision, spread, self.scales.weight_variance)
+        return GaussianHierarchy(precision, spread, self.scales.weight_variance)
 
-    def _geometry_variances(self) -> "_Variances":
-        uniform = np.maximum((self.prior.high - self.prior.low) ** 2 / 12, 1e-12)
-        variance = np.append(uniform, self.prior.log_width_variance)
-        return _Variances(self._curvature, self.scales.geometry_spread, variance)
+    def _geometry_variances(self) -> GaussianHierarchy:
+        return geometry_variances(self._curvature, self.prior, self.scales)
 
     def _best_candidate(self) -> Floats:
         """Scores mostly fall as sources are added, so only the best few are brought up to date."""
@@ -182,34 +216,17 @@ class VariationalFit:
 
     def _random_candidates(self) -> Floats:
         """Sources of 1, 2, 4... voxels in width, each size dense enough to cover the voxels."""
-        n_voxels, n_dimensions = len(self.positions), self.prior.n_dimensions
+        n_voxels, n_dimensions = len(self.space.positions), self.space.n_dimensions
         parts = []
-        for octave in range(1 + int(np.log2(max(np.max(self.prior.high - self.prior.low) / 5, 1)))):
+        for octave in range(
+            1 + int(np.log2(max(np.max(self.prior.region.high - self.prior.region.low) / 5, 1)))
+        ):
             count = max(int(n_voxels / 2 ** (1 + octave * n_dimensions)), _FEWEST_CANDIDATES)
-            centres = self.positions[self.rng.choice(n_voxels, count, replace=count > n_voxels)]
+            centres = self.space.positions[
+                self.rng.choice(n_voxels, count, replace=count > n_voxels)
+            ]
             parts.append(np.c_[centres, np.full(count, octave * np.log(2))])
         return np.concatenate(parts)
-
-
-class _Variances:
-    """The posterior spread of a group's value and of subjects' values that scatter about it."""
-
-    def __init__(self, precision: Floats, spread: Floats, prior_variance: Floats) -> None:
-        """`precision`, (sources, subjects, values), is what each subject's data has."""
-        self._shrinkage = 1 / (1 + spread * precision)
-        self._given_group = spread * self._shrinkage
-        self.group = 1 / (1 / prior_variance + (precision * self._shrinkage).sum(axis=1))
-        group = self.group[:, None]
-        self.subject = self._given_group + self._shrinkage**2 * group
-        difference = self._given_group + (1 - self._shrinkage) ** 2 * group
-        self.of_deviations = np.concatenate([group, difference], axis=1)
-
-    def draw(self, rng: np.random.Generator, count: int) -> Floats:
-        noise = rng.standard_normal((count, *self.of_deviations.shape))
-        noise[:, :, 0] *= np.sqrt(self.group)
-        noise[:, :, 1:] *= np.sqrt(self._given_group)
-        noise[:, :, 1:] += self._shrinkage * noise[:, :, :1]
-        return noise
 
 
 def ladder(largest: int) -> list[int]:

@@ -7,7 +7,6 @@ from typing import Any
 from boldscout.derivatives.effects import effect_files
 from boldscout.derivatives.names import common_space, subject_file
 from boldscout.errors import warn
-from boldscout.evaluation.source_maps import CONFIDENCE
 from boldscout.geometry import Geometry
 from boldscout.glm.contrasts import task_contrasts
 from boldscout.inputs.images import count_volumes, load_image
@@ -15,18 +14,16 @@ from boldscout.inputs.study import Participant, Task
 from boldscout.models.sources import TopographicSources
 from boldscout.models.sources.selection import MOST_SOURCES
 from boldscout.workflows.analyses.sources import steps
+from boldscout.workflows.analyses.sources.methods import PAPER, methods_text
 from boldscout.workflows.analyses.sources.outputs import TRIALS
-from boldscout.workflows.analyses.sources.spec import SourcesSettings
+from boldscout.workflows.analyses.sources.spec import SourcesSettings, chosen_priors
 from boldscout.workflows.engine.graph import Graph, Step
 
-#: Of each chain, unless --n-iter is given.
-_DEFAULT_SWEEPS = 2000
-#: Each fold of the scores gets one chain this long: a mean needs fewer draws than an interval.
-_FOLD_SWEEPS = 600
-_PAPER = (
-    "Gershman SJ, Blei DM, Pereira F, Norman KA (2011). A topographic latent source model for fMRI "
-    "data. NeuroImage 57, 89-100."
-)
+#: Of each chain, unless --n-iter is given: the default's first round, and the paper's number.
+_SWEEPS = {"default": 2000, "published": 5000}
+#: Each fold of the scores gets one chain this long. A mean needs fewer draws than an interval, and
+#: the paper's estimates settled after 2,000 sweeps.
+_FOLD_SWEEPS = {"default": 600, "published": 2000}
 
 
 def init_participant_wf(participant: Participant, settings: SourcesSettings) -> Graph:
@@ -59,8 +56,10 @@ def init_participant_wf(participant: Participant, settings: SourcesSettings) -> 
 
 def init_group_wf(task: Task, settings: SourcesSettings) -> Graph:
     graph, root, people = Graph("sources"), settings.output_dir, task.participants
-    parameters = _parameters(settings, hierarchical=common_space(task) is not None)
-    if len(people) > 1 and not parameters["hierarchical"]:
+    aligned, wanted = common_space(task) is not None, settings.source_hierarchy == "auto"
+    parameters = _parameters(settings, hierarchical=aligned and wanted)
+    graph.decide("hierarchical", aligned and wanted and len(people) > 1, common_space=aligned)
+    if len(people) > 1 and wanted and not aligned:
         warn(
             f"The participants of task {task.name} are in no common space, so their sources are "
             "fitted one by one. For a group's sources, give T1w images or --derivatives."
@@ -83,8 +82,10 @@ def init_group_wf(task: Task, settings: SourcesSettings) -> Graph:
 
     # A step gets only the parameters that bear on it, so that more chains leave the rest cached.
     one_chain = parameters | {"n_chains": 1}
-    no_chain = one_chain | {"inference": "variational", "n_iter": 1}
-    brief_chain = one_chain | {"n_iter": min(parameters["n_iter"], _FOLD_SWEEPS)}
+    no_chain = one_chain | {"inference": "mcmc", "n_iter": 1, "priors": None}
+    fold_sweeps = min(parameters["n_iter"], _FOLD_SWEEPS[_kind(settings)])
+    brief_chain = one_chain | {"n_iter": fold_sweeps, "max_iter": fold_sweeps}
+    quickest = brief_chain if settings.as_published else no_chain | {"inference": "variational"}
     for_folds = {"mem_gb": threads * one_fit, "threads": threads}
     chosen = add("number", steps.choose, no_chain, **for_folds).output("choices")
     chains = [
@@ -92,17 +93,26 @@ def init_group_wf(task: Task, settings: SourcesSettings) -> Graph:
         for index in range(parameters["n_chains"] if parameters["inference"] == "mcmc" else 0)
     ]
     scores = add("scores", steps.score, brief_chain, chosen=chosen, **for_folds)
+    curves = add(
+        "curves",
+        steps.score_numbers,
+        quickest | {"hierarchical": aligned},
+        chosen=chosen,
+        **for_folds,
+    )
     results = add(
         "results",
         steps.write_results,
         parameters,
         mem_gb=one_fit + 8e-9 * n_cells * n_maps,
+        threads=threads,
         chosen=chosen,
         chains=[chain.output("chain") for chain in chains],
         contrasts=task_contrasts(task, settings.contrast),
+        t_maps=[effect_files(root, person).contrasts for person in people],
     )
-    graph.publish(scores, results)
-    graph.describe(_methods(parameters, len(people)), _PAPER)
+    graph.publish(scores, curves, results)
+    graph.describe(methods_text(parameters, len(people), task.modulators), PAPER)
     return graph
 
 
@@ -111,34 +121,14 @@ def _parameters(settings: SourcesSettings, hierarchical: bool) -> dict[str, Any]
         "n_sources": tuple(sorted(set(settings.n_components))) or "auto",
         "hierarchical": hierarchical,
         "inference": settings.source_inference,
-        "n_iter": settings.n_iter or _DEFAULT_SWEEPS,
+        "n_iter": settings.n_iter or _SWEEPS[_kind(settings)],
         "n_chains": settings.n_chains or TopographicSources().n_chains,
         "noise": settings.source_noise,
         "random_state": settings.random_seed,
+        "published": settings.as_published,
+        "priors": chosen_priors(settings) or None,
     }
 
 
-def _methods(parameters: dict[str, Any], n_people: int) -> str:
-    noise = "Student-t" if parameters["noise"] == "student" else "Gaussian"
-    sentences = [
-        "Trial images were modelled as sums of radial sources whose weights depend on the "
-        f"condition (Gershman et al., 2011), with {noise} noise whose variance differs over voxels."
-    ]
-    if n_people > 1:
-        sentences.append(
-            "Each participant's centres, widths and weights scattered about the group's."
-            if parameters["hierarchical"]
-            else "Participants were fitted one by one."
-        )
-    sentences.append(
-        f"The posterior was sampled by {parameters['n_chains']} Markov chains of "
-        f"{parameters['n_iter']:,} sweeps, of which the first half were discarded."
-        if parameters["inference"] == "mcmc"
-        else "The posterior was approximated variationally."
-    )
-    sentences.append(
-        f"Contrast maps were thresholded at a posterior probability of {CONFIDENCE}. "
-        "Where conditions recurred in several runs, reconstruction, decoding and reproducibility "
-        "were scored by leaving out one run at a time, beside voxel, SVD and ICA baselines."
-    )
-    return " ".join(sentences)
+def _kind(settings: SourcesSettings) -> str:
+    return "published" if settings.as_published else "default"

@@ -1,0 +1,52 @@
+"""The studies of the sources' benchmarks, taken through the command line once for each process."""
+
+import atexit
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+from functools import cache
+from pathlib import Path
+
+from benchmarks.harness import real_data, timed
+from boldscout.inputs.study import Participant
+from boldscout.simulate.study import simulate_study
+from boldscout.workflows.analyses.sources.outputs import TRIALS
+from boldscout.workflows.analyses.sources.steps import SourceInput, Trials
+
+DEMO = "demo, simulated"
+
+
+@cache
+def prepared(name: str) -> tuple[Path, Path]:
+    """The study, and an output folder that holds its participant level."""
+    folder = Path(tempfile.mkdtemp())
+    atexit.register(shutil.rmtree, folder)
+    study = simulate_study(folder / "study") if name == DEMO else real_data(name)
+    _run(study, folder / "out", "participant")
+    return study, folder / "out"
+
+
+def run_group_level(name: str) -> tuple[Path, float, float]:
+    """The output folder, the seconds on one core, and the peak memory in GB."""
+    study, out = prepared(name)
+    return out, *timed(lambda: _run(study, out, "group"))
+
+
+def trials_of(name: str) -> Trials:
+    """Those of a study with one participant."""
+    out = prepared(name)[1]
+    trials, mask = (next(out.rglob(f"*{end}")) for end in (TRIALS, "analysed_mask.nii.gz"))
+    return Trials([SourceInput(Participant("", ""), trials, mask)])
+
+
+def _run(study: Path, out: Path, level: str) -> float:
+    words = [study, out, level, "--analysis", "sources", "--nprocs", 1, "--skip-bids-validation"]
+    command = [sys.executable, "-m", "boldscout.bids_app", *map(str, words)]
+    process = subprocess.Popen(command, stdout=subprocess.DEVNULL)
+    _, status, usage = os.wait4(process.pid, 0)
+    process.returncode = os.waitstatus_to_exitcode(status)
+    if process.returncode:
+        raise subprocess.CalledProcessError(process.returncode, command)
+    return usage.ru_maxrss * 1024 / 1e9
