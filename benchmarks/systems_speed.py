@@ -20,8 +20,7 @@ from boldscout.models.systems.binary import Binary
 from boldscout.models.systems.family import Family, State
 from boldscout.models.systems.graded import Graded
 from boldscout.models.systems.hierarchy import Hierarchy
-from boldscout.models.systems.intake import admit_group
-from boldscout.models.systems.pilot import new_graded
+from boldscout.models.systems.intake import validate_group
 from boldscout.models.systems.search import seed
 from boldscout.models.systems.spaces import unit_rows
 from boldscout.simulate.systems import simulate_systems
@@ -74,8 +73,8 @@ def _reference_seconds(family: Family, state: State) -> float:
     total = 0.0
     for at, log_weights in enumerate(state.log_weights):
         if isinstance(family, Graded):
-            directions = 0.7 * unit_rows(family.sweep(state).signals[at])[0]
-            arguments = (state.local.data.voxels[at].astype(float), directions, log_weights)
+            directions = 0.7 * unit_rows(family.data.sweep(state, 1).signals[at])[0]
+            arguments = (family.data.voxels[at].astype(float), directions, log_weights)
             total += timed(lambda own=arguments: reference.graded_sweep(*own), 3)[0]
         elif isinstance(family, Binary):
             signals, evidence = family.signals[at], state.local.evidence[at][:, :N_CONDITIONS]
@@ -88,7 +87,7 @@ def _reference_seconds(family: Family, state: State) -> float:
 
 def _sweep(family: Binary | Graded, state: State) -> object:
     if isinstance(family, Graded):
-        return family.sweep(state)
+        return family.data.sweep(state, THREADS)
     return [family.sweep(state, at) for at in range(N_SUBJECTS)]
 
 
@@ -103,8 +102,10 @@ def _time_in_turn(family: Binary | Graded, state: State) -> tuple[float, float, 
 
 
 def _iteration(response: str, n_voxels: int, sgemm_rate: float) -> list[object]:
-    subjects = [own.subject for own in admit_group(_simulate(response, n_voxels)[0], None, None)[1]]
-    make = Binary if response == "binary" else new_graded
+    subjects = [
+        own.subject for own in validate_group(_simulate(response, n_voxels)[0], None, None)[1]
+    ]
+    make = Binary if response == "binary" else Graded.of
     family = make(subjects, np.ones(N_SUBJECTS), Hierarchy(100, 5), 1)
     state = seed(family, N_SYSTEMS, np.random.default_rng(0))
     for _ in range(5):

@@ -10,7 +10,7 @@ import pytest
 import boldscout
 from boldscout import evaluation, preprocess, workflows
 
-REWORKED = {"FunctionalSystems", "ActivationBlobs"}
+REWORKED = {"ActivationBlobs"}
 PUBLIC = [
     member
     for module in (boldscout, evaluation, preprocess, workflows)

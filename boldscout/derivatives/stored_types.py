@@ -35,16 +35,27 @@ STORED_TYPES = (
         "contrast_map", "derivatives.effects:ContrastMap", "derivatives.effects:ContrastMap"
     ),
     # Systems
-    StoredType("systems_atlas", "models.systems.mapping:Atlas", "models.systems.mapping:Atlas"),
+    StoredType(
+        "systems_atlas",
+        "models.systems.mapping:FittedSystems",
+        "models.systems.mapping:Atlas",
+        renamed={"certainty": "precision", "worth": "tempering"},
+    ),
     StoredType(
         "systems_group_noise",
-        "models.systems.mapping:GroupNoise",
+        "models.systems.legacy:GroupNoise",
         "models.systems.mapping:GroupNoise",
     ),
     StoredType(
         "systems_hierarchy",
         "models.systems.hierarchy:Hierarchy",
         "models.systems.hierarchy:Hierarchy",
+    ),
+    StoredType(
+        "systems_restart",
+        "models.systems.restarts:Restart",
+        "models.systems.restarts:Restart",
+        renamed={"places": "whitened_means"},
     ),
     # Networks
     StoredType(

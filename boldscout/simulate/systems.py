@@ -53,6 +53,8 @@ def simulate_systems(
     smoothness: float = 0.0,
     correlation: float = 0.0,
     random_state: int | None = 0,
+    continuum: bool = False,
+    n_repeats: int = 1,
 ) -> SimulatedSystems:
     """Stimuli come in categories of eight, and a system has a Beta(0.5, 0.7) level for each.
 
@@ -71,6 +73,15 @@ def simulate_systems(
         The FWHM, in voxels, of the noise on a cubic grid whose voxels are in C order.
     correlation : float
         The correlation between the noise of consecutive volumes, or conditions for effects.
+    continuum : bool
+        Draw each voxel's profile from a Gaussian with the mean and covariance of the systems'
+        profiles, so that there are no gaps. `labels` then holds the nearest of them.
+    n_repeats : int
+        Above 1, give effects as (repeats, voxels, conditions), whose mean is as precise as one map.
+
+    Returns
+    -------
+    SimulatedSystems
     """
     if response not in ("binary", "graded") or (
         isinstance(strength, str) and strength not in STRENGTHS
@@ -95,6 +106,11 @@ def simulate_systems(
     for hrf_peak, stream in zip(hrf_peaks, generator.spawn(n_subjects), strict=True):
         labels.append(stream.choice(n_systems, n_voxels, p=stream.dirichlet(100 * group_weights)))
         own = profiles[labels[-1]]
+        if continuum:
+            centre = group_weights @ profiles
+            mixes = stream.standard_normal((n_voxels, n_systems)) * np.sqrt(group_weights)
+            own = centre + mixes @ (profiles - centre)
+            labels[-1] = np.argmax(own @ profiles.T - np.vecdot(profiles, profiles) / 2, axis=1)
         own = (
             stream.random(own.shape) < own
             if response == "binary"
@@ -108,8 +124,10 @@ def simulate_systems(
             ]
             subjects.append(runs)
         else:
-            noise = _noise(n_voxels, n_conditions, smoothness, correlation, stream)
-            subjects.append(responses[-1] + EFFECT_ERROR * noise)
+            shape = (n_voxels, n_conditions, smoothness, correlation)
+            noise = np.array([_noise(*shape, stream) for _ in range(n_repeats)])
+            repeats = responses[-1] + EFFECT_ERROR * np.sqrt(n_repeats) * noise
+            subjects.append(repeats if n_repeats > 1 else repeats[0])
     return SimulatedSystems(
         subjects, conditions, profiles, categories, labels, responses, hrf_peaks
     )

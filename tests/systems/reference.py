@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 from scipy.special import gammaln, log_ndtr, logsumexp
 
-from boldscout.models.systems.alignment import AMPLITUDE_DOF
+from boldscout.models.systems.angular import AMPLITUDE_DOF
 
 _LOG_GAPS = np.linspace(np.log(1e-4), np.log(2), 4001)
 
@@ -39,10 +39,10 @@ def graded_sweep(voxels, directions, offsets):
     cosines = voxels @ directions.T
     value, slope = score(cosines, voxels.shape[1])
     probabilities, evidence = _normalise(value + offsets)
-    pulls = probabilities * slope
-    agreement = pulls * cosines
-    sums = (probabilities.sum(axis=0), agreement.sum(axis=0), pulls.T @ voxels)
-    return (evidence, agreement.sum(axis=1), *sums), (probabilities, pulls)
+    weights = probabilities * slope
+    projection = weights * cosines
+    sums = (probabilities.sum(axis=0), projection.sum(axis=0), weights.T @ voxels)
+    return (evidence, projection.sum(axis=1), *sums), (probabilities, weights)
 
 
 def binary_sweep(evidence, on, off, log_weights, sessions):

@@ -109,6 +109,9 @@ def test_data_frames_are_aligned_by_name(graded):
         [np.repeat(np.eye(6, dtype=int), 40, axis=0)],
         [np.hstack([EFFECTS, EFFECTS])],
         [-np.abs(EFFECTS)],
+        [np.array([EFFECTS] * 2)],
+        [np.array([EFFECTS, EFFECTS + 1]), EFFECTS[None]],
+        [np.array([EFFECTS[:2], EFFECTS[2:4]])],
     ],
     ids=[
         "one voxel",
@@ -120,12 +123,17 @@ def test_data_frames_are_aligned_by_name(graded):
         "no noise",
         "repeated columns",
         "negative",
+        "equal repeats",
+        "repeats that differ by a constant",
+        "repeats of two voxels",
     ],
 )
 @pytest.mark.filterwarnings("error::RuntimeWarning")
 def test_degenerate_data_give_finite_results(subjects, response):
-    model = FunctionalSystems(response, stimulus_clusters=True, n_restarts=1).fit(subjects)
-    results = [model.free_energy_, model.profiles_, model.profile_sd_, *model.responses_]
+    model = FunctionalSystems(response, stimulus_clusters=True, n_restarts=1)
+    model.fit(subjects, positions=[np.ones((own.shape[-2], 3)).cumsum(axis=0) for own in subjects])
+    results = [model.axes_, model.axis_reliability_, *model.probabilities_]
+    results += [model.free_energy_, model.profiles_, model.profile_sd_, *model.responses_]
     assert all(np.isfinite(result).all() for result in results)
     assert_allclose(model.predict_proba(subjects[0]).sum(axis=1), 1)
 
@@ -153,6 +161,11 @@ def test_too_few_steps_give_a_warning():
         ([EFFECTS, pd.DataFrame(EFFECTS)], {}, "conditions="),
         ([EFFECTS], {"neighbours": [None, None]}, "2 entries for 1 subjects"),
         ([EFFECTS], {"neighbours": [[[0, 30]]]}, "among its 30 voxels"),
+        ([EFFECTS[None, None]], {}, r"\(repeats, voxels, conditions\)"),
+        ([[pd.DataFrame(EFFECTS), pd.DataFrame(EFFECTS).iloc[:, ::-1]]], {}, "differ in their col"),
+        ([EFFECTS] * 2, {"positions": EFFECTS[:, :3]}, "for each of the 2 subjects"),
+        ([EFFECTS], {"positions": [EFFECTS[:, :2]]}, r"shape \(30, 3\), and has shape \(30, 2\)"),
+        ([EFFECTS], {"positions": [EFFECTS[:, :3] * np.nan]}, "finite numbers"),
     ],
 )
 def test_bad_input(subjects, keywords, message):
@@ -175,6 +188,8 @@ def test_bad_runs_and_newcomers(binary_runs, graded_fit):
         {"response": "soft"},
         {"n_restarts": 0},
         {"n_restarts": 1.5},
+        {"n_systems": 0},
+        {"n_systems": 31},
         {"alpha": -1},
         {"gamma": np.nan},
     ],

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import logsumexp, softmax
 
 from boldscout.models.systems import _graded
-from boldscout.models.systems.alignment import AMPLITUDE_DOF, score_table
+from boldscout.models.systems.angular import AMPLITUDE_DOF, score_table
 from boldscout.models.systems.search import seed
 from boldscout.models.systems.spaces import unit_rows
 from boldscout.simulate.systems import simulate_systems
@@ -19,8 +19,8 @@ from tests.systems.conftest import family_of
 def graded_sweep(voxels, directions, offsets, wide=False):
     details = np.empty((2, len(voxels), len(directions)), dtype=np.float32)
     sums = sweep_group([voxels], directions[None], offsets[None], details, wide)
-    evidence, agreement, *rest = sums
-    return (evidence[0], agreement.ravel()[: len(voxels)], *(own[0] for own in rest)), details
+    evidence, projection, *rest = sums
+    return (evidence[0], projection.ravel()[: len(voxels)], *(own[0] for own in rest)), details
 
 
 def sweep_group(subjects, directions, offsets, details=None, wide=False):
@@ -56,11 +56,13 @@ def test_graded_kernel_keeps_subjects_of_other_shapes_apart(wide):
     directions, offsets = np.zeros((4, 5, 13)), generator.normal(size=(4, 5))
     for own, (_, width) in zip(directions, shapes, strict=True):
         own[:, :width] = 0.8 * unit_rows(generator.normal(size=(5, width)))[0]
-    evidence, _, counts, agreed, pulled = sweep_group(subjects, directions, offsets, wide=wide)
+    evidence, _, counts, projected, weighted_sums = sweep_group(
+        subjects, directions, offsets, wide=wide
+    )
     for at, voxels in enumerate(subjects):
         width = voxels.shape[1]
         expected = reference.graded_sweep(voxels, directions[at, :, :width], offsets[at])[0]
-        got = (evidence[at], counts[at], agreed[at], pulled[at, :, :width])
+        got = (evidence[at], counts[at], projected[at], weighted_sums[at, :, :width])
         for value, right in zip(got, (expected[0], *expected[2:]), strict=True):
             assert_allclose(value, right, atol=0.02 * np.abs(right).max())
 
@@ -136,7 +138,7 @@ def test_kernels_give_the_same_bytes_on_any_threads(response):
     state = seed(family, 9, np.random.default_rng(0))
     one, three = (replace(family, n_threads=count).step(state) for count in (1, 3))
     assert one.free_energy == three.free_energy
-    assert_array_equal(one.centres, three.centres)
+    assert_array_equal(one.means, three.means)
 
 
 def test_binary_probabilities_integrate_the_amplitude():

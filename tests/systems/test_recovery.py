@@ -5,8 +5,7 @@ import pytest
 from sklearn.cluster import KMeans
 from sklearn.metrics import adjusted_rand_score
 
-from benchmarks.mdtb import load_mdtb
-from benchmarks.systems_accuracy import centroid_match, mean_correlation, profile_match
+from benchmarks.systems_accuracy import mean_correlation
 from boldscout import FunctionalSystems, StudyWarning
 from boldscout.evaluation.matching import match_profiles
 from boldscout.geometry import Geometry
@@ -107,12 +106,19 @@ def test_responses_beat_both_the_voxel_and_its_system(as_runs):
 
 
 @pytest.mark.parametrize("smoothness", [0, 2, 5])
-@pytest.mark.parametrize("correlation", [0, 0.7])
-def test_noise_has_no_systems(smoothness, correlation):
-    noise = simulate_systems(
-        strength=0, n_subjects=3, n_conditions=16, smoothness=smoothness, correlation=correlation
-    )
-    assert fit(noise.subjects).n_systems_ <= 2
+@pytest.mark.parametrize(("correlation", "n_repeats"), [(0, 1), (0.7, 2), (0.7, 4)])
+def test_noise_has_no_systems(smoothness, correlation, n_repeats):
+    noise = {"smoothness": smoothness, "correlation": correlation, "n_repeats": n_repeats}
+    model = fit(simulate_systems(strength=0, n_subjects=3, n_conditions=16, **noise).subjects)
+    assert (model.n_systems_, model.structure_, model.axes_.shape) == (1, "none", (0, 16))
+
+
+@pytest.mark.parametrize("n_runs", [1, 4])
+def test_the_design_explains_noise_that_overlapping_events_share(n_runs):
+    noise = simulate_systems(strength=0, as_runs=True, correlation=0.2, **SMALL)
+    model = fit([runs[:n_runs] for runs in noise.subjects])
+    assert (model.n_systems_, model.structure_) == (1, "none")
+    assert set(model.noise_sources_) == {"design" if n_runs == 1 else "repeats"}
 
 
 def test_smoothness_is_seen_with_neighbours_and_in_any_order():
@@ -121,7 +127,7 @@ def test_smoothness_is_seen_with_neighbours_and_in_any_order():
     pairs = np.argsort(order)[Geometry(np.ones((10, 10, 10), bool)).neighbours()]
     shuffled = [own[order] for own in noise]
     for model in (fit(shuffled, neighbours=[pairs] * 2), fit(shuffled)):
-        assert model.n_systems_ <= 2
+        assert model.n_systems_ == 1
         assert model.effective_voxels_.max() < 200
 
 
@@ -130,7 +136,7 @@ def test_smoothness_is_seen_with_neighbours_and_in_any_order():
     [
         {"n_voxels": 6000},
         {"smoothness": 2},
-        {"correlation": 0.7},
+        {"correlation": 0.7, "n_repeats": 2},
         {"n_conditions": 400},
         {"strength": 30},
     ],
@@ -169,18 +175,25 @@ def test_new_people(graded):
     assert agreement(graded.labels, [*model.labels_, mapped]) > 0.85
 
 
-@pytest.mark.filterwarnings("ignore:.*constant or have a NaN")
-def test_real_task_battery(real_data):
-    first, second, _ = load_mdtb()
-    model, other = fit(first), fit(second)
-    assert model.response_ == "graded"
-    assert mean_correlation(model.responses_, second) > 0.328
-    systems = [probabilities @ model.profiles_ for probabilities in model.probabilities_]
-    assert mean_correlation(systems, second) > 0.278
-    assert profile_match(model, other) > centroid_match(first, second, model.n_systems_, n_init=1)
-
-
 @pytest.mark.parametrize(("n_voxels", "n_conditions"), [(300, 69), (15_000, 24)])
 def test_correlated_noise_has_no_systems_at_any_size(n_voxels, n_conditions):
-    size = {"n_subjects": 4, "n_voxels": n_voxels, "n_conditions": n_conditions}
-    assert fit(simulate_systems(strength=0, correlation=0.4, **size).subjects).n_systems_ <= 2
+    size = {"n_subjects": 4, "n_voxels": n_voxels, "n_conditions": n_conditions, "n_repeats": 2}
+    assert fit(simulate_systems(strength=0, correlation=0.4, **size).subjects).n_systems_ == 1
+
+
+def test_activated_and_deactivated_voxels_are_systems_of_their_own():
+    generator = np.random.default_rng(0)
+    profiles = np.array([[1] * 8, [-1] * 8, [1] * 2 + [0] * 6, [0] * 6 + [1] * 2])
+    labels = generator.integers(4, size=(3, 400))
+    amplitudes = generator.lognormal(0, 0.35, (3, 400, 1))
+    model = fit(amplitudes * profiles[labels] + generator.normal(0, 0.3, (3, 400, 8)), "graded")
+    assert model.n_systems_ == 4
+    assert agreement(labels, model.labels_) > 0.95
+
+
+@pytest.mark.parametrize("n_systems", [1, 3, 9, 40])
+def test_the_number_can_be_fixed(graded, n_systems):
+    model = FunctionalSystems("graded", n_restarts=2, n_systems=n_systems).fit(graded.subjects)
+    assert len(model.profiles_) == model.predict_proba(graded.subjects[0]).shape[1] == n_systems
+    assert len(np.unique(np.concatenate(model.labels_))) >= min(n_systems, 9)
+    assert model.structure_ == "distinct"

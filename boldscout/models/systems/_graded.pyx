@@ -19,13 +19,13 @@ cdef extern from "graded.h" nogil:
         float *cosines, bint wide,
     )
     void graded_gather(
-        const float *voxels, const float *pulls, int width, int n_systems, float *partial,
+        const float *voxels, const float *weights, int width, int n_systems, float *partial,
         bint wide,
     )
     void graded_total(float *partial, int width, int n_systems, float *sums, bint wide)
     double graded_tile(
         const float *cosines, const float *offsets, const float *table, int n_systems,
-        int n_voxels, float *shares, float *pulls, float *agreement, double *totals,
+        int n_voxels, float *resp, float *weights, float *projection, double *totals,
     )
 
 # Voxels are summed in strips that depend on their number alone, never on the threads.
@@ -63,13 +63,13 @@ def sweep(
     directions,  # in: (subjects, systems, dimensions), each shorter than 1
     const float[:, ::1] offsets,  # in: (subjects, systems) added to each score
     const float[:, :, ::1] tables,  # in: (subjects, segments, 2), see graded.h
-    float[:, :, ::1] details,  # out for one subject, or None: (2, voxels, systems) shares and pulls
+    float[:, :, ::1] details,  # out for one subject, or None: (2, voxels, systems) resp and weights
     int n_threads,
     bint wide=simd_is_wide(),  # the size of the blocks in the two products
 ):
-    """Return each subject's log evidence, each tile's voxels' agreement, and the systems' sums.
+    """Return each subject's log evidence, each tile's voxels' projection, and the systems' sums.
 
-    Those are, for each subject, the count, the agreement, and the voxels weighted by their pulls.
+    Those are, for each subject, the count, the projection, and the weighted sum of the voxels.
     """
     cdef const Py_ssize_t[:, ::1] strips
     strips, first_strips = _cut_strips(sizes)
@@ -81,12 +81,12 @@ def sweep(
     padded[:, :n_systems, :n_dimensions] = directions
     evidence, totals = np.zeros(n_strips), np.zeros((n_strips, 2, n_systems))
     sums = np.zeros((n_strips, rows, width), dtype=np.float32)
-    agreement = np.empty((tiles.shape[0], TILE), dtype=np.float32)
-    cdef const float[:, :, ::1] aims = padded
+    projection = np.empty((tiles.shape[0], TILE), dtype=np.float32)
+    cdef const float[:, :, ::1] means = padded
     cdef double[::1] strip_evidence = evidence
     cdef double[:, :, ::1] strip_totals = totals
     cdef float[:, :, ::1] strip_sums = sums
-    cdef float[:, ::1] agreed = agreement
+    cdef float[:, ::1] projected = projection
     n_threads = min(n_threads, n_strips)
     cdef float[:, :, ::1] scratch = _zeros((n_threads, 3, rows * TILE))
     cdef float[:, ::1] partial = _zeros((n_threads, rows * width * 16))
@@ -95,13 +95,13 @@ def sweep(
         own, subject = threadid(), strips[strip, SUBJECT]
         for tile in range(strips[strip, FIRST_TILE], strips[strip, END_TILE]):
             graded_cosines(
-                &tiles[tile, 0, 0], &aims[subject, 0, 0], n_dimensions, width, rows,
+                &tiles[tile, 0, 0], &means[subject, 0, 0], n_dimensions, width, rows,
                 &scratch[own, 0, 0], wide,
             )
             strip_evidence[strip] += graded_tile(
                 &scratch[own, 0, 0], &offsets[subject, 0], &tables[subject, 0, 0], n_systems,
                 min(TILE, strips[strip, END_VOXEL] - tile * TILE), &scratch[own, 1, 0],
-                &scratch[own, 2, 0], &agreed[tile, 0], &strip_totals[strip, 0, 0],
+                &scratch[own, 2, 0], &projected[tile, 0], &strip_totals[strip, 0, 0],
             )
             graded_gather(
                 &tiles[tile, 0, 0], &scratch[own, 2, 0], width, rows, &partial[own, 0], wide
@@ -111,8 +111,9 @@ def sweep(
         graded_total(&partial[own, 0], width, rows, &strip_sums[strip, 0, 0], wide)
 
     totals = np.add.reduceat(totals, first_strips)
-    pulled = _add_strips(sums, strips, directions.shape)
-    return np.add.reduceat(evidence, first_strips), agreement, totals[:, 0], totals[:, 1], pulled
+    weighted_sums = _add_strips(sums, strips, directions.shape)
+    evidence = np.add.reduceat(evidence, first_strips)
+    return evidence, projection, totals[:, 0], totals[:, 1], weighted_sums
 
 
 cdef tuple _cut_strips(sizes):

@@ -8,10 +8,10 @@ from typing import Any, Self
 import numpy as np
 from scipy.special import betaln, digamma, expit
 
-from boldscout.arrays import Floats, Integers
+from boldscout.arrays import Floats
 from boldscout.models.systems import _binary
 from boldscout.models.systems.family import Family, State
-from boldscout.models.systems.responses import refit_hrf
+from boldscout.models.systems.search import LOOSE, WARM_UP_STEPS, Search, seed
 from boldscout.models.systems.signals import Signals, fit_priors, log_normaliser
 from boldscout.models.systems.subjects import Subject
 
@@ -42,7 +42,7 @@ class Sums:
 
 @dataclass(eq=False)
 class Binary(Family):
-    """Its `centres` and `certainty` are the mean and the total of each φ's Beta posterior."""
+    """Its `means` and `precision` are the mean and the total of each φ's Beta posterior."""
 
     priors: Sequence[Floats] | None = None  #: to start from; by default they come from the GLM
     learns_priors: bool = False
@@ -51,33 +51,22 @@ class Binary(Family):
     def signals(self) -> list[Signals]:
         return [Signals.of(subject) for subject in self.subjects]
 
-    def on(self, subjects: Sequence[Subject], worth: Floats) -> Self:
-        return replace(self, subjects=subjects, worth=worth)
-
-    def start(self, places: Floats, counts: Floats, local: Any = None) -> State:
+    def start(self, whitened_means: Floats, counts: Floats, local: Any = None) -> State:
         seen = self._observations(counts)
-        centres = (1 + seen * places.clip(0, 1)) / (2 + seen)
+        means = (1 + seen * whitened_means.clip(0, 1)) / (2 + seen)
         priors = self.priors or [signals.priors for signals in self.signals]
         local = local or Local([signals.evidence for signals in self.signals], priors)
-        return State(centres, 2 + seen, counts, self.weigh(counts)[0], local)
+        return State(means, 2 + seen, counts, self.update_weights(counts)[0], local)
 
-    def places(self, state: State) -> Floats:
-        return state.centres
+    def whitened_means(self, state: State) -> Floats:
+        return state.means
 
-    def voxel_places(self) -> Floats:
-        return self._voxel_places
+    def whitened_voxels(self) -> Floats:
+        return self._whitened_voxels
 
     @cached_property
-    def _voxel_places(self) -> Floats:
+    def _whitened_voxels(self) -> Floats:
         return np.concatenate([self._alone(signals.evidence) for signals in self.signals])
-
-    def residuals(self, state: State) -> list[tuple[Integers, Floats]]:
-        results, centres = [], state.centres.astype(np.float32)
-        for at, subject in enumerate(self.subjects):
-            labels = self.sweep(state, at, detailed=True).probabilities.argmax(axis=1)
-            offsets = self._alone(state.local.evidence[at]) - centres[labels]
-            results.append((labels, offsets * subject.present))
-        return results
 
     def sweep(
         self, state: State, at: int, *, detailed: bool = False, odds: Floats | None = None
@@ -111,7 +100,7 @@ class Binary(Family):
         bound += len(evidence) * log_normaliser(priors) - counts @ state.log_weights[at]
         activations = activations[:, : len(present)]
         if detailed:
-            activations[:, ~present] = probabilities @ state.centres[:, ~present]
+            activations[:, ~present] = probabilities @ state.means[:, ~present]
         active *= present
         return Sums(bound, counts, active, new_evidence, moments, probabilities, activations)
 
@@ -119,28 +108,28 @@ class Binary(Family):
         odds = self.odds(state)
         sums = [self.sweep(state, at, odds=odds) for at in range(len(self.subjects))]
         counts = np.array([own.counts for own in sums])
-        log_weights, bound = self.weigh(counts)
-        bound += float(self.worth @ [own.bound for own in sums])
+        log_weights, bound = self.update_weights(counts)
+        bound += float(self.tempering @ [own.bound for own in sums])
         free_energy = self._divergence(state, odds) - bound
-        centres, certainty = state.centres, state.certainty
+        means, precision = state.means, state.precision
         if not hold_profiles:
             ones, zeros = self._prior(state)
             seen = self._observations(counts)
-            active = np.tensordot(self.worth, [own.active for own in sums], axes=1)
-            certainty = ones + zeros + seen
-            centres = (ones + np.minimum(active, seen)) / certainty
+            active = np.tensordot(self.tempering, [own.active for own in sums], axes=1)
+            precision = ones + zeros + seen
+            means = (ones + np.minimum(active, seen)) / precision
         priors = state.local.priors
         if self.learns_priors:
             priors = [
                 fit_priors(own.moments, old[:, 0]) for own, old in zip(sums, priors, strict=True)
             ]
         local = Local([own.evidence for own in sums], priors)
-        return State(centres, certainty, counts, log_weights, local, free_energy, state.prior)
+        return State(means, precision, counts, log_weights, local, free_energy, state.prior)
 
     def profiles(self, state: State) -> tuple[Floats, Floats]:
         """The probability that each stimulus activates a voxel of each system."""
-        mean = state.centres
-        return mean, np.sqrt(mean * (1 - mean) / (state.certainty + 1))
+        mean = state.means
+        return mean, np.sqrt(mean * (1 - mean) / (state.precision + 1))
 
     def voxel_posteriors(self, state: State) -> list[tuple[Floats, Floats]]:
         return [self._integrate_amplitude(state, at) for at in range(len(self.subjects))]
@@ -180,7 +169,7 @@ class Binary(Family):
             responses -= responses[:, subject.present].mean(axis=1, keepdims=True)
         return probabilities, responses
 
-    def refined(self, state: State) -> Self:
+    def with_refitted_hrfs(self, state: State) -> Self:
         subjects = list(self.subjects)
         for at, subject in enumerate(self.subjects):
             if subject.measurement is not None:
@@ -188,7 +177,7 @@ class Binary(Family):
                 sessions = zip(sums.moments, self.signals[at].units, strict=True)
                 moments = [_hrf_moments(sums.activations, own, unit) for own, unit in sessions]
                 names = subject.measurement.statistics.sessions
-                subjects[at] = refit_hrf(subject, dict(zip(names, moments, strict=True)))
+                subjects[at] = _refit_hrf(subject, dict(zip(names, moments, strict=True)))
         return replace(self, subjects=subjects)
 
     def _alone(self, evidence: Floats) -> Floats:
@@ -199,14 +188,14 @@ class Binary(Family):
     def _observations(self, counts: Floats) -> Floats:
         """(systems, conditions): how many independent voxels have seen each."""
         present = np.array([subject.present for subject in self.subjects])
-        seen: Floats = (self.worth[:, None] * counts).T @ present
+        seen: Floats = (self.tempering[:, None] * counts).T @ present
         return seen
 
     @staticmethod
     def odds(state: State) -> Floats:
         """exp E log φ and exp E log(1 − φ)."""
-        shapes = state.certainty * np.array([state.centres, 1 - state.centres])
-        odds: Floats = np.exp(digamma(shapes) - digamma(state.certainty))
+        shapes = state.precision * np.array([state.means, 1 - state.means])
+        odds: Floats = np.exp(digamma(shapes) - digamma(state.precision))
         return odds.clip(_LEAST_PROBABILITY)
 
     @staticmethod
@@ -219,9 +208,23 @@ class Binary(Family):
 
     def _divergence(self, state: State, odds: Floats) -> float:
         ones, zeros = self._prior(state)
-        active, silent = state.certainty * state.centres, state.certainty * (1 - state.centres)
+        active, silent = state.precision * state.means, state.precision * (1 - state.means)
         terms = (active - ones) * np.log(odds[0]) + (silent - zeros) * np.log(odds[1])
         return float(np.sum(terms + betaln(ones, zeros) - betaln(active, silent)))
+
+
+def fit_binary(
+    family: Binary, n_systems: int, generator: np.random.Generator, hrf_updates: int = 2
+) -> tuple[Binary, State]:
+    """Learn the priors on amplitude and noise, and the HRFs, with a first set of systems."""
+    family = replace(family, learns_priors=True)
+    search = Search(family, seed(family, n_systems, generator))
+    search.converge(LOOSE, 3 * WARM_UP_STEPS)
+    for _ in range(hrf_updates if any(subject.measurement for subject in family.subjects) else 0):
+        family = family.with_refitted_hrfs(search.state)
+        search = Search(family, search.state)
+        search.converge(LOOSE, WARM_UP_STEPS)
+    return replace(family, priors=search.state.local.priors, learns_priors=False), search.state
 
 
 def _hrf_moments(activations: Floats, moments: Floats, unit: float) -> tuple[Floats, Floats]:
@@ -231,3 +234,19 @@ def _hrf_moments(activations: Floats, moments: Floats, unit: float) -> tuple[Flo
     second_moment = weighted.T @ activations
     np.fill_diagonal(second_moment, weighted.sum(axis=0))
     return activations * (precision * amplitude / unit)[:, None], second_moment
+
+
+def _refit_hrf(subject: Subject, moments: dict[str | None, tuple[Floats, Floats]]) -> Subject:
+    """The subject under its most probable HRF, given each session's E λβ and Σ E λββᵀ."""
+    known = subject.measurement
+    assert known is not None
+    basis = known.statistics.basis
+    if basis.n_functions == 1 or (known.columns < 0).any():
+        return subject
+    quadratic, linear = basis.prior_precision, basis.prior_precision @ basis.prior_mean
+    for part in known.statistics.parts:
+        (weighted, second_moment), own = moments[part.session], known.columns[part.columns]
+        terms = part.hrf_equations(weighted[:, own], second_moment[np.ix_(own, own)])
+        quadratic, linear = quadratic + terms[0], linear + terms[1]
+    weights = basis.normalise(np.linalg.solve(quadratic, linear))
+    return subject.with_statistics(replace(known.statistics, hrf_weights=weights))

@@ -16,6 +16,10 @@ from boldscout.arrays import Floats, Integers
 from boldscout.models.systems.spaces import unit_rows
 from boldscout.models.systems.subjects import Subject
 
+#: A smaller ratio between two measures of dependence counts for none.
+NOTABLE_RATIO = 1.2
+
+#: The voxels whose near copies are counted.
 _ANCHORS = 100
 _FEWEST_DIMENSIONS_FOR_COPIES = 12
 _LAGS = np.arange(1, 50)
@@ -26,23 +30,19 @@ class Dependence:
     redundancy: Floats  #: (subjects,) Σρ²: voxels for each independent one
     pooling: float  #: Σρ / Σρ², over subjects
 
-    def for_continuum(self) -> "Dependence":
-        """Tiles of a continuum differ in their means as much as in spread: go halfway to Σρ."""
-        return Dependence(self.redundancy * self.pooling**0.5, self.pooling**0.5)
-
-    def worth(self, sample: Sequence[Subject], whole: Sequence[Subject]) -> Floats:
+    def tempering(self, sample: Sequence[Subject], whole: Sequence[Subject]) -> Floats:
         """What one voxel counts for in a random sample, where fewer of its neighbours are left."""
         fractions = np.array(
             [len(part) / len(own) for part, own in zip(sample, whole, strict=True)]
         )
-        worth: Floats = 1 / (1 + (self.redundancy - 1) * fractions)
-        return worth
+        tempering: Floats = 1 / (1 + (self.redundancy - 1) * fractions)
+        return tempering
 
 
 def measure_dependence(
     subjects: Sequence[Subject], fits: Sequence[tuple[Integers, Floats]]
 ) -> Dependence:
-    """From each subject's labels and whitened residuals."""
+    """From each subject's labels and residuals."""
     residuals = [unit_rows(own)[0] for _, own in fits]
     of_means, of_variances = [], []
     for at, (subject, (labels, _), own) in enumerate(zip(subjects, fits, residuals, strict=True)):
@@ -53,6 +53,23 @@ def measure_dependence(
         of_means.append(min(max(_spread(correlation) ** n_axes, overall, variances), len(own)))
     pooling = np.median(np.divide(of_means, of_variances))
     return Dependence(np.array(of_variances, dtype=np.float64), float(pooling))
+
+
+def null_redundancy(
+    subjects: Sequence[Subject], residuals: Sequence[Floats], measured: Dependence
+) -> Floats:
+    """Σρ² if there were a single system, which leaves these residuals.
+
+    Any system of high contrast holds near copies, so these count only for a subject whose
+    neighbours are unknown, and whose voxels stay dependent, as `measured`, under many systems.
+    """
+    units, redundancy = [unit_rows(own)[0] for own in residuals], np.ones(len(subjects))
+    for index, (subject, own) in enumerate(zip(subjects, units, strict=True)):
+        correlation, n_axes = _local_correlation(own, np.zeros(len(own), int), subject.neighbours)
+        redundancy[index] = min(_spread(correlation**2) ** n_axes, len(own))
+        if redundancy[index] < NOTABLE_RATIO < measured.redundancy[index]:
+            redundancy[index] = _near_copies(own, units[index - 1])
+    return redundancy
 
 
 def _spread(correlation: float) -> float:

@@ -22,30 +22,44 @@ from boldscout.models.parallel import (
     random_streams,
 )
 from boldscout.models.systems.categories import cocluster
-from boldscout.models.systems.family import State
+from boldscout.models.systems.family import Family, State
+from boldscout.models.systems.graded import Graded
 from boldscout.models.systems.hierarchy import Hierarchy
-from boldscout.models.systems.intake import Admitted, admit_group, admit_newcomer
-from boldscout.models.systems.mapping import Atlas
+from boldscout.models.systems.intake import (
+    Validated,
+    validate_group,
+    validate_positions,
+    validate_subject,
+)
+from boldscout.models.systems.mapping import FittedSystems
+from boldscout.models.systems.noise import adapt_to_subjects
 from boldscout.models.systems.restarts import Plan, Restart, make_plan
 from boldscout.models.systems.search import Search
+from boldscout.models.systems.spatial import Surroundings, pool_memberships, pool_responses
 from boldscout.models.systems.subjects import Subject
 
 RESPONSES = ("auto", "binary", "graded")
 
+#: The best restarts, which are refined on all voxels.
 _FINALISTS = 3
+_LATER_RESULTS = (
+    *("structure_", "separation_", "axes_", "axis_reliability_", "axis_scores_", "evidence_"),
+    *("tempering_", "alpha_", "noise_sources_", "spatial_weights_"),
+)
 
 
 class FunctionalSystems(Model):
     """Find groups of voxels that share a response profile, in subjects who need not be aligned.
 
-    A hierarchical Dirichlet process mixture (Lashkari et al. 2012), fitted by variational
-    inference. The number of systems is learned.
+    A hierarchical Dirichlet process mixture over the voxels' effects, fitted by variational
+    inference. The number of systems is learned, and so is whether they are distinct or tile a
+    continuum.
 
     Parameters
     ----------
     response : {"auto", "binary", "graded"}
-        Whether a stimulus switches a voxel on or off, as in the paper, or draws a signed response
-        of any size. "auto" takes the model that better predicts held-out data.
+        Whether a stimulus draws a signed response of any size, or switches a voxel on or off.
+        "auto" is graded unless the binary model predicts held-out data better.
     stimulus_clusters : bool
         Also learn categories of stimuli.
     n_restarts : int
@@ -58,23 +72,44 @@ class FunctionalSystems(Model):
         The winner is updated until a step gains less than `tol` nats for each independent voxel.
     random_state, n_jobs, verbose
         The same seed gives the same bytes on any number of threads.
+    n_systems : int, optional
+        Fit this many systems, of equal size a priori. `gamma` and `max_systems` are then idle.
 
     Attributes
     ----------
     conditions_ : list of str
     n_systems_ : int
         Systems are numbered from the largest.
+    structure_ : {"distinct", "continuum", "none"}
+        Whether gaps separate the systems, they shade into each other, or voxels do not differ.
+    separation_ : float
+        The mean depth of those gaps, from 0 to 1. Above 0.1, systems are called distinct.
     profiles_, profile_sd_ : arrays of shape (systems, conditions)
         Posterior mean and standard deviation. Binary profiles are probabilities of activation;
         graded ones are in standard deviations of a voxel's residual.
     labels_, probabilities_, responses_ : lists with an array for each subject
-        Of shapes (voxels,), (voxels, systems) and (voxels, conditions). Responses are posterior
-        means in the units of the input. A voxel that is constant or has a NaN gets the label -1,
+        Of shapes (voxels,), (voxels, systems) and (voxels, conditions). Responses are denoised
+        effects in the units of the input. A voxel that is constant or has a NaN gets the label -1,
         the subject's weights as its probabilities, and its own values as its responses.
+    independent_probabilities_ : list with an array for each subject
+        `probabilities_` without the spatial prior, for tests that need independent subjects.
+    axes_, axis_reliability_ : arrays of shapes (axes, conditions) and (axes,)
+        The orthonormal contrasts along which voxels differ reliably, and the cross-validated share
+        of the variance along each that is not noise. There is none if the structure is "none".
+    axis_scores_ : list with an array of shape (voxels, axes) for each subject
+        The maps of the axes: `responses_` projected on them.
     weights_ : array of shape (subjects, systems)
-        The share of each subject's voxels in each system.
-    effective_voxels_ : array of shape (subjects,)
-        How many independent voxels each subject counted for.
+        The share of each subject's voxels in each system, before any spatial prior.
+    evidence_ : array
+        The log Bayes factors of 1, 2, ... systems against one, from which the number is chosen.
+    effective_voxels_, tempering_ : arrays of shape (subjects,)
+        How many independent voxels each subject counted for, and so the power of its likelihood.
+    alpha_ : float
+        The α in force: `alpha`, raised as far as smooth noise makes subjects' sizes uncertain.
+    noise_sources_ : list of {"repeats", "design", "none"}
+        What measured each subject's noise. With "none", what subjects share is taken for signal.
+    spatial_weights_ : dict or None
+        How much the "group" and the "neighbours" counted, for "memberships" and for "responses".
     response_, response_scores_, response_test_
         The model used. With "auto", the share of held-out variance that each model explained, and
         whether "runs" or "conditions" were held out; {} and None if there was no test.
@@ -86,9 +121,27 @@ class FunctionalSystems(Model):
         None unless every subject was given as runs.
     stimulus_labels_ : array of shape (conditions,)
         None without `stimulus_clusters`.
+
+    References
+    ----------
+    Lashkari D, Sridharan R, Vul E, Hsieh PJ, Kanwisher N, Golland P (2012). Search for patterns of
+    functional specificity in the brain: a nonparametric hierarchical Bayesian model for group fMRI
+    data. NeuroImage 59, 1348–1368.
+
+    Examples
+    --------
+    Two people, each measured twice, whose voxels prefer one of three conditions:
+
+    >>> rng = np.random.default_rng(0)
+    >>> truth = [5 * np.eye(3)[rng.integers(3, size=150)] for _ in range(2)]
+    >>> people = [responses + rng.normal(size=(2, 150, 3)) for responses in truth]
+    >>> model = FunctionalSystems("graded", n_restarts=1).fit(people)
+    >>> model.n_systems_, model.structure_
+    (3, 'distinct')
     """
 
     analysis = "systems"
+    profiles_: Floats
 
     def __init__(
         self,
@@ -104,6 +157,7 @@ class FunctionalSystems(Model):
         random_state: Seed = 0,
         n_jobs: int | None = None,
         verbose: bool | None = None,
+        n_systems: int | None = None,
     ) -> None:
         self.response = response
         self.stimulus_clusters = stimulus_clusters
@@ -116,6 +170,7 @@ class FunctionalSystems(Model):
         self.random_state = random_state
         self.n_jobs = n_jobs
         self.verbose = verbose
+        self.n_systems = n_systems
 
     def fit(
         self,
@@ -125,29 +180,35 @@ class FunctionalSystems(Model):
         conditions: Sequence[str] | None = None,
         neighbours: Sequence[Integers | None] | None = None,
         restarts: Sequence[Restart] | None = None,
+        positions: Sequence[Floats] | None = None,
     ) -> Self:
         """Fit the systems.
 
         Parameters
         ----------
         subjects : list
-            For each subject a list of `Run`, its `SufficientStatistics`, or effects of shape
-            (voxels, conditions). A column of NaN is a condition that the subject did not see.
+            For each subject a list of `Run`, its `SufficientStatistics`, effects of shape
+            (voxels, conditions), or independent measurements of them, (repeats, voxels,
+            conditions). A column of NaN is a condition that the subject, or that repeat, lacks.
         conditions : list of str, optional
             The names of the arrays' columns. A DataFrame brings its own.
         neighbours : list of arrays of shape (pairs, 2), optional
             Each subject's adjacent voxels. Without them, smoothness is judged from the data.
         restarts : list of Restart, optional
             The results of `run_restart` on the same data and settings, in place of new restarts.
+        positions : list of arrays of shape (voxels, 3), optional
+            Each subject's voxels in mm, in a space that all share. They turn on the spatial prior,
+            which changes memberships and responses, but no profile.
         """
         self._check_parameters()
         with (
             progress("Functional systems", self.n_restarts + 2, self.verbose) as advance,
             serial_blas(),
         ):
-            names, admitted = admit_group(subjects, conditions, neighbours)
+            names, validated = validate_group(subjects, conditions, neighbours)
+            points = None if positions is None else validate_positions(positions, validated)
             first, *streams = random_streams(self.random_state, 1 + self.n_restarts)
-            plan = self._plan(admitted, first)
+            plan = self._plan(validated, first)
             advance()
 
             def run(index: int) -> Restart:
@@ -160,7 +221,14 @@ class FunctionalSystems(Model):
                 restarts = map_in_threads(run, range(self.n_restarts), self.n_jobs)
             search = self._finish(plan, _checked(restarts, plan))
             self.conditions_ = names
-            self._describe(plan, _by_size(search.state), admitted)
+            state = _by_size(search.state, drop_empty=self.n_systems is None)
+            self._describe_fit(plan, state)
+            family = plan.whole
+            if isinstance(family, Graded):
+                family, state = adapt_to_subjects(family, state)
+                self.profile_sd_ = family.standard_errors(state, self.profiles_)
+            self.profile_sd_ *= np.sqrt(plan.dependence.pooling)
+            self._describe_voxels(family, state, validated, points)
         return self
 
     def run_restart(
@@ -179,24 +247,24 @@ class FunctionalSystems(Model):
             raise InputError(f"index is {index!r}. Give a number from 0 to {self.n_restarts - 1}.")
         with serial_blas():
             first, *streams = random_streams(self.random_state, 2 + index)
-            plan = self._plan(admit_group(subjects, conditions, neighbours)[1], first)
+            plan = self._plan(validate_group(subjects, conditions, neighbours)[1], first)
             plan.share_threads(count_threads(self.n_jobs), 1)
             return plan.run(int(index), streams[index])
 
     def predict(self, subject: Any, *, conditions: Sequence[str] | None = None) -> Integers:
         """The likeliest system of each voxel of a new subject, in any form that `fit` takes."""
         entry, probabilities = self._map(subject, conditions)
-        return _restore(entry, probabilities.argmax(axis=1), -1)
+        return _with_left_out(entry, probabilities.argmax(axis=1), -1)
 
     def predict_proba(self, subject: Any, *, conditions: Sequence[str] | None = None) -> Floats:
         """(voxels, systems) for a new subject, whose noise and weights are learned on the way."""
         entry, probabilities = self._map(subject, conditions)
-        return _restore(entry, probabilities, probabilities.mean(axis=0))
+        return _with_left_out(entry, probabilities, probabilities.mean(axis=0))
 
-    def _map(self, subject: Any, conditions: Sequence[str] | None) -> tuple[Admitted, Floats]:
+    def _map(self, subject: Any, conditions: Sequence[str] | None) -> tuple[Validated, Floats]:
         check_is_fitted(self)
         with serial_blas():
-            entry = admit_newcomer(subject, self.conditions_, conditions)
+            entry = validate_subject(subject, self.conditions_, conditions)
             return entry, _exact(self._atlas.map(entry.subject, count_threads(self.n_jobs))[0])
 
     def _check_parameters(self) -> None:
@@ -204,14 +272,20 @@ class FunctionalSystems(Model):
             raise InputError(f"response is {self.response!r}. Choose from {', '.join(RESPONSES)}.")
         for name in ("n_restarts", "max_systems", "max_iter"):
             check_count(name, getattr(self, name))
+        if self.n_systems is not None:
+            check_count("n_systems", self.n_systems)
         for name in ("alpha", "gamma", "tol"):
             if not isinstance(value := getattr(self, name), Real) or not 0 < float(value) < np.inf:
                 raise InputError(f"{name} is {value!r}. Give a positive number.")
 
-    def _plan(self, admitted: Sequence[Admitted], generator: np.random.Generator) -> Plan:
-        subjects, prior = [entry.subject for entry in admitted], Hierarchy(self.alpha, self.gamma)
+    def _plan(self, validated: Sequence[Validated], generator: np.random.Generator) -> Plan:
+        subjects, prior = [entry.subject for entry in validated], Hierarchy(self.alpha, self.gamma)
+        if (self.n_systems or 0) > (size := sum(map(len, subjects))):
+            raise InputError(f"n_systems is {self.n_systems}, but there are only {size} voxels.")
         n_threads = count_threads(self.n_jobs)
-        plan = make_plan(subjects, self.response, prior, self.max_systems, n_threads, generator)
+        plan = make_plan(
+            subjects, self.response, prior, self.n_systems, self.max_systems, n_threads, generator
+        )
         return replace(plan, signature=self._signature(subjects))
 
     def _signature(self, subjects: Sequence[Subject]) -> int:
@@ -222,6 +296,7 @@ class FunctionalSystems(Model):
             float(self.alpha),
             float(self.gamma),
             int(self.max_systems),
+            int(self.n_systems or 0),
             seed,
         )
         data = [(own.effects.shape, own.effects[:5].argmax(axis=1).tolist()) for own in subjects]
@@ -251,36 +326,66 @@ class FunctionalSystems(Model):
         self.free_energy_, self.n_iter_ = float(search.history[-1]), len(search.history)
         if not self.converged_:
             warn(f"The systems had not converged after {self.max_iter} steps. Raise max_iter.")
-        if search.state.n_systems >= self.max_systems:
+        if self.n_systems is None and search.state.n_systems >= self.max_systems:
             warn(
                 f"The fit reached its limit of {self.max_systems} systems, so the data may hold "
                 "more. Raise max_systems, or use a stricter mask."
             )
         return search
 
-    def _describe(self, plan: Plan, state: State, admitted: Sequence[Admitted]) -> None:
-        family = plan.whole
+    def _describe_fit(self, plan: Plan, state: State) -> None:
+        family, structure = plan.whole, plan.structure()
         self.response_, self.n_systems_ = plan.response, state.n_systems
         self.response_scores_, self.response_test_ = plan.scores, plan.held_out
-        self.profiles_, deviation = family.profiles(state)
-        self.profile_sd_ = deviation * np.sqrt(plan.dependence.pooling)
+        self.structure_, self.separation_ = structure.kind, structure.separation
+        self.axes_, self.axis_reliability_ = structure.axes, structure.reliability
+        self.profiles_, self.profile_sd_ = family.profiles(state)
         self.weights_ = state.counts / state.counts.sum(axis=1, keepdims=True)
-        self.effective_voxels_ = family.worth * [len(subject) for subject in family.subjects]
-        self.labels_, self.probabilities_, self.responses_ = [], [], []
-        fits = zip(
-            admitted, family.subjects, family.voxel_posteriors(state), self.weights_, strict=True
-        )
-        for entry, subject, (probabilities, responses), weights in fits:
-            self.labels_.append(_restore(entry, probabilities.argmax(axis=1), -1))
-            self.probabilities_.append(_restore(entry, _exact(probabilities), weights))
-            in_units = responses.astype(np.float64) * subject.unit
-            self.responses_.append(_restore(entry, in_units, entry.left_out))
+        self.evidence_ = np.array(plan.selection.evidence)
+        self.tempering_, self.alpha_ = family.tempering, float(family.hierarchy.alpha)
+        self.effective_voxels_ = family.tempering * [len(subject) for subject in family.subjects]
+        self.noise_sources_ = [subject.noise_source for subject in family.subjects]
         known = [own.measurement.statistics for own in family.subjects if own.measurement]
         self.hrf_ = self.hrf_times_ = None
-        if len(known) == len(admitted):
+        if len(known) == len(family.subjects):
             self.hrf_ = np.array([own.basis.curve(own.hrf_weights) for own in known])
             self.hrf_times_ = known[0].basis.times.copy()
-        self._atlas = Atlas.of(family, state, plan.noise)
+        self._atlas = FittedSystems.of(family, state)
+
+    def _describe_voxels(
+        self,
+        family: Family,
+        state: State,
+        validated: Sequence[Validated],
+        positions: Sequence[Floats] | None,
+    ) -> None:
+        fits = family.voxel_posteriors(state)
+        probabilities, responses = [fit[0] for fit in fits], [fit[1] for fit in fits]
+
+        def restored(memberships: Sequence[Floats]) -> list[Array]:
+            return list(map(_with_left_out, validated, map(_exact, memberships), self.weights_))
+
+        self.probabilities_ = self.independent_probabilities_ = restored(probabilities)
+        self.spatial_weights_ = None
+        if positions is not None:
+            surroundings = Surroundings.of(positions)
+            probabilities, couplings = pool_memberships(surroundings, probabilities)
+            responses, gains = pool_responses(surroundings, family.subjects, responses)
+            self.probabilities_ = restored(probabilities)
+            self.spatial_weights_ = {"memberships": couplings, "responses": gains}
+        self.labels_, self.responses_ = [], []
+        for entry, subject, memberships, response in zip(
+            validated, family.subjects, probabilities, responses, strict=True
+        ):
+            self.labels_.append(_with_left_out(entry, memberships.argmax(axis=1), -1))
+            in_units = response.astype(np.float64) * subject.unit
+            self.responses_.append(_with_left_out(entry, in_units, entry.left_out))
+        self.axis_scores_ = [response @ self.axes_.T for response in self.responses_]
+
+    def _restore(self, results: dict[str, Any]) -> None:
+        """A model that release 0.1 saved has None for each result that it did not record."""
+        absent = {"independent_probabilities_": results["probabilities_"]}
+        super()._restore(dict.fromkeys(_LATER_RESULTS) | absent | results)
 
 
 def _checked(restarts: Sequence[Restart], plan: Plan) -> list[Restart]:
@@ -292,12 +397,14 @@ def _checked(restarts: Sequence[Restart], plan: Plan) -> list[Restart]:
     return sorted(restarts, key=lambda restart: restart.index)
 
 
-def _by_size(state: State) -> State:
+def _by_size(state: State, *, drop_empty: bool) -> State:
     order = np.argsort(-state.sizes, kind="stable")
+    if drop_empty:
+        order = order[: max(1, np.count_nonzero(state.sizes >= 0.5))]
     return replace(
         state,
-        centres=state.centres[order],
-        certainty=state.certainty[order],
+        means=state.means[order],
+        precision=state.precision[order],
         counts=state.counts[:, order],
         log_weights=state.log_weights[:, order],
         prior=None,
@@ -310,7 +417,7 @@ def _exact(probabilities: Floats) -> Floats:
     return rows
 
 
-def _restore(entry: Admitted, values: Array, fill: Array | int) -> Array:
+def _with_left_out(entry: Validated, values: Array, fill: Array | int) -> Array:
     """Put back the voxels that were left out."""
     if entry.usable.all():
         return values

@@ -21,10 +21,10 @@ SIMD_INLINE void cosine_blocks(
         for (int k = 0; k < n_systems; k += GRADED_BLOCK) {
             float sums[GRADED_BLOCK][4][16];
             UNROLLED(b, GRADED_BLOCK) UNROLLED(v, n_vectors) EACH_LANE(i, 16) sums[b][v][i] = 0;
-            const float *values = voxels + first, *aims = directions + k * width;
+            const float *values = voxels + first, *means = directions + k * width;
             for (int d = 0; d < n_dimensions; d++, values += GRADED_TILE)
                 UNROLLED(b, GRADED_BLOCK) UNROLLED(v, n_vectors) EACH_LANE(i, 16)
-                    sums[b][v][i] += values[16 * v + i] * aims[b * width + d];
+                    sums[b][v][i] += values[16 * v + i] * means[b * width + d];
             float *target = cosines + k * GRADED_TILE + first;
             UNROLLED(b, GRADED_BLOCK) UNROLLED(v, n_vectors) EACH_LANE(i, 16)
                 target[b * GRADED_TILE + 16 * v + i] = sums[b][v][i];
@@ -43,7 +43,7 @@ SIMD_CLONES static void graded_cosines(
 }
 
 SIMD_INLINE void gather_blocks(
-    const float *restrict voxels, const float *restrict pulls, int width, int n_systems,
+    const float *restrict voxels, const float *restrict weights, int width, int n_systems,
     float *restrict partial, const int rows, const int lanes
 ) {
     const float *ahead = voxels + width * GRADED_TILE, *const end = ahead + width * GRADED_TILE;
@@ -53,23 +53,23 @@ SIMD_INLINE void gather_blocks(
                 __builtin_prefetch(ahead, 0, 2);
             float sums[GRADED_BLOCK][GRADED_BLOCK][16];
             UNROLLED(b, rows) UNROLLED(c, GRADED_BLOCK) EACH_LANE(i, lanes) sums[b][c][i] = 0;
-            const float *pull = pulls + k * GRADED_TILE, *values = voxels + d * GRADED_TILE;
+            const float *weight = weights + k * GRADED_TILE, *values = voxels + d * GRADED_TILE;
             #pragma GCC unroll 1
-            for (int first = 0; first < GRADED_TILE; first += lanes, pull += lanes, values += lanes)
+            for (int first = 0; first < GRADED_TILE; first += lanes, weight += lanes, values += lanes)
                 UNROLLED(b, rows) UNROLLED(c, GRADED_BLOCK) EACH_LANE(i, lanes)
-                    sums[b][c][i] += pull[b * GRADED_TILE + i] * values[c * GRADED_TILE + i];
+                    sums[b][c][i] += weight[b * GRADED_TILE + i] * values[c * GRADED_TILE + i];
             UNROLLED(b, rows) UNROLLED(c, GRADED_BLOCK) EACH_LANE(i, lanes)
                 partial[(b * GRADED_BLOCK + c) * lanes + i] += sums[b][c][i];
         }
 }
 
-/* `partial` (blocks of dimensions, systems, GRADED_BLOCK, lanes) gains pulls times voxels. With
+/* `partial` (blocks of dimensions, systems, GRADED_BLOCK, lanes) gains weights times voxels. With
    systems innermost, all that is read twice stays in the first cache. The next tile is fetched. */
 SIMD_CLONES static void graded_gather(
-    const float *voxels, const float *pulls, int width, int n_systems, float *partial, int wide
+    const float *voxels, const float *weights, int width, int n_systems, float *partial, int wide
 ) {
-    if (wide) gather_blocks(voxels, pulls, width, n_systems, partial, GRADED_BLOCK, 16);
-    else gather_blocks(voxels, pulls, width, n_systems, partial, 2, 8);
+    if (wide) gather_blocks(voxels, weights, width, n_systems, partial, GRADED_BLOCK, 16);
+    else gather_blocks(voxels, weights, width, n_systems, partial, 2, 8);
 }
 
 /* Sum the lanes into `sums` (systems, width), and clear them for the next strip. */
@@ -97,23 +97,23 @@ SIMD_INLINE float share_of(float x) {
 
 /* Arrays of (systems, GRADED_TILE):
      cosines  in
-     shares   out: the probability of each system
-     pulls    out: that probability times the slope of the score
+     resp   out: the probability of each system
+     weights    out: that probability times the slope of the score
    `table` is (TABLE_SIZE, 2): the score where each segment starts, and its slope in the cosine.
-   `agreement` (GRADED_TILE) receives each voxel's sum of pull times cosine, and `totals`
-   (2, systems) gains each system's sum of shares and of pull times cosine.
+   `projection` (GRADED_TILE) receives each voxel's sum of weight times cosine, and `totals`
+   (2, systems) gains each system's sum of resp and of weight times cosine.
    Returns the log evidence of the first `n_voxels` voxels; the others count for nothing. */
 SIMD_CLONES static double graded_tile(
     const float *restrict cosines, const float *restrict offsets, const float *restrict table,
-    int n_systems, int n_voxels, float *restrict shares, float *restrict pulls,
-    float *restrict agreement, double *restrict totals
+    int n_systems, int n_voxels, float *restrict resp, float *restrict weights,
+    float *restrict projection, double *restrict totals
 ) {
     float best[GRADED_TILE], scale[GRADED_TILE];
-    for (int i = 0; i < GRADED_TILE; i++) best[i] = -1e30f, scale[i] = 0, agreement[i] = 0;
+    for (int i = 0; i < GRADED_TILE; i++) best[i] = -1e30f, scale[i] = 0, projection[i] = 0;
 
     for (int k = 0; k < n_systems; k++) {
         const float *cosine = cosines + k * GRADED_TILE;
-        float *score = shares + k * GRADED_TILE, *slope = pulls + k * GRADED_TILE;
+        float *score = resp + k * GRADED_TILE, *slope = weights + k * GRADED_TILE;
         int32_t segment[GRADED_TILE];
         float beyond[GRADED_TILE];
         #pragma omp simd
@@ -139,7 +139,7 @@ SIMD_CLONES static double graded_tile(
     }
 
     for (int k = 0; k < n_systems; k++) {
-        float *share = shares + k * GRADED_TILE;
+        float *share = resp + k * GRADED_TILE;
         #pragma omp simd
         for (int i = 0; i < GRADED_TILE; i++) {
             share[i] = share_of(share[i] - best[i]);
@@ -157,18 +157,18 @@ SIMD_CLONES static double graded_tile(
 
     for (int k = 0; k < n_systems; k++) {
         const float *cosine = cosines + k * GRADED_TILE;
-        float *share = shares + k * GRADED_TILE, *pull = pulls + k * GRADED_TILE;
-        float count[16], agreed[16];
-        EACH_LANE(i, 16) count[i] = agreed[i] = 0;
+        float *share = resp + k * GRADED_TILE, *weight = weights + k * GRADED_TILE;
+        float count[16], projected[16];
+        EACH_LANE(i, 16) count[i] = projected[i] = 0;
         UNROLLED(vector, GRADED_TILE / 16) EACH_LANE(i, 16) {
             long at = 16 * vector + i;
             count[i] += share[at] *= scale[at];
-            float along = (pull[at] *= share[at]) * cosine[at];
-            agreement[at] += along;
-            agreed[i] += along;
+            float along = (weight[at] *= share[at]) * cosine[at];
+            projection[at] += along;
+            projected[i] += along;
         }
         totals[k] += simd_sum16(count);
-        totals[n_systems + k] += simd_sum16(agreed);
+        totals[n_systems + k] += simd_sum16(projected);
     }
     return evidence;
 }

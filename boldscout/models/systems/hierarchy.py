@@ -1,6 +1,7 @@
 """The hierarchical Dirichlet process over systems, with each subject's weights summed out."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 from scipy.special import betaln, digamma, gammaln
@@ -16,7 +17,7 @@ class Hierarchy:
 
     alpha: float  #: how closely subjects keep to the group's weights
     gamma: float  #: how readily the group takes on another system
-    group_weights: Floats | None = None  #: of a fitted model, which a new subject leaves alone
+    group_weights: Floats | None = None  #: if given and not learned: one each, or one for all
 
     def update(self, counts: Floats) -> tuple[Floats, float]:
         """Each subject's log weights, and a lower bound on the log probability of the counts."""
@@ -30,6 +31,11 @@ class Hierarchy:
         log_weights = digamma(prior + counts) - digamma(self.alpha + sizes)[:, None]
         return log_weights, float(bound - divergence)
 
+    def fixed(self, counts: Floats) -> Self:
+        """With the group's weights held where these counts put them."""
+        weights = self.break_sticks(counts)[0] if self.group_weights is None else self.group_weights
+        return replace(self, group_weights=np.resize(weights, counts.shape[1]))
+
     def break_sticks(self, counts: Floats) -> tuple[Floats, float]:
         """exp E log π, and the sticks' divergence from their prior. Large systems go first."""
         totals = counts.sum(axis=0)
@@ -38,9 +44,9 @@ class Hierarchy:
         for _ in range(_STICK_UPDATES):
             prior = self.alpha * weights
             tables = prior * (digamma(prior + ordered) - digamma(prior)).sum(axis=0)
-            taken, left = 1 + tables, self.gamma + (tables.sum() - tables.cumsum())
-            log_taken, log_left = digamma([taken, left]) - digamma(taken + left)
-            weights = np.exp(log_taken + log_left.cumsum() - log_left) + 1e-100
-        divergence = (taken - 1) * log_taken + (left - self.gamma) * log_left
-        divergence -= betaln(taken, left) + np.log(self.gamma)
+            stick_a, stick_b = 1 + tables, self.gamma + (tables.sum() - tables.cumsum())
+            log_stick, log_rest = digamma([stick_a, stick_b]) - digamma(stick_a + stick_b)
+            weights = np.exp(log_stick + log_rest.cumsum() - log_rest) + 1e-100
+        divergence = (stick_a - 1) * log_stick + (stick_b - self.gamma) * log_rest
+        divergence -= betaln(stick_a, stick_b) + np.log(self.gamma)
         return weights[np.argsort(order)], float(divergence.sum())

@@ -10,15 +10,19 @@ from boldscout.arrays import Booleans, Floats, Integers
 from boldscout.errors import InputError, warn
 from boldscout.glm.run import Run
 from boldscout.glm.statistics import SufficientStatistics, summarise
+from boldscout.models.systems.repeats import mean_of_repeats
 from boldscout.models.systems.subjects import Subject
 from boldscout.phrases import listed
 
 _LARGEST_SESSION_RATIO = 2.0
-_FORMS = "Give a list of Run, or an array of shape (voxels, conditions)."
+_FORMS = (
+    "Give a list of Run, or an array of shape (voxels, conditions) or "
+    "(repeats, voxels, conditions)."
+)
 
 
 @dataclass(frozen=True, eq=False)
-class Admitted:
+class Validated:
     """A subject, and the voxels that were left out of it."""
 
     subject: Subject
@@ -33,11 +37,11 @@ class _Entry:
     names: tuple[str, ...] | None
 
 
-def admit_group(
+def validate_group(
     subjects: Any, conditions: Sequence[str] | None, neighbours: Sequence[Any] | None
-) -> tuple[list[str], list[Admitted]]:
+) -> tuple[list[str], list[Validated]]:
     """The conditions of the group, and each subject on them."""
-    is_stack = isinstance(subjects, np.ndarray) and subjects.ndim == 3
+    is_stack = isinstance(subjects, np.ndarray) and subjects.ndim in (3, 4)
     if not (is_stack or isinstance(subjects, list | tuple)) or not len(subjects):
         raise InputError(
             "subjects must be a list with one entry for each subject: a list of Run, or an array "
@@ -51,19 +55,39 @@ def admit_group(
     entries = [_read(data, f"subjects[{at}]", conditions) for at, data in enumerate(subjects)]
     names = _group_conditions(entries, conditions)
     pairs = [None] * len(entries) if neighbours is None else neighbours
-    admitted = [_admit(entry, names, own) for entry, own in zip(entries, pairs, strict=True)]
-    seen = np.any([entry.subject.present for entry in admitted], axis=0)
+    validated = [_validate(entry, names, own) for entry, own in zip(entries, pairs, strict=True)]
+    seen = np.any([entry.subject.present for entry in validated], axis=0)
     if not seen.all():
         unseen = ", ".join(np.array(names)[~seen])
         raise InputError(f"No subject has a value for these conditions: {unseen}. Leave them out.")
-    return names, admitted
+    return names, validated
 
 
-def admit_newcomer(
+def validate_subject(
     subject: Any, names: Sequence[str], conditions: Sequence[str] | None
-) -> Admitted:
+) -> Validated:
     """One subject on the conditions of a fitted model."""
-    return _admit(_read(subject, "The subject", conditions), names, None)
+    return _validate(_read(subject, "The subject", conditions), names, None)
+
+
+def validate_positions(positions: Any, validated: Sequence[Validated]) -> list[Floats]:
+    """Each subject's (usable voxels, 3) positions."""
+    if not hasattr(positions, "__len__") or len(positions) != len(validated):
+        raise InputError(
+            f"positions must hold an array of shape (voxels, 3) for each of the {len(validated)} "
+            "subjects. If all have the same voxels, give [positions] * len(subjects)."
+        )
+    checked: list[Floats] = []
+    for index, (given, entry) in enumerate(zip(positions, validated, strict=True)):
+        points, shape = np.asarray(given), (len(entry.usable), 3)
+        is_table = points.shape == shape and points.dtype.kind in "iuf"
+        if not is_table or not np.isfinite(points[entry.usable]).all():
+            raise InputError(
+                f"positions[{index}] must be finite numbers of shape {shape}, and has shape "
+                f"{points.shape}. Give x, y and z in mm for each voxel of subjects[{index}]."
+            )
+        checked.append(points[entry.usable].astype(np.float64))
+    return checked
 
 
 def _read(data: Any, where: str, conditions: Sequence[str] | None) -> _Entry:
@@ -82,15 +106,19 @@ def _read(data: Any, where: str, conditions: Sequence[str] | None) -> _Entry:
             values = values.astype(np.float64, casting="same_kind")
     except (TypeError, ValueError) as error:
         raise InputError(f"{where} is not an array of real numbers. {_FORMS}") from error
-    if values.ndim != 2 or not values.size:
+    if values.ndim not in (2, 3) or not values.size:
         raise InputError(f"{where} has shape {values.shape}. {_FORMS}")
     if np.isinf(values).any():
         raise InputError(f"{where} has infinite values. Mark what is missing with NaN.")
-    given = getattr(data, "columns", conditions)
+    tables = data if isinstance(data, list | tuple) else [data]
+    headers = {tuple(table.columns) for table in tables if hasattr(table, "columns")}
+    if len(headers) > 1:
+        raise InputError(f"The repeats of {where} differ in their columns. Give all the same.")
+    given = headers.pop() if headers else conditions
     names = None if given is None else tuple(map(str, given))
-    if names is not None and not len(names) == len(set(names)) == values.shape[1]:
+    if names is not None and not len(names) == len(set(names)) == values.shape[-1]:
         raise InputError(
-            f"{where} has {values.shape[1]} columns but {len(set(names))} different condition "
+            f"{where} has {values.shape[-1]} columns but {len(set(names))} different condition "
             "names. Give one name for each column."
         )
     return _Entry(where, values, names)
@@ -116,7 +144,7 @@ def _group_conditions(entries: Sequence[_Entry], conditions: Sequence[str] | Non
         return list(dict.fromkeys(map(str, conditions)))
     named = [entry.names for entry in entries if entry.names is not None]
     if not named:
-        return [str(column) for column in range(np.shape(entries[0].data)[1])]  # type: ignore[arg-type]
+        return [str(column) for column in range(np.shape(entries[0].data)[-1])]  # type: ignore[arg-type]
     if len(named) < len(entries):
         raise InputError(
             "Some subjects have named conditions and others are bare arrays. "
@@ -125,28 +153,31 @@ def _group_conditions(entries: Sequence[_Entry], conditions: Sequence[str] | Non
     return list(named[0]) if len(set(named)) == 1 else sorted(set().union(*named))
 
 
-def _admit(entry: _Entry, names: Sequence[str], neighbours: Any) -> Admitted:
+def _validate(entry: _Entry, names: Sequence[str], neighbours: Any) -> Validated:
     columns = _columns(entry, names)
     data = entry.data
     own = data.effects().values if isinstance(data, SufficientStatistics) else data
     values = own
     if not np.array_equal(columns, np.arange(len(names))):
-        values = np.full((len(own), len(names)), np.nan, dtype=own.dtype)
-        values[:, columns[columns >= 0]] = own[:, columns >= 0]
-    present, usable = _usable(values, entry.where)
+        values = np.full((*own.shape[:-1], len(names)), np.nan, dtype=own.dtype)
+        values[..., columns[columns >= 0]] = own[..., columns >= 0]
+    effects = mean_of_repeats(values) if values.ndim == 3 else values
+    present, usable = _usable(effects, entry.where)
     if isinstance(data, SufficientStatistics):
         kept = data if usable.all() else data.restrict(usable)
         subject = Subject.from_statistics(kept, columns, len(names))
+    elif values.ndim == 3:
+        subject = Subject.from_repeats(values[:, usable], present)
     else:
         subject = Subject.from_effects(values[usable], present)
     pairs = None if neighbours is None else _pairs(neighbours, usable, entry.where)
-    return Admitted(replace(subject, neighbours=pairs), usable, values[~usable])
+    return Validated(replace(subject, neighbours=pairs), usable, effects[~usable])
 
 
 def _columns(entry: _Entry, names: Sequence[str]) -> Integers:
     """Where the entry's conditions stand among `names`, or -1."""
     if entry.names is None:
-        if (count := np.shape(entry.data)[1]) != len(names):  # type: ignore[arg-type]
+        if (count := np.shape(entry.data)[-1]) != len(names):  # type: ignore[arg-type]
             raise InputError(
                 f"{entry.where} has {count} conditions, where {len(names)} are expected. Give "
                 "arrays of shape (voxels, conditions), with a column of NaN for a missing one."

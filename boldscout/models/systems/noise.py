@@ -1,207 +1,132 @@
-"""How a voxel's residual covaries across conditions, in the graded model.
+"""The covariance of a voxel's residual across conditions, in the graded model.
 
-A subject's covariance is what its design implies, stretched along axes that the group shares and
-then along axes of its own. An axis is kept only if it pays about what another system would cost,
-so neither explanation of a pattern is had for free.
+It is never simply fitted to the residuals, or a continuum of real responses would pass for noise
+around one system. Its shape is the noise that repeats or a design give, or else white. Without
+repeats, the variance that one subject has and the group has not is added to it.
 """
 
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Self
+from dataclasses import replace
 
 import numpy as np
-from scipy.linalg.lapack import dtrtri
 
-from boldscout.arrays import Floats, Integers
-from boldscout.models.systems._graded import to_tiles
-from boldscout.models.systems.alignment import score_table
-from boldscout.models.systems.spaces import Space, unit_rows
+from boldscout.arrays import Floats
+from boldscout.models.systems.family import KNOWN, State
+from boldscout.models.systems.graded import Graded
+from boldscout.models.systems.search import LOOSE, WARM_UP_STEPS, Search, seed
+from boldscout.models.systems.spaces import Space, contrast_moment, noise_shape, pool
+from boldscout.models.systems.subjects import Subject
 
-_WHITE_SHARES = (0.0, 0.25, 0.5, 0.75, 1.0)
+#: While systems are sought, a voxel's mean over conditions is given this share of the
+#: signal-to-noise ratio of an average contrast. It varies far more than any contrast does, and
+#: would otherwise claim most of the systems.
+BASELINE_WEIGHT = 0.7
 
-
-@dataclass(frozen=True, eq=False)
-class Covariances:
-    subjects: list[Floats]  #: each (own dimensions, own dimensions), with a mean variance of 1
-    shared: Floats  #: (group dimensions, group dimensions) the stretch common to all
-    charge: float = 0.0  #: for the axes kept, in nats
-    individuality: float = 0.0  #: the share of the stretching in which subjects differ
-
-    @classmethod
-    def of_designs(cls, spaces: Sequence[Space]) -> Self:
-        own = [np.diag(0.5 + 0.5 * space.design_variance) for space in spaces]
-        return cls(own, np.eye(spaces[0].from_group.shape[1]))
-
-
-@dataclass(frozen=True, eq=False)
-class Whitened:
-    """The data under given covariances. Lists hold one entry for each subject."""
-
-    covariances: Covariances
-    voxels: list[Floats]  #: (voxels, own dimensions) float32, whitened, of unit length
-    tiles: Floats  #: the same for all subjects, laid out for the kernel
-    first_tiles: Integers  #: (subjects + 1,)
-    score_tables: Floats  #: (subjects, segments, 2)
-    factors: list[Floats]  #: lower Cholesky factors of the covariances
-    #: (subjects, most own dimensions, group dimensions): profiles to whitened data; padded with 0
-    loadings: Floats
-    log_jacobians: Floats  #: (subjects,) of the change from directions to whitened directions
-    precisions: Floats  #: (subjects, group dimensions, group dimensions)
-    rotation: Floats  #: the eigenvectors of the mean precision
-    stiffness: Floats  #: its eigenvalues
-    diagonals: Floats  #: (subjects, group dimensions) each precision along those eigenvectors
-
-    @classmethod
-    def of(
-        cls, directions: Sequence[Floats], spaces: Sequence[Space], covariances: Covariances
-    ) -> Self:
-        factors: list[Floats] = [np.linalg.cholesky(own) for own in covariances.subjects]
-        loadings = np.zeros((len(spaces), max(map(len, factors)), len(covariances.shared)))
-        voxels, log_jacobians = [], []
-        for own, space, factor, loading in zip(directions, spaces, factors, loadings, strict=True):
-            inverse = invert_factor(factor)
-            white, lengths = unit_rows(own @ inverse.T.astype(np.float32))
-            voxels.append(white)
-            loading[: len(factor)] = inverse @ space.from_group
-            stretch = len(factor) * np.log(lengths).sum(dtype=np.float64)
-            log_jacobians.append(-len(own) * np.log(np.diag(factor)).sum() - stretch)
-        precisions = loadings.mT @ loadings
-        stiffness, rotation = np.linalg.eigh(precisions.mean(axis=0))
-        return cls(
-            covariances,
-            voxels,
-            *to_tiles(voxels),
-            score_tables=np.array([score_table(len(factor)) for factor in factors]),
-            factors=factors,
-            loadings=loadings,
-            log_jacobians=np.array(log_jacobians),
-            precisions=precisions,
-            rotation=rotation,
-            stiffness=np.maximum(stiffness, 1e-6),
-            diagonals=np.sum((precisions @ rotation) * rotation, axis=1),
-        )
-
-    def to_places(self, at: int) -> Floats:
-        """(own dimensions, group dimensions): from a subject's voxels to the search's places."""
-        loading = self.loadings[at, : len(self.factors[at])]
-        return (loading @ self.rotation / np.sqrt(self.stiffness)).astype(np.float32)
+#: Turns between the covariances and the systems.
+_ROUNDS = 3
+#: Updates of the covariances once the profiles are held.
+_ADAPTING_ROUNDS = 6
+#: Data without noise, or with fewer voxels than conditions, leave whitened axes empty.
+_LEAST_VARIANCE = 0.05
+#: The shares tried for a voxel's white deviation from its system, beside the measured noise.
+_DEVIATION_SHARES = np.linspace(0, 1, 5)[:, None]
 
 
-def estimate_covariances(
-    scatters: Sequence[Floats],
-    spaces: Sequence[Space],
-    sizes: Floats,
-    worth: Floats,
-    shared: Floats | None = None,
-) -> Covariances:
-    """From each subject's residual scatter. `shared` is estimated unless it is given."""
-    counts, charge = sizes * worth, 0.0
-    deviations = [_design_deviations(*pair) for pair in zip(scatters, spaces, strict=True)]
-    evened = [
-        _unit_level(scatter / np.outer(deviation, deviation))
-        for scatter, deviation in zip(scatters, deviations, strict=True)
-    ]
-    alone = shared is None and len(spaces) == 1
-    if shared is None:
-        shared, charge = _significant_part(pool(evened, spaces, counts), sizes.sum(), counts.sum())
-    stretches = []
-    for own, space, size, count in zip(evened, spaces, sizes, counts, strict=True):
-        stretch = seen_by(space, shared)
-        if not alone:
-            factor = np.linalg.cholesky(stretch)
-            inverse = invert_factor(factor)
-            beyond, own_charge = _significant_part(inverse @ own @ inverse.T, size, count)
-            stretch, charge = factor @ beyond @ factor.T, charge + own_charge
-        stretches.append(_unit_level(stretch))
-    subjects = [
-        _unit_level(stretch * np.outer(deviation, deviation))
-        for stretch, deviation in zip(stretches, deviations, strict=True)
-    ]
-    return Covariances(subjects, shared, charge, _individuality(stretches, spaces, counts))
+def learn_covariances(
+    family: Graded, n_systems: int, generator: np.random.Generator
+) -> tuple[Graded, State]:
+    """The family with each subject's covariance, learned in turn with a first set of systems."""
+    moments = list(map(contrast_moment, family.subjects, family.spaces))
+    family = _with_covariances(family, moments)
+    search = Search(family, seed(family, n_systems, generator))
+    for _ in range(_ROUNDS):
+        search.converge(LOOSE, WARM_UP_STEPS)
+        scatters, ratios = _fit_residuals(family, search.state, significant_only=False)
+        family = _with_covariances(family, scatters)
+        family = replace(family, noise_ratios=ratios)
+        search = Search(family, search.state)
+    search.converge(LOOSE, WARM_UP_STEPS)
+    return family, search.state
 
 
-def pool(matrices: Sequence[Floats], spaces: Sequence[Space], weights: Floats) -> Floats:
-    """The mean of subjects' matrices on the group's axes, each counted where it has data."""
-    total, coverage = 0.0, 0.0
-    for matrix, space, weight in zip(matrices, spaces, weights, strict=True):
-        total = total + weight * space.from_group.T @ matrix @ space.from_group
-        coverage = coverage + weight * space.from_group.T @ space.from_group
-    values, vectors = np.linalg.eigh(coverage)
-    root = vectors / np.sqrt(np.maximum(values, 1e-9 * values[-1])) @ vectors.T
-    pooled: Floats = root @ total @ root
-    return pooled
+def adapt_to_subjects(family: Graded, state: State) -> tuple[Graded, State]:
+    """Hold the profiles, and fit each subject's gain, weights and covariance to them.
 
-
-def invert_factor(factor: Floats) -> Floats:
-    inverse: Floats = dtrtri(factor, lower=1)[0]
-    return inverse
-
-
-def second_moment(directions: Floats) -> Floats:
-    return _unit_level((directions.T @ directions).astype(np.float64))
-
-
-def discount_shared(
-    covariance: Floats, directions: Floats, space: Space, group_moment: Floats, share: float
-) -> Floats:
-    """Move by `share` towards noise that is white but for what this subject has beyond the group.
-
-    Where subjects' noise differs, what they have in common is more likely response than noise.
+    Settled profiles can lose nothing to a free covariance, and voxels are best assigned under the
+    residuals that they really have. Only what sampling cannot explain is taken from the scatter.
     """
-    values, vectors = np.linalg.eigh(second_moment(directions) - seen_by(space, group_moment))
-    excess = vectors * (1 + np.maximum(values, 0)) @ vectors.T
-    return (1 - share) * covariance + share * _unit_level(excess)
+    shapes = list(map(noise_shape, family.subjects, family.spaces))
+    family = replace(_with_muted_baseline(family, shapes), noise_ratios=np.ones(len(shapes)))
+    state = replace(state, precision=np.full_like(state.means, KNOWN))
+    for round_ in range(_ADAPTING_ROUNDS):
+        state = family.step(state, hold_profiles=True)
+        covariances, ratios = _fit_residuals(family, state, significant_only=True)
+        if round_ and all(map(np.allclose, covariances, family.covariances)):
+            break
+        family = replace(family, covariances=covariances, noise_ratios=ratios)
+    return family, family.step(state, hold_profiles=True)
 
 
-def _unit_level(matrix: Floats) -> Floats:
-    scaled: Floats = matrix / max(np.trace(matrix) / len(matrix), 1e-300)
-    return scaled
+def _fit_residuals(
+    family: Graded, state: State, *, significant_only: bool
+) -> tuple[list[Floats], Floats]:
+    """Each subject's normalised scatter of residuals, and its size against the measured noise."""
+    scatters, ratios = [], family.noise_ratios.copy()
+    for index, (subject, space) in enumerate(zip(family.subjects, family.spaces, strict=True)):
+        values, vectors = np.linalg.eigh(family.data.residual_scatter(state, index))
+        values, factor = values.clip(_LEAST_VARIANCE), family.data.factors[index]
+        if subject.noise_source == "repeats":
+            # Residuals and measured noise, each against its expectation, have a mean of 1.
+            ratios[index] *= values.mean() / max(2 - values.mean(), _LEAST_VARIANCE)
+        if significant_only:
+            notable = np.abs(np.sqrt(values / values.mean()) - 1) > _sampling_error(subject, space)
+            values = np.where(notable, values, values @ ~notable / max(np.sum(~notable), 1))
+        root = factor @ vectors * np.sqrt(values)
+        scatters.append(space.normalise(root @ root.T))
+    return scatters, ratios.clip(1)
 
 
-def seen_by(space: Space, matrix: Floats) -> Floats:
-    """A matrix on the group's axes, on a subject's."""
-    stretch = space.from_group @ (matrix - np.eye(len(matrix))) @ space.from_group.T
-    return np.eye(space.n_dimensions) + stretch
+def _sampling_error(subject: Subject, space: Space) -> float:
+    """How far sampling can move the SD along a principal axis of white noise.
 
-
-def _design_deviations(scatter: Floats, space: Space) -> Floats:
-    """The likeliest mix of the design's noise and a white deviation, as standard deviations."""
-    shares = np.array(_WHITE_SHARES)[:, None]
-    mixes = shares + (1 - shares) * space.design_variance
-    levels = np.maximum(np.mean(np.diag(scatter) / mixes, axis=1), 1e-300)
-    deviations: Floats = np.sqrt(mixes[np.argmin(np.log(levels) + np.log(mixes).mean(axis=1))])
-    return deviations
-
-
-def _significant_part(scatter: Floats, size: float, count: float) -> tuple[Floats, float]:
-    """Level the eigenvalues that do not pay for their axis. Also return the charge for the rest.
-
-    The scatter comes from `size` voxels, which count for `count` independent ones.
+    It is the Marchenko–Pastur edge, with a tenth to spare for the edge's own fluctuation.
     """
-    values = np.linalg.eigvalsh(scatter)
-    # With hardly more voxels than dimensions, some axes look silent by chance.
-    values = values.clip(0) + (1e-6 + (len(values) / size) ** 3) * np.abs(values).mean()
-    price = len(values) / 2 * max(3.0, np.log(count / 400))
-    level = np.median(values)
-    kept = np.zeros(len(values), dtype=bool)
-    for _ in range(8):
-        # Each axis is orthogonal to those before it, so it has one parameter fewer.
-        gains = count / 2 * (values / level - 1 - np.log(values / level))
-        kept = gains > price * (1 - kept.mean())
-        if not kept.all():
-            level = values[~kept].mean()
-    if not kept.any():
-        return np.eye(len(values)), 0.0
-    vectors = np.linalg.eigh(scatter)[1]
-    matrix = vectors * np.where(kept, values, level) @ vectors.T
-    return _unit_level(matrix), float(price * np.sum(1 - np.arange(kept.sum()) / len(kept)))
+    return 1.1 * math.sqrt(space.n_dimensions / len(subject))
 
 
-def _individuality(stretches: Sequence[Floats], spaces: Sequence[Space], counts: Floats) -> float:
-    mean = pool(stretches, spaces, np.ones(len(spaces)))
-    pairs = zip(stretches, spaces, strict=True)
-    apart = np.mean([np.sum((own - seen_by(space, mean)) ** 2) for own, space in pairs])
-    apart -= min(apart, 2 * np.mean(len(mean) ** 2 / counts))  # what sampling alone may give
-    together = np.sum((mean - np.eye(len(mean))) ** 2)
-    # The 1 keeps the share near zero when there is hardly any stretching to share out.
-    return float(apart / (apart + together + 1))
+def _with_covariances(family: Graded, scatters: Sequence[Floats]) -> Graded:
+    """The family under the covariances that the subjects' scatters imply."""
+    shared, covariances = pool(scatters, family.spaces), []
+    for subject, space, scatter in zip(family.subjects, family.spaces, scatters, strict=True):
+        covariance = noise_shape(subject, space)
+        if subject.noise is not None:
+            covariance = _with_deviation(covariance, scatter)
+        if subject.noise_source != "repeats":
+            excess, axes = np.linalg.eigh(scatter - space.normalise(space.project(shared)))
+            notable = 1 + excess > (1 + _sampling_error(subject, space)) ** 2
+            covariance = covariance + axes * (excess * notable) @ axes.T
+        covariances.append(space.normalise(covariance))
+    return _with_muted_baseline(family, covariances)
+
+
+def _with_muted_baseline(family: Graded, covariances: Sequence[Floats]) -> Graded:
+    """The family under these covariances, widened along the baseline to `BASELINE_WEIGHT`."""
+    widened = []
+    for subject, space, covariance in zip(family.subjects, family.spaces, covariances, strict=True):
+        moment = space.axes.T @ (subject.effects.T @ subject.effects) @ space.axes
+        wanted = space.normalise(moment) / BASELINE_WEIGHT
+        missing = np.clip(space.baseline @ (wanted - covariance) @ space.baseline, 0, 1e6)
+        widened.append(covariance + missing * np.outer(space.baseline, space.baseline))
+    return replace(family, covariances=widened)
+
+
+def _with_deviation(noise: Floats, scatter: Floats) -> Floats:
+    """The likeliest mix of the measured noise and a white deviation."""
+    variances, axes = np.linalg.eigh(noise)
+    variances = np.maximum(variances, 1e-6)
+    mixes = _DEVIATION_SHARES + (1 - _DEVIATION_SHARES) * variances
+    levels = np.mean(np.vecdot(axes.T @ scatter, axes.T) / mixes, axis=1)
+    likeliest = mixes[np.argmin(np.log(levels) + np.log(mixes).mean(axis=1))]
+    covariance: Floats = axes * likeliest @ axes.T
+    return covariance

@@ -1,4 +1,8 @@
-"""The plan that all restarts share, one restart, and the refinement of the best."""
+"""The plan that all restarts share, one restart, and the refinement of the best.
+
+Restarts can be compared only under one objective. So the noise, the dependence of voxels, the
+response model and the number of systems are settled first, on a sample of the voxels.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -6,38 +10,30 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from boldscout.arrays import Floats
-from boldscout.models.systems.binary import Binary
-from boldscout.models.systems.choice import Contest
+from boldscout.models.systems.binary import Binary, fit_binary
+from boldscout.models.systems.comparison import ResponseComparison
 from boldscout.models.systems.dependence import Dependence
 from boldscout.models.systems.family import Family
+from boldscout.models.systems.graded import Graded
 from boldscout.models.systems.hierarchy import Hierarchy
-from boldscout.models.systems.mapping import GroupNoise
-from boldscout.models.systems.pilot import (
+from boldscout.models.systems.noise import learn_covariances
+from boldscout.models.systems.search import FIRM, LOOSE, WARM_UP_STEPS, Search, resume, seed
+from boldscout.models.systems.selection import (
     FIRST_SYSTEMS,
-    Pilot,
-    carry,
-    complete_noise,
-    learn_noise,
-    learn_signals,
-    new_graded,
-    resume,
-    starting_size,
+    ModelSelection,
+    select_with_dependence,
 )
-from boldscout.models.systems.search import FIRM, LOOSE, Search, seed
+from boldscout.models.systems.structure import Structure
 from boldscout.models.systems.subjects import Subject, sample_voxels
 
-#: Restarts search a sample of this many voxels, and are then scored on all of them.
+#: The plan is made on a sample of this many voxels.
 SEARCH_VOXELS = 12_000
+#: A restart searches a part of that sample, and is scored after a few steps on all voxels.
+_FEWEST_RESTART_VOXELS, _VOXELS_PER_SYSTEM, _SCORING_STEPS = 4000, 300, 2
 
-# Until the dependence of voxels is known, subjects' own weights would hide it.
-_POOLED = 1e6
-_NOTABLE_INDIVIDUALITY = 0.1
-_DISTINCT_ADVANTAGE = 0.5
-# In a continuum, a subject's own weights mostly follow noise that all of its voxels share.
-_CONTINUUM_POOLING = 100
-# The pilot looks past a lower limit, or its noise would absorb the systems that do not fit in.
-_LEAST_PILOT_LIMIT = 100
-_SCORING_STEPS = 8
+#: α while the number of systems is chosen: every subject then has the group's weights. Weights of
+#: its own would follow its smooth noise, and hide the dependence of its voxels.
+_COMMON_WEIGHTS = 1e6
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +43,7 @@ class Restart:
     index: int
     free_energy: float
     profiles: Floats  #: (systems, conditions)
-    places: Floats
+    whitened_means: Floats
     counts: Floats
     signature: int  #: of the data and settings, to refuse another fit's restart
 
@@ -58,37 +54,47 @@ class Plan:
     held_out: str | None
     scores: dict[str, float]
     whole: Family
-    sample: Family
+    sample: Family  #: which restarts search
     dependence: Dependence
-    noise: GroupNoise | None
-    first_size: int
-    limit: int
+    pilot: ModelSelection  #: of the graded model, which the kind of structure is judged by
+    selection: ModelSelection  #: of the model in use
+    n_systems: int
     signature: int = 0
+
+    def structure(self) -> Structure:
+        family, state = self.pilot.family, self.pilot.chosen
+        assert isinstance(family, Graded)
+        profiles, n_independent = family.profiles(state)[0], self.whole.n_independent
+        return Structure.of(self.whole.subjects, family.data, state, profiles, n_independent)
 
     def share_threads(self, n_threads: int, n_jobs: int) -> None:
         """Give the kernels the threads that `n_jobs` searches side by side leave over."""
         self.whole.n_threads = max(1, n_threads // n_jobs)
 
     def run(self, index: int, generator: np.random.Generator) -> Restart:
-        """Start with too many systems and prune them."""
-        search = Search(self.sample, seed(self.sample, self.first_size, generator))
-        search.prune(LOOSE)
-        if self.sample is not self.whole:
-            search = Search(self.whole, carry(search.state, self.sample, self.whole))
-            search.converge(LOOSE, _SCORING_STEPS)
+        """Start with too many systems and merge them. The first start is the selection's own."""
+        if index == 0 and self.n_systems <= len(self.selection.states):
+            search = Search(self.selection.family, self.selection.states[self.n_systems - 1])
+        else:
+            search = Search(self.sample, seed(self.sample, 2 * self.n_systems, generator))
+            search.converge(LOOSE, WARM_UP_STEPS // 2)
+            search.reduce_to(self.n_systems)
+            search.converge(LOOSE)
+        means = search.family.whitened_means(search.state)
+        search = Search(self.whole, resume(self.whole, means, search.state.counts))
+        search.converge(LOOSE, _SCORING_STEPS)
         return self.record(index, search)
 
     def refine(self, restart: Restart) -> Search:
-        """Merge and split on all of the data."""
-        search = Search(self.whole, resume(self.whole, restart.places, restart.counts))
-        search.explore(FIRM, self.limit)
+        search = Search(self.whole, resume(self.whole, restart.whitened_means, restart.counts))
+        search.converge(FIRM)
         return search
 
     def record(self, index: int, search: Search) -> Restart:
         state = search.state
-        profiles, places = self.whole.profiles(state)[0], self.whole.places(state)
+        profiles, means = self.whole.profiles(state)[0], self.whole.whitened_means(state)
         return Restart(
-            index, float(state.free_energy), profiles, places, state.counts, self.signature
+            index, float(state.free_energy), profiles, means, state.counts, self.signature
         )
 
 
@@ -96,70 +102,57 @@ def make_plan(
     subjects: Sequence[Subject],
     response: str,
     prior: Hierarchy,
+    n_systems: int | None,
     limit: int,
     n_threads: int,
     generator: np.random.Generator,
 ) -> Plan:
-    for_noise, for_choice, for_signals = generator.spawn(3)
-    sample = sample_voxels(subjects, SEARCH_VOXELS)
-    graded = new_graded(sample, np.ones(len(sample)), replace(prior, alpha=_POOLED), 1)
-    pilot = learn_noise(graded, subjects, max(limit, _LEAST_PILOT_LIMIT), n_threads, for_noise)
-    dependence, size = pilot.dependence, starting_size(pilot.state.n_systems, limit)
+    for_pilot, for_comparison, for_binary = generator.spawn(3)
+    sample, common = sample_voxels(subjects, SEARCH_VOXELS), replace(prior, alpha=_COMMON_WEIGHTS)
+    graded = Graded.of(sample, np.ones(len(sample)), common)
+    graded, state = learn_covariances(graded, FIRST_SYSTEMS, for_pilot)
+    pilot, dependence = select_with_dependence(graded, state, subjects)
+    if n_systems is None and pilot.chosen.n_systems > 1:
+        pilot = pilot.improved(limit, n_threads, for_pilot)
+    family, selection, supported = pilot.family, pilot, pilot.chosen.n_systems
     hierarchy = replace(prior, alpha=prior.alpha * dependence.pooling)
 
     held_out = None
     scores: dict[str, float] = {}
     if response == "auto":
-        contest = Contest(subjects, dependence, hierarchy, size, n_threads, for_choice)
-        held_out, scores = contest.run()
+        if supported > 1:
+            held_out, scores = ResponseComparison(
+                subjects, dependence, hierarchy, 3 * supported // 2 + 1, n_threads, for_comparison
+            ).run()
         response = "binary" if scores and scores["binary"] > scores["graded"] else "graded"
-
-    family: Family
     if response == "binary":
-        family, noise = Binary(sample, pilot.family.worth, hierarchy, 1), None
-        family, state = learn_signals(family, min(max(size, FIRST_SYSTEMS), limit), for_signals)
-        size = starting_size(state.n_systems, limit)
+        size = 2 * supported + 4
+        family, state = fit_binary(Binary(sample, family.tempering, common, 1), size, for_binary)
+        selection = ModelSelection.run(family, state)
+        if n_systems is None and selection.chosen.n_systems > 1:
+            selection = selection.improved(limit, n_threads, for_binary)
+
+    if n_systems is None:
+        n_systems = min(selection.chosen.n_systems, limit)
     else:
-        graded = complete_noise(pilot, subjects)
-        noise = GroupNoise.of(graded)
-        family = noise.discount(graded.refined(pilot.state), graded.covariances)
-        if _is_continuum(pilot):
-            dependence, size = dependence.for_continuum(), min(FIRST_SYSTEMS, limit)
-            hierarchy = replace(hierarchy, alpha=hierarchy.alpha * _CONTINUUM_POOLING)
-        elif noise.individuality > _NOTABLE_INDIVIDUALITY:
-            # Discounted noise leaves room for more systems than have passed the pilot's test.
-            size = limit = min(limit, pilot.state.n_systems)
-        family = replace(family, hierarchy=hierarchy)
-    whole, family = _on_all_voxels(family, subjects, dependence)
-    return Plan(response, held_out, scores, whole, family, dependence, noise, size, limit)
-
-
-def _is_continuum(pilot: Pilot) -> bool:
-    """Whether responses are more than noise, yet shade into each other, as in most real data.
-
-    A free covariance then takes up most of the signal, and the pilot's number of systems says
-    little. The systems that best tile the responses are sought instead.
-    """
-    return (
-        pilot.state.n_systems > 2
-        and pilot.advantage < _DISTINCT_ADVANTAGE
-        and pilot.family.covariances.individuality > _NOTABLE_INDIVIDUALITY
+        # The Dirichlet process would empty the systems that the data do not demand.
+        hierarchy = replace(hierarchy, group_weights=np.array([1 / n_systems]))
+    whole = family.tempered(family.tempering, hierarchy)
+    few = sample_voxels(
+        family.subjects, max(_FEWEST_RESTART_VOXELS, _VOXELS_PER_SYSTEM * n_systems)
     )
+    part = replace(whole, subjects=few, tempering=dependence.tempering(few, subjects))
+    if sample is not subjects:
+        updated = list(map(_with_hrf_of, family.subjects, subjects))
+        whole = replace(whole, subjects=updated, tempering=1 / dependence.redundancy)
+    return Plan(response, held_out, scores, whole, part, dependence, pilot, selection, n_systems)
 
 
-def _on_all_voxels(
-    family: Family, subjects: Sequence[Subject], dependence: Dependence
-) -> tuple[Family, Family]:
-    """The family on all voxels, under the HRFs that it learned, and on its own sample."""
-    sample = family.on(family.subjects, dependence.worth(family.subjects, subjects))
-    if sum(map(len, sample.subjects)) == sum(map(len, subjects)):
-        return sample, sample
-    updated = []
-    for subject, part in zip(subjects, sample.subjects, strict=True):
-        if subject.measurement and part.measurement:
-            weights = part.measurement.statistics.hrf_weights
-            subject = subject.with_statistics(
-                replace(subject.measurement.statistics, hrf_weights=weights)
-            )
-        updated.append(subject)
-    return family.on(updated, 1 / dependence.redundancy), sample
+def _with_hrf_of(part: Subject, subject: Subject) -> Subject:
+    """All of a subject's voxels, under the HRF that was learned from some of them."""
+    if subject.measurement is None or part.measurement is None:
+        return subject
+    statistics, weights = subject.measurement.statistics, part.measurement.statistics.hrf_weights
+    if weights is statistics.hrf_weights:
+        return subject
+    return subject.with_statistics(replace(statistics, hrf_weights=weights))

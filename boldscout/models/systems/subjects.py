@@ -8,6 +8,7 @@ import numpy as np
 
 from boldscout.arrays import Booleans, Floats, Integers
 from boldscout.glm.statistics import SufficientStatistics
+from boldscout.models.systems.repeats import Noise, mean_of_repeats, noise_of_repeats, noise_of_runs
 
 _FEWEST_SAMPLED = 100
 
@@ -18,8 +19,7 @@ class Measurement:
 
     statistics: SufficientStatistics  #: with the HRF that the effects assume
     columns: Integers  #: where its conditions stand among the model's; -1 if the model lacks one
-    covariance: Floats  #: (conditions, conditions) of a voxel's effects, at unit noise
-    noise_variance: Floats  #: (voxels,) in the squared units of `Subject.effects`
+    covariance: Floats  #: (conditions, conditions) that the design gives effects, at unit noise
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +31,7 @@ class Subject:
     present: Booleans  #: (conditions,)
     centred: bool  #: each voxel's mean over its conditions is unknown
     measurement: Measurement | None = None
+    noise: Noise | None = None  #: in the squared units of `effects`; None if nothing measures it
     neighbours: Integers | None = None  #: (pairs, 2)
 
     @classmethod
@@ -43,18 +44,32 @@ class Subject:
         return cls(effects, unit, present, bool(np.mean(sums <= 0.02 * lengths) > 0.9))
 
     @classmethod
+    def from_repeats(cls, repeats: Floats, present: Booleans) -> Self:
+        subject = cls.from_effects(mean_of_repeats(repeats), present)
+        return replace(subject, noise=noise_of_repeats(repeats / subject.unit))
+
+    @classmethod
     def from_statistics(
         cls, statistics: SufficientStatistics, columns: Integers, n_conditions: int
     ) -> Self:
         fitted = statistics.effects()
-        own = np.flatnonzero(fitted.present & (columns >= 0))
-        values = np.zeros((statistics.n_voxels, n_conditions))
-        values[:, columns[own]] = fitted.values[:, own]
-        covariance = np.zeros((n_conditions, n_conditions))
-        covariance[np.ix_(columns[own], columns[own])] = fitted.covariance[np.ix_(own, own)]
-        subject = cls.from_effects(values, np.diag(covariance) > 0)
-        variance = fitted.noise_variance / subject.unit**2
-        return replace(subject, measurement=Measurement(statistics, columns, covariance, variance))
+        placement = np.eye(n_conditions)[columns] * (fitted.present & (columns >= 0))[:, None]
+        covariance = placement.T @ np.nan_to_num(fitted.covariance) @ placement
+        subject = cls.from_effects(
+            np.nan_to_num(fitted.values) @ placement, np.diag(covariance) > 0
+        )
+        noise = noise_of_runs(statistics, fitted)
+        noise = Noise(
+            placement.T @ noise.covariance @ placement, noise.variance / subject.unit**2, noise.dof
+        )
+        return replace(
+            subject, measurement=Measurement(statistics, columns, covariance), noise=noise
+        )
+
+    @property
+    def noise_source(self) -> str:
+        """What measures the noise. A design gives its shape, but can be far out in its size."""
+        return "none" if not self.noise else "repeats" if np.isfinite(self.noise.dof) else "design"
 
     def __len__(self) -> int:
         return len(self.effects)
@@ -66,24 +81,31 @@ class Subject:
         return replace(other, neighbours=self.neighbours)
 
     def restrict(self, voxels: Integers) -> Self:
-        known = self.measurement
-        if known is not None:
-            statistics, variance = known.statistics.restrict(voxels), known.noise_variance[voxels]
-            known = replace(known, statistics=statistics, noise_variance=variance)
-        return replace(self, effects=self.effects[voxels], measurement=known, neighbours=None)
+        known, noise = self.measurement, self.noise
+        return replace(
+            self,
+            effects=self.effects[voxels],
+            measurement=known and replace(known, statistics=known.statistics.restrict(voxels)),
+            noise=noise and replace(noise, variance=noise.variance[voxels]),
+            neighbours=None,
+        )
+
+    def contrasts(self, values: Floats) -> Floats:
+        """(rows, conditions) less each row's mean over this subject's conditions; 0 elsewhere."""
+        weights = (self.present / self.present.sum()).astype(values.dtype)
+        centred: Floats = (values - (values @ weights)[:, None]) * self.present
+        return centred
 
     def without_baseline(self, values: Floats) -> Floats:
-        """(..., conditions) as this subject would show them: 0 where missing, centred if it is."""
-        values = values * self.present
-        if self.centred:
-            mean = values.sum(axis=-1, keepdims=True) / int(self.present.sum())
-            values -= mean * self.present
-        return values
+        """(rows, conditions) as this subject would show them: 0 where missing, centred if it is."""
+        return self.contrasts(values) if self.centred else values * self.present
 
 
-def sample_voxels(subjects: Sequence[Subject], most: int) -> list[Subject]:
+def sample_voxels(subjects: Sequence[Subject], most: int) -> Sequence[Subject]:
     """About `most` voxels in all, in proportion. The choice depends on the sizes alone."""
     fraction = most / sum(map(len, subjects))
+    if fraction >= 1:
+        return subjects
     sizes = [max(round(fraction * len(subject)), _FEWEST_SAMPLED) for subject in subjects]
     generator = np.random.default_rng(0)
     return [

@@ -1,10 +1,13 @@
 """`--analysis systems`: functional systems, fitted to the study or taken from a saved model."""
 
+from dataclasses import replace
 from functools import partial
 
 from boldscout.derivatives.effects import EffectFiles, effect_files
-from boldscout.inputs.study import Task
+from boldscout.derivatives.names import common_space
+from boldscout.inputs.study import Participant, Task
 from boldscout.models.systems import FunctionalSystems
+from boldscout.models.systems.selection import LEAST_GAIN
 from boldscout.workflows.analyses.systems.spec import SystemsSettings
 from boldscout.workflows.analyses.systems.steps import (
     Fit,
@@ -14,7 +17,12 @@ from boldscout.workflows.analyses.systems.steps import (
     run_restart,
 )
 from boldscout.workflows.engine.graph import Graph, Step
-from boldscout.workflows.stages.evidence.graph import LASHKARI_2012, add_evidence, memory_for
+from boldscout.workflows.stages.evidence.graph import (
+    LASHKARI_2012,
+    add_evidence,
+    chosen_count,
+    memory_for,
+)
 from boldscout.workflows.stages.evidence.variants import Variant
 
 
@@ -41,22 +49,32 @@ def init_group_wf(task: Task, settings: SystemsSettings) -> Graph:
         alpha=settings.hdp_alpha,
         gamma=settings.hdp_gamma,
         random_state=settings.random_seed,
+        n_systems=chosen_count(settings, "systems"),
     )
     model.n_restarts = settings.n_restarts or model.n_restarts
-    job = Fit(model.get_params(), everyone, task.conditions)
+    spatial = settings.spatial_prior == "auto" and common_space(task) is not None
+    job = Fit(model.get_params(), everyone, task.conditions, spatial)
     # On one machine the restarts share their preparation, which separate jobs must each repeat.
     restarts = [
         graph.step(f"restart{at}", run_restart, mem_gb=memory, job=job, index=at)
         for at in range(model.n_restarts if settings.use_plugin else 0)
     ]
-    fit = add_step("fit", fit_systems, job=job, restarts=restarts, task=task.name)
+    fit = add_step(
+        "fit",
+        fit_systems,
+        job=job,
+        restarts=[restart.output("restart") for restart in restarts],
+        people=[Participant(one.subject, one.task, space=one.space) for one in task.participants],
+        task=task.name,
+        category_of=dict(task.categories),
+    )
 
     def add_refit(name: str, variant: Variant, files: list[EffectFiles]) -> Step:
-        own = Fit(job.parameters, files, task.conditions)
-        return add_step(name, refit_systems, job=own, variant=variant, main=fit)
+        own = replace(job, files=files)
+        return add_step(name, refit_systems, job=own, variant=variant, main=fit.output("model"))
 
     graph.publish(fit)
-    graph.describe(_methods(model, task), LASHKARI_2012)
+    graph.describe(_methods(model), LASHKARI_2012)
     add_evidence(graph, task, settings, fit, add_refit, _other_hyperparameters(settings))
     return graph
 
@@ -75,21 +93,26 @@ def _memory(files: list[EffectFiles], task: Task) -> float:
     return memory_for(files, len(task.conditions)) + 3e-9 * stored
 
 
-def _methods(model: FunctionalSystems, task: Task) -> str:
+def _methods(model: FunctionalSystems) -> str:
     response = {
         "binary": "Responses were modelled as binary activations.",
         "graded": "Responses were modelled as graded and signed.",
         "auto": "A binary or a graded response model was chosen by held-out prediction.",
     }[model.response]
+    number = (
+        f"The number of systems was fixed at {model.n_systems}, of equal size a priori."
+        if model.n_systems
+        else f"""The number of systems was that with the highest evidence under a Dirichlet process
+        (γ = {model.gamma:g}), after charging each system {LEAST_GAIN:.1%} of the best log Bayes
+        factor against a single one."""
+    )
     sentences = [
-        f"""Functional systems were found among the responsive voxels with a hierarchical Dirichlet
-        process mixture (Lashkari et al., 2012; α = {model.alpha:g}, γ = {model.gamma:g}), fitted by
-        variational inference with merge and split moves. Of {model.n_restarts} starts (seed
-        {model.random_state}), that with the lowest free energy was kept.""",
+        f"""Functional systems were found among the responsive voxels with a hierarchical mixture
+        model (after Lashkari et al., 2012), fitted by variational inference. Of {model.n_restarts}
+        starts (seed {model.random_state}), that with the lowest free energy was kept.""",
+        number,
         response,
     ]
-    if task.has_time_series:
-        sentences.append("Each participant's haemodynamic response was estimated with the systems.")
     if model.stimulus_clusters:
         sentences.append("Categories of conditions were learned together with the systems.")
     return " ".join(sentences)

@@ -5,16 +5,15 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
-from matplotlib.ticker import MaxNLocator
 
-from boldscout.derivatives.colors import color
 from boldscout.derivatives.tables import read_json, read_table
 from boldscout.inputs.study import Task
 from boldscout.models.systems import UNITS
-from boldscout.plotting.style import GREY, INK, name_ticks, new_figure
+from boldscout.models.systems.structure import DISTINCT_SEPARATION
+from boldscout.plotting.systems import convergence_figure, evidence_figure, hrf_figure, rows_figure
 from boldscout.reports.blocks import Block, Figure, Heading, Paragraph, Section, Table
+from boldscout.workflows.analyses.systems.methods import STRUCTURES
 from boldscout.workflows.analyses.systems.outputs import systems_file
 from boldscout.workflows.stages.evidence.section import evidence_section
 
@@ -32,7 +31,11 @@ def build(root: Path, task: Task) -> Section:
         path = systems_file(root, task.name, f"{name}.tsv")
         return read_table(path) if path.exists() else None
 
-    blocks = [*section.blocks]
+    blocks, summary = [*section.blocks], [*section.summary]
+    # Results of release 0.1 have no verdict on the structure.
+    if about.get("Structure") and about["FittedToThisStudy"]:
+        summary.append(STRUCTURES[about["Structure"]])
+        blocks += _structure_blocks(about, table("axes"), table("number"), len(table("profiles")))
     if (stimuli := table("stimuli")) is not None:
         blocks += _stimulus_blocks(stimuli, table("profiles"), UNITS[about["Response"]])
     blocks += [Heading("The fit"), Paragraph(_choice(about))]
@@ -44,7 +47,58 @@ def build(root: Path, task: Task) -> Section:
         status = f"The fit, with {about['Response']} responses, {outcome}."
     else:
         status = "They were fitted to another study, and these participants mapped onto them."
-    return replace(section, blocks=blocks, summary=[*section.summary, status])
+    return replace(section, blocks=blocks, summary=[*summary, status])
+
+
+def _structure_blocks(
+    about: dict[str, Any], axes: pd.DataFrame, number: pd.DataFrame, n_systems: int
+) -> Iterator[Block]:
+    yield Heading("The kind of structure")
+    sentences = [STRUCTURES[about["Structure"]]]
+    if about["Structure"] != "none":
+        sentences.append(
+            f"On the way from one system to another, the density of voxels dips by "
+            f"{about['Separation']:.0%} on average. "
+            f"Above {DISTINCT_SEPARATION:.0%} counts as distinct."
+        )
+    if about["Structure"] == "continuum":
+        sentences.append(
+            "Their number is the resolution that the data support, and no count of separate "
+            "things. The axes below describe the same responses without borders."
+        )
+    if "none" in about["NoiseSources"]:
+        sentences.append(
+            "With one map of each condition, noise that is correlated across conditions alike in "
+            "everyone cannot be told from signal, and is taken for it. Run-level maps would tell."
+        )
+    if about["SpatialPrior"]:
+        sentences.append(
+            "The other participants and neighbouring voxels inform each participant's map, so maps "
+            "look more alike than their own data would make them. To turn that off, give "
+            "--spatial-prior none."
+        )
+    yield Paragraph(" ".join(sentences))
+    if len(axes):
+        names = [f"axis {index}" for index in axes.iloc[:, 0]]
+        yield Figure(
+            "axes",
+            "Reliable axes",
+            rows_figure(axes.iloc[:, 3:].to_numpy(float), names, list(axes.columns[3:]), "weight"),
+            "Each row is a contrast along which voxels differ. Each participant's map of it is a "
+            "volume of desc-systemsAxes_statmap.",
+        )
+        yield Table(
+            "Reliability of the axes",
+            axes.iloc[:, :3].set_axis(["axis", "ends", "reliability"], axis=1).round(2),
+            "The share of the variance along the axis that is not noise, in held-out data.",
+        )
+    yield Figure(
+        "number",
+        "The number of systems",
+        evidence_figure(number["evidence"].to_numpy(), n_systems),
+        "Higher is better, and the line marks the number fitted. Distinct systems give a sharp "
+        "peak; a continuum gives a broad one, across which any number would serve.",
+    )
 
 
 def _choice(about: dict[str, Any]) -> str:
@@ -66,57 +120,35 @@ def _choice(about: dict[str, Any]) -> str:
 def _response_shapes(shapes: pd.DataFrame) -> Figure:
     times, curves = shapes["time"].to_numpy(), shapes.drop(columns="time").to_numpy()
     peaks = times[curves.argmax(axis=0)]
-    figure, axes = new_figure(6, 2.4)
-    axes.axhline(0, color=GREY, linewidth=0.5)
-    axes.plot(times, curves / curves.max(axis=0), color=INK, alpha=max(0.15, len(peaks) ** -0.4))
-    axes.set(xlabel="seconds after the onset", ylabel="response, peak = 1")
     span = (
         f"between {peaks.min():.1f} and {peaks.max():.1f}"
-        if np.ptp(peaks)
+        if peaks.min() < peaks.max()
         else f"at {peaks[0]:.1f}"
     )
     return Figure(
         "hrf",
         "Haemodynamic responses (HRFs)",
-        figure,
+        hrf_figure(times, curves),
         f"Each line is one participant's response to a brief event. Here it peaks {span} s. "
         "From 4 to 6 s is usual; a peak far from that suggests shifted onsets.",
     )
 
 
 def _convergence(course: pd.DataFrame, restarts: pd.DataFrame) -> Figure:
-    figure, (left, right) = new_figure(7, 2.4, 1, 2)
-    final = course["free_energy"].iloc[-1]
-    left.plot(course["step"], course["free_energy"] - final, ".-", color=INK, markersize=3)
-    left.set(xlabel="update of the winning start", ylabel="free energy above the last")
-    ends = restarts["free_energy"] - restarts["free_energy"].min()
-    right.plot(restarts["n_systems"], ends, "o", color=color(1), alpha=0.5)
-    right.set(xlabel="systems at the end of a start", ylabel="free energy above the best")
-    right.set_xlim(restarts["n_systems"].min() - 1, restarts["n_systems"].max() + 1)
-    for axes in (left, right):
-        axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
     return Figure(
         "convergence",
         "Convergence",
-        figure,
+        convergence_figure(course["free_energy"].to_numpy(), restarts["free_energy"].to_numpy()),
         "Free energy is in nats, and lower is better. Left: it should flatten out. Right: each dot "
         "is one start. Only the best few are refined, so the others stay higher; if the best "
-        "differ much in their number of systems, raise --n-restarts.",
+        "stands far below the next, raise --n-restarts.",
     )
 
 
 def _stimulus_blocks(stimuli: pd.DataFrame, profiles: pd.DataFrame, unit: str) -> Iterator[Block]:
-    order = np.argsort(stimuli["cluster"].to_numpy(), kind="stable")
-    values, clusters = profiles.iloc[:, 2:].to_numpy(float), stimuli["cluster"].to_numpy()[order]
-    figure, axes = new_figure(8, min(7, 2 + 0.18 * len(values)))
-    reach = np.abs(values).max()
-    scale = {"cmap": "RdBu_r", "vmin": -reach} if values.min() < 0 else {"cmap": "Reds", "vmin": 0}
-    image = axes.imshow(values[:, order], aspect="auto", interpolation="none", vmax=reach, **scale)
-    for edge in np.flatnonzero(np.diff(clusters)):
-        axes.axvline(edge + 0.5, color=INK, linewidth=1)
-    name_ticks(axes, stimuli["name"].iloc[order].tolist(), most=48)
-    name_ticks(axes, [f"{at} {name}" for at, name in profiles.iloc[:, :2].to_numpy()], axis="y")
-    figure.colorbar(image, label=unit).ax.tick_params(labelsize=8)
+    names = [f"{index} {name}" for index, name in profiles.iloc[:, :2].to_numpy()]
+    values, clusters = profiles.iloc[:, 2:].to_numpy(float), stimuli["cluster"].to_numpy()
+    figure = rows_figure(values, names, stimuli["name"].tolist(), unit, clusters)
     members = stimuli.groupby("cluster")["name"].agg(size="size", conditions=", ".join)
     yield Heading("Categories of conditions")
     yield Figure(

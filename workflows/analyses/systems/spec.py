@@ -7,13 +7,14 @@ from boldscout.workflows.flags import values
 from boldscout.workflows.flags.declaration import flag, flag_group
 from boldscout.workflows.flags.shared import (
     ComparisonSettings,
+    ComponentSettings,
     EvidenceSettings,
     RestartSettings,
 )
 
 
 @flag_group("Systems")
-class SystemsSettings(RestartSettings, ComparisonSettings, EvidenceSettings):
+class SystemsSettings(RestartSettings, ComponentSettings, ComparisonSettings, EvidenceSettings):
     response: str = flag(
         "auto", "the systems' response model", choices=("auto", "binary", "graded")
     )
@@ -22,6 +23,11 @@ class SystemsSettings(RestartSettings, ComparisonSettings, EvidenceSettings):
         100.0, "how alike people's shares of the systems are", "A", values.positive
     )
     hdp_gamma: float = flag(5.0, "how readily new systems appear", "G", values.positive)
+    spatial_prior: str = flag(
+        "auto",
+        "in a common space, let the group and neighbouring voxels inform each person's map",
+        choices=("auto", "none"),
+    )
     systems_model: Path | None = flag(
         None,
         "map the participants onto this saved model, and fit no new systems",

@@ -8,28 +8,30 @@ import numpy as np
 
 from boldscout.arrays import Booleans, Floats
 from boldscout.models.parallel import map_in_threads
-from boldscout.models.systems.binary import Binary
+from boldscout.models.systems.binary import Binary, fit_binary
 from boldscout.models.systems.dependence import Dependence
 from boldscout.models.systems.family import Family, State
 from boldscout.models.systems.graded import Graded
 from boldscout.models.systems.hierarchy import Hierarchy
-from boldscout.models.systems.mapping import Atlas, GroupNoise
-from boldscout.models.systems.pilot import learn_signals, new_graded, warm_up
-from boldscout.models.systems.search import LOOSE
+from boldscout.models.systems.mapping import FittedSystems
+from boldscout.models.systems.noise import adapt_to_subjects, learn_covariances
 from boldscout.models.systems.spaces import MOST_DIMENSIONS, unit_rows
 from boldscout.models.systems.subjects import Subject, sample_voxels
 
 #: The squared error of a prediction, and the square of what was to be predicted.
 Errors = tuple[float, float]
 
-_TEST_VOXELS = 6000
+#: The models are fitted to this many voxels of at most this many subjects, to keep the test quick.
+_TEST_VOXELS, _MOST_SUBJECTS = 2400, 4
+#: Shares of variance that differ by less do not settle the choice.
 _CLOSE = 0.01
+#: One in this many conditions is hidden at a time.
 _FOLDS = 4
 _FEWEST_VOXELS = 10
 
 
 @dataclass(frozen=True, eq=False)
-class Contest:
+class ResponseComparison:
     """Both models, fitted from one start each to the same part of the data."""
 
     whole: Sequence[Subject]
@@ -39,16 +41,24 @@ class Contest:
     n_threads: int
     generator: np.random.Generator
 
+    @property
+    def _spacing(self) -> slice:
+        return slice(None, None, -(-len(self.whole) // _MOST_SUBJECTS))
+
+    @property
+    def _chosen(self) -> Sequence[Subject]:
+        return self.whole[self._spacing]
+
     def run(self) -> tuple[str | None, dict[str, float]]:
         """What was held out, and the share of its variance that each model explains."""
         held_out = None
         scores: dict[str, float] = {}
-        sample = sample_voxels(self.whole, _TEST_VOXELS)
+        sample = sample_voxels(self._chosen, _TEST_VOXELS)
         if all(map(_repeats_conditions, sample)):
             held_out, scores = "runs", self._hold_out_runs(sample)
         # Half of the runs can be too noisy to tell the models apart, where all of them are not.
         if not scores or abs(scores["binary"] - scores["graded"]) < _CLOSE:
-            sample = _fewer_conditions(sample_voxels(self.whole, 2 * _TEST_VOXELS))
+            sample = _fewer_conditions(sample_voxels(self._chosen, 2 * _TEST_VOXELS))
             if all(own.present.sum() >= _FOLDS and len(own) >= _FEWEST_VOXELS for own in sample):
                 held_out, scores = "conditions", self._hold_out_conditions(sample)
         return held_out, scores
@@ -56,19 +66,17 @@ class Contest:
     def _score(
         self, subjects: Sequence[Subject], errors: Callable[[Family, State], list[Errors]]
     ) -> dict[str, float]:
-        shared = (subjects, self.dependence.worth(subjects, self.whole), self.hierarchy, 1)
+        dependence = replace(self.dependence, redundancy=self.dependence.redundancy[self._spacing])
+        shared = (subjects, dependence.tempering(subjects, self._chosen), self.hierarchy, 1)
         streams = self.generator.spawn(2)
 
         def binary() -> float:
-            fit = learn_signals(Binary(*shared), self.n_systems, streams[0], hrf_updates=0)
+            fit = fit_binary(Binary(*shared), self.n_systems, streams[0], hrf_updates=0)
             return _explained(errors(*fit))
 
         def graded() -> float:
-            family = new_graded(*shared)
-            search = warm_up(family, self.n_systems, streams[1])
-            search.prune(LOOSE)
-            family = replace(family, covariances=search.state.local.data.covariances)
-            return _explained(errors(family, search.state))
+            family, state = learn_covariances(Graded.of(*shared), self.n_systems, streams[1])
+            return _explained(errors(*adapt_to_subjects(family, state)))
 
         scores = map_in_threads(call, [binary, graded], self.n_threads)
         return {"binary": scores[0], "graded": scores[1]}
@@ -100,12 +108,9 @@ class Contest:
                 trials.append((at, np.isin(np.arange(len(subject.present)), shown[fold::_FOLDS])))
 
         def errors(family: Family, state: State) -> list[Errors]:
-            graded = family if isinstance(family, Graded) else None
-            atlas = Atlas.of(family, state, GroupNoise.of(graded) if graded else None)
+            systems = FittedSystems.of(family, state)
             return [
-                _predict_hidden(
-                    atlas, tested[at], hidden, _covariance(graded, at) if graded else None
-                )
+                _predict_hidden(systems, tested[at], hidden, _covariance(family, at))
                 for at, hidden in trials
             ]
 
@@ -113,19 +118,19 @@ class Contest:
 
 
 def _predict_hidden(
-    atlas: Atlas, subject: Subject, hidden: Booleans, covariance: Floats | None
+    systems: FittedSystems, subject: Subject, hidden: Booleans, covariance: Floats | None
 ) -> Errors:
     seen = subject.present & ~hidden
     # In centred data the hidden conditions would give themselves away through the mean.
     rebase = np.eye(len(seen)) - subject.centred * np.outer(seen / seen.sum(), subject.present)
     target = subject.effects @ rebase
-    visible = replace(subject, effects=(target * seen).astype(np.float32), present=seen)
+    visible = replace(subject, effects=(target * seen).astype(np.float32), present=seen, noise=None)
     if known := subject.measurement:
         columns = np.where(seen[known.columns] & (known.columns >= 0), known.columns, -1)
         visible = Subject.from_statistics(known.statistics, columns, len(seen))
         # The binary model's residual is the design's noise, which overlapping events share.
         covariance = known.covariance if covariance is None else covariance
-    predicted = atlas.map(visible, n_threads=1)[1] * (visible.unit / subject.unit) @ rebase
+    predicted = systems.map(visible, n_threads=1)[1] * (visible.unit / subject.unit) @ rebase
     if covariance is not None:
         covariance = rebase.T @ covariance @ rebase
         inverse = np.linalg.pinv(covariance[np.ix_(seen, seen)], 1e-6, hermitian=True)
@@ -157,9 +162,12 @@ def _fewer_conditions(subjects: Sequence[Subject]) -> list[Subject]:
     return [replace(own, effects=own.without_baseline(own.effects)) for own in chosen]
 
 
-def _covariance(family: Graded, at: int) -> Floats:
-    axes = family.spaces[at].axes
-    return axes @ family.covariances.subjects[at] @ axes.T
+def _covariance(family: Family, index: int) -> Floats | None:
+    """Of one subject's residuals over the conditions, if the model has one."""
+    if not isinstance(family, Graded):
+        return None
+    axes = family.spaces[index].axes
+    return axes @ family.covariances[index] @ axes.T
 
 
 def _errors(predicted: Floats, target: Floats, scored: Booleans, whole: Subject) -> Errors:
