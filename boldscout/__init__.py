@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from boldscout.derivatives.saved_models import load
     from boldscout.errors import InputError, StudyWarning
     from boldscout.glm.run import Run
+    from boldscout.imaging.results import open_results
     from boldscout.models.blobs import ActivationBlobs
     from boldscout.models.ica import TensorICA
     from boldscout.models.networks import GroupNetworks, SpectralNetworks, TimecourseMixture
@@ -33,6 +34,7 @@ __all__ = [
     "TimecourseMixture",
     "TopographicSources",
     "load",
+    "open_results",
 ]
 
 # Imported on first use, so that `boldscout --help` does not wait for NumPy.
@@ -48,6 +50,7 @@ _HOMES = {
     "TensorICA": "models.ica",
     "TimecourseMixture": "models.networks",
     "TopographicSources": "models.sources",
+    "open_results": "imaging.results",
     "load": "derivatives.saved_models",
 }
 

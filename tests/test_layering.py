@@ -9,7 +9,7 @@ ROOT = Path(__file__).parents[1]
 LAYERS = [
     *("inputs", "quality"),
     *("preprocess", "glm", "models", "evaluation", "derivatives", "simulate"),
-    *("plotting", "reports", "workflows", "bids_app"),
+    *("plotting", "imaging", "reports", "workflows", "bids_app"),
 ]
 # An estimator's `save` needs the archive, and loading a run yields the GLM's `Run`.
 EXCEPTIONS = {

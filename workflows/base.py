@@ -19,6 +19,7 @@ from boldscout.workflows.stages import provenance, reports, selection
 from boldscout.workflows.stages.account import graph as account
 from boldscout.workflows.stages.effects import graph as effects
 from boldscout.workflows.stages.preprocess import graph as preprocess
+from boldscout.workflows.stages.regions.graph import add_regions
 from boldscout.workflows.stages.selection import Assignment
 from boldscout.workflows.stages.superseding import shared_settings, supersede_outdated
 
@@ -159,6 +160,7 @@ def _group_level(engine: Engine, assignments: Sequence[Assignment]) -> None:
                     continue
             manifest = Manifest(analysis.name, task.name, shared_settings=shared)
             graph = analysis.workflow.init_group_wf(task, analysis.own_settings(engine.settings))
+            add_regions(graph, analysis, task, engine.settings)
             products.append(Product(graph, manifest.about(engine.root, task)))
     if len(refusals) == len(assignments):
         raise next(iter(refusals.values()))

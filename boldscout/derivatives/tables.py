@@ -53,6 +53,17 @@ def write_table(
     return write_text(path, table.to_csv(index=False, **options))
 
 
+def write_with_columns(
+    source: Path, path: Path, added: Mapping[str, Any], columns: Mapping[str, str]
+) -> Path:
+    """Write the table at `source` again with more columns, and its own just as they were."""
+    write_table(path, pd.DataFrame(added), columns)
+    sidecar = read_json(sidecar_of(source)) | read_json(sidecar_of(path))
+    write_json(sidecar_of(path), sidecar)
+    before, after = (table.read_text(encoding="utf-8").split("\n")[:-1] for table in (source, path))
+    return write_text(path, "".join(f"{a}\t{b}\n" for a, b in zip(before, after, strict=True)))
+
+
 def read_table(path: Path, text: Collection[str] = ("name",)) -> pd.DataFrame:
     """A table that `write_table` wrote. The `text` columns stay strings, even "1" or "NA"."""
     options = {"sep": "\t", "keep_default_na": False}

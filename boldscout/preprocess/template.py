@@ -19,13 +19,14 @@ _BRAIN_BOX = np.array([[-78.0, -112.0, -78.0], [78.0, 78.0, 88.0]])  #: mm; oppo
 def template(kind: Literal["t1", "grey", "white", "brain"] = "t1") -> Volume:
     """The T1w image or a tissue's fraction, from 0 to 1, in voxels of 2 mm."""
     if kind == "brain":
-        image = _full_size("t1")
+        image = full_size("t1")
         return Volume((image.data > _BRAIN_LEVEL).astype(np.float32), image.affine).halved()
-    return _full_size(kind).halved()
+    return full_size(kind).halved()
 
 
 @cache
-def _full_size(kind: str) -> Volume:
+def full_size(kind: str) -> Volume:
+    """The "t1", "grey" or "white" image in voxels of 1 mm."""
     from nilearn import datasets
 
     files = {"grey": datasets.GM_MNI152_FILE_PATH, "white": datasets.WM_MNI152_FILE_PATH}

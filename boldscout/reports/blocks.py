@@ -50,7 +50,7 @@ class Card:
 class LabelMap:
     title: str  #: such as "sub-01" or "group"
     path: Path  #: a dseg volume or CIFTI file
-    background: Path | None = None  #: a volume to draw it on
+    background: Path | None = None  #: a volume to draw it on, outside a template
 
 
 @dataclass(frozen=True)

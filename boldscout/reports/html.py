@@ -5,7 +5,6 @@ import io
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from importlib import resources
 from pathlib import Path
 from typing import Any
 
@@ -14,11 +13,17 @@ import matplotlib
 import numpy as np
 import pandas as pd
 from markupsafe import Markup
+from PIL import Image
 
 from boldscout import __version__
+from boldscout.arrays import Array
 from boldscout.derivatives.atomic import atomic_path, write_text
 from boldscout.derivatives.colors import PALETTE, color
+from boldscout.meshes import package_file
+from boldscout.plotting.label_maps import BrainMap
+from boldscout.plotting.maps import plot_brain_map, thumbnail
 from boldscout.reports import blocks
+from boldscout.reports.places import legend_of
 from boldscout.reports.viewer import ViewerData
 
 _SCREEN_DPI = 144
@@ -33,6 +38,7 @@ class Page:
         self._out, self._name = out, name
         self._sections: list[dict[str, Any]] = []
         self._viewer = ViewerData()
+        self._overview: dict[str, Any] | None = None  #: the picture of the first findings
 
     def add(self, task: str, product: str, section: blocks.Section) -> None:
         stem = f"{self._name}_task-{task}_desc-{product}"
@@ -45,6 +51,9 @@ class Page:
                 "blocks": [self._render(block, stem) for block in section.blocks],
             }
         )
+        pictures = (block.get("picture") for block in self._sections[-1]["blocks"])
+        if self._overview is None and (picture := next(filter(None, pictures), None)):
+            self._overview = picture | {"section": section.title}
 
     def write(self, **frame: Any) -> Path:
         environment = jinja2.Environment(
@@ -54,16 +63,17 @@ class Page:
             trim_blocks=True,
             lstrip_blocks=True,
         )
-        # nilearn's slice viewer, which only pages with maps need.
-        slicer = resources.files("nilearn") / "_assets" / "js" / "brainsprite.min.js"
+        # Only pages with maps need the viewer.
+        niivue = package_file("nilearn", "_assets", "js", "niivue.umd.js")
         text = environment.get_template("page.html").render(
             name=self._name,
             version=__version__,
             sections=self._sections,
             several_tasks=len({section["task"] for section in self._sections}) > 1,
             viewer={"arrays": self._viewer.arrays, "palette": PALETTE},
-            slicer=Markup(slicer.read_text(encoding="utf-8")) if self._viewer.arrays else "",
+            niivue=Markup(niivue.read_text(encoding="utf-8")) if self._viewer.arrays else "",
             color=color,
+            overview=self._overview,
             **frame,
         )
         return write_text(self._out / f"{self._name}.html", text)
@@ -80,8 +90,23 @@ class Page:
                     card.figure and self._image(card.figure, f"{stem}_{block.name}{card.index}")
                     for card in block.cards
                 ]
-                shown["maps"] = [self._viewer.add(labels) for labels in block.maps]
+                shown |= self._maps(block, stem)
         return shown
+
+    def _maps(self, block: blocks.Findings, stem: str) -> dict[str, Any]:
+        """Every map for the viewer, and the first also as a figure and on each card."""
+        shown: dict[str, Any] = {"maps": [], "picture": None, "thumbnails": {}}
+        for labels in block.maps:
+            brain = BrainMap.load(labels.path, labels.background)
+            if brain.volume is None and not brain.hemispheres:
+                continue
+            shown["maps"].append(self._viewer.add(labels.title, brain))
+            names = {card.index: legend_of(card) for card in block.cards}
+            if shown["picture"] is None and (figure := plot_brain_map(brain, names)):
+                image = self._image(figure, f"{stem}_{block.name}Map")
+                shown["picture"] = {"image": image, "title": labels.title}
+                shown["thumbnails"] = {index: _png(thumbnail(brain, index)) for index in names}
+        return shown | {"undrawn": len(shown["maps"]) < len(block.maps)}
 
     def _image(self, figure: "matplotlib.figure.Figure", stem: str) -> dict[str, Any]:
         """Save a figure for print, and return what the page needs to show it."""
@@ -107,6 +132,14 @@ def _saved(figure: "matplotlib.figure.Figure", kind: str, dpi: int) -> bytes:
     with _without_glyph_warnings(), matplotlib.rc_context(style):
         figure.savefig(file, format=kind, dpi=dpi, metadata=metadata)
     return file.getvalue()
+
+
+def _png(picture: Array | None) -> str | None:
+    if picture is None:
+        return None
+    file = io.BytesIO()
+    Image.fromarray((255 * picture).astype(np.uint8)).save(file, "png")
+    return f"data:image/png;base64,{base64.b64encode(file.getvalue()).decode()}"
 
 
 @contextmanager

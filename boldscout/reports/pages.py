@@ -10,6 +10,7 @@ from boldscout.derivatives.manifests import Manifest
 from boldscout.derivatives.tables import read_json
 from boldscout.reports.blocks import Section
 from boldscout.reports.html import Page
+from boldscout.reports.places import with_regions
 
 #: Makes a section from the output folder, for a task or for a participant.
 Builder = Callable[[Path, Any], Section | None]
@@ -32,7 +33,7 @@ def write_group_page(
         own = {m.product: m.analysed(root) for m in analyses if m.task == task}
         for name, analysed in [*own.items(), ("comparison", next(iter(own.values())))]:
             if section := builders[name](root, analysed):
-                page.add(task, name, section)
+                page.add(task, name, with_regions(section, root, task))
     subjects = sorted({manifest.subject for manifest in manifests if manifest.subject})
     return page.write(subjects=subjects, **_frame(root, manifests, notices))
 

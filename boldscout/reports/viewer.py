@@ -1,22 +1,20 @@
-"""Label maps in the compact form that the page's viewer draws."""
+"""Label maps in the compact form that the page hands to NiiVue."""
 
 import base64
+import gzip
 import hashlib
-import zlib
-from pathlib import Path
 from typing import Any
 
-import nibabel as nib
 import numpy as np
-from nibabel.affines import apply_affine
-from scipy import ndimage
 
-from boldscout.arrays import Array, Floats
-from boldscout.reports.blocks import LabelMap
-from boldscout.reports.surfaces import surface_picture
+from boldscout.arrays import Array
+from boldscout.meshes import Mesh
+from boldscout.plotting.label_maps import BrainMap
+from boldscout.plotting.surfaces import shading
+from boldscout.preprocess.volume import Volume
 
-_MOST_VOXELS_ACROSS = 112
-_GREY_LEVELS = 48
+_GREY_LEVELS = 63  #: fewer pack better, and the eye tells no more apart
+_STEPS_PER_MM = 50  #: of a mesh's coordinates, which are stored as 16-bit integers
 
 
 class ViewerData:
@@ -24,74 +22,51 @@ class ViewerData:
 
     def __init__(self) -> None:
         self.arrays: dict[str, str] = {}
+        self._described: dict[Volume | Mesh, Any] = {}
 
-    def add(self, labels: LabelMap) -> dict[str, Any]:
-        """Describe a map to the page: a volume, a picture of the cortex, or both."""
-        image = nib.load(labels.path)
-        values = np.asanyarray(image.dataobj).astype(np.uint16)
-        described: dict[str, Any] = {"title": labels.title}
-        if not isinstance(image, nib.Cifti2Image):
-            anatomy = _anatomy(labels.background) or (np.sign(values) * 0.4, image.affine)
-            return described | {"volume": self._volume(values, image.affine, *anatomy)}
-        models = image.header.get_axis(1)
-        if models.volume_mask.any():
-            volume, inside = np.zeros((2, *models.volume_shape), dtype=np.uint16)
-            voxels = tuple(models.voxel[models.volume_mask].T)
-            volume[voxels], inside[voxels] = values[0, models.volume_mask], 1
-            described["volume"] = self._volume(volume, models.affine, inside * 0.4, models.affine)
-        if models.surface_mask.any():
-            picture, shading, caption = surface_picture(values[0], models)
-            described["surface"] = self._layers(picture, shading) | {"caption": caption}
-        return described
+    def add(self, title: str, brain: BrainMap) -> dict[str, Any]:
+        """Describe a map to the page: its volume, its cortex, or both."""
+        described: dict[str, Any] = {"title": title, "onSurface": bool(brain.hemispheres)}
+        present = set(np.unique(brain.voxels[1]).tolist())
+        if brain.volume is not None and brain.anatomy is not None:
+            centres = {0: brain.centre(), **{label: brain.centre(label) for label in present}}
+            described["volume"] = {
+                "labels": self._store(brain.volume.image().to_bytes()),
+                "anatomy": self._anatomy(brain.anatomy),
+                "centres": {
+                    key: at.round(1).tolist() for key, at in centres.items() if at is not None
+                },
+            }
+        if hemispheres := brain.on_cortex():
+            described["cortex"] = [
+                {"side": side, "labels": self._array(labels, "<u2"), **self._mesh(mesh)}
+                for side, (mesh, labels) in hemispheres.items()
+            ]
+            present.update(*(np.unique(labels).tolist() for _, labels in hemispheres.values()))
+        return described | {"present": sorted(present - {0})}
 
-    def _volume(
-        self, labels: Array, affine: Floats, anatomy: Array, anatomy_affine: Floats
-    ) -> dict[str, Any]:
-        shape, grid = _upright_grid(labels.shape, affine)
+    def _anatomy(self, anatomy: Volume) -> str:
+        if anatomy not in self._described:
+            grey = (anatomy.data * _GREY_LEVELS).round().astype(np.uint8)
+            self._described[anatomy] = self._store(Volume(grey, anatomy.affine).image().to_bytes())
+        return str(self._described[anatomy])
 
-        def on_grid(values: Array, source: Floats, order: int) -> Array:
-            to_source = np.linalg.inv(source) @ grid
-            options = {"output_shape": shape, "order": order, "mode": "grid-constant"}
-            resampled: Array = ndimage.affine_transform(values, to_source, **options)
-            return resampled
+    def _mesh(self, mesh: Mesh) -> dict[str, Any]:
+        if mesh not in self._described:
+            middle = (mesh.inflated.max(axis=0) + mesh.inflated.min(axis=0)) / 2
+            self._described[mesh] = {
+                "points": self._array(((mesh.inflated - middle) * _STEPS_PER_MM).round(), "<i2"),
+                "stepsPerMm": _STEPS_PER_MM,
+                "faces": self._array(mesh.faces, "<u2"),
+                "shading": self._array(255 * shading(mesh), "u1"),
+            }
+        return dict(self._described[mesh])
 
-        layers = self._layers(on_grid(labels, affine, 0), on_grid(anatomy, anatomy_affine, 1))
-        return layers | {"affine": grid.round(4).tolist()}
+    def _array(self, values: Array, dtype: str) -> str:
+        return self._store(np.ascontiguousarray(values, dtype).tobytes())
 
-    def _layers(self, labels: Array, shading: Array) -> dict[str, Any]:
-        grey = (shading.clip(0, 1) * _GREY_LEVELS).round() * (255 // _GREY_LEVELS)
-        return {
-            "shape": labels.shape,
-            "labels": self._store(labels.astype("<u2")),
-            "grey": self._store(grey.astype(np.uint8)),
-        }
-
-    def _store(self, array: Array) -> str:
-        data = array.tobytes()
+    def _store(self, data: bytes) -> str:
         key = hashlib.sha256(data).hexdigest()[:16]
         if key not in self.arrays:
-            self.arrays[key] = base64.b64encode(zlib.compress(data)).decode()
+            self.arrays[key] = base64.b64encode(gzip.compress(data, 4, mtime=0)).decode()
         return key
-
-
-def _anatomy(path: Path | None) -> tuple[Floats, Floats] | None:
-    """A volume scaled to about 0..1, and its affine."""
-    if path is None or not path.exists():
-        return None
-    image = nib.load(path)
-    values = np.nan_to_num(image.get_fdata(dtype=np.float32)).reshape(image.shape[:3])
-    return (
-        (values / np.percentile(values[values > 0], 99), image.affine) if values.max() > 0 else None
-    )
-
-
-def _upright_grid(shape: tuple[int, ...], affine: Floats) -> tuple[tuple[int, ...], Floats]:
-    """A grid of cubes along right, anterior and superior, through the centre of the first voxel."""
-    corners = apply_affine(affine, np.array(list(np.ndindex(2, 2, 2))) * (np.array(shape) - 1))
-    low, extent = corners.min(axis=0), np.ptp(corners, axis=0)
-    size = max(nib.affines.voxel_sizes(affine).min(), extent.max() / _MOST_VOXELS_ACROSS)
-    counts = np.round(extent / size).astype(int) + 1
-    # The viewer sizes its three panels by the grid, so a thin slab needs room around it.
-    margin = np.maximum(0, counts.max() // 2 - counts + 1) // 2
-    grid = nib.affines.from_matvec(np.eye(3) * size, low - margin * size)
-    return tuple((counts + 2 * margin).tolist()), grid

@@ -7,6 +7,7 @@ import pytest
 from playwright.sync_api import sync_playwright
 
 OFFLINE = ["--disable-gpu", "--disable-quic", "--disable-background-networking"]
+WEBGL = {True: "--enable-unsafe-swiftshader", False: "--disable-3d-apis"}
 SPILLING = """() => [...document.querySelectorAll("main *")].filter((element) =>
     !element.closest(".scroll") && element.clientWidth
     && element.scrollWidth > element.clientWidth + 1
@@ -14,12 +15,14 @@ SPILLING = """() => [...document.querySelectorAll("main *")].filter((element) =>
 
 
 @contextmanager
-def open_page(path):
+def open_page(path, webgl=True):
     chromium = next(filter(None, map(shutil.which, ["chromium", "google-chrome"])), None)
     if chromium is None:
         pytest.skip("needs chromium on the PATH")
     with sync_playwright() as playwright:
-        browser = playwright.chromium.launch(executable_path=chromium, args=OFFLINE)
+        browser = playwright.chromium.launch(
+            executable_path=chromium, args=[*OFFLINE, WEBGL[webgl]]
+        )
         page = browser.new_page(viewport={"width": 1400, "height": 900})
         faults, requests = [], set()
         page.on("console", lambda message: message.type == "error" and faults.append(message.text))

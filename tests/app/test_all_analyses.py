@@ -111,32 +111,41 @@ def test_reports_need_only_the_output_folder(results, run_app, tmp_path):
     assert (copy / "group.html").read_bytes() == (results / "group.html").read_bytes()
 
 
-def test_the_report_in_a_browser(results):
-    with open_page(results / "group.html") as page:
+def test_the_report_in_a_browser_without_webgl(results):
+    with open_page(results / "group.html", webgl=False) as page:
         assert HOSTILE in page.inner_text("h1")
+        assert page.locator("header .overview img").is_visible()
         for analysis in ANALYSES:
-            section = page.locator(f"#images-{analysis}")
-            findings = section.locator(".findings").first
-            findings.locator(".status", has_text=": all").wait_for()
-            pictures = [findings.locator(".slices canvas").screenshot()]
-            findings.locator(".card button").first.click()
-            name = findings.locator(".card button").first.inner_text()
-            findings.locator(".status", has_text=f": {name}").wait_for()
-            pictures.append(findings.locator(".slices canvas").screenshot())
-            if findings.locator(".card").count() > 1:
-                assert pictures[0] != pictures[1]
-        systems = page.locator("#images-systems .findings")
-        pictures = []
-        for subject in ("sub-01", "sub-02"):
-            systems.locator("select").select_option(subject)
-            systems.locator(".status", has_text=subject).wait_for()
-            pictures.append(systems.locator(".slices canvas").screenshot())
-        assert pictures[0] != pictures[1]
+            findings = page.locator(f"#images-{analysis} .findings").first
+            assert findings.locator(".static img").is_visible()
+            assert not findings.locator(".viewer").is_visible()
+            assert "Region" in findings.locator(".card").first.inner_text()
+        assert "Yeo" in page.locator("#images-networks .card").first.inner_text()
         assert page.locator("#images-comparison table").count()
         links = page.locator("a").evaluate_all("links => links.map(a => a.getAttribute('href'))")
         assert all((results / link).is_file() for link in links if link[0] != "#")
     with open_page(results / "sub-01.html") as page:
         assert page.locator("figure img").count() >= 3
+
+
+def test_the_viewer_follows_the_cards_the_maps_and_the_views(results):
+    with open_page(results / "group.html") as page:
+        findings, pictures = page.locator("#images-systems .findings"), []
+
+        def shown(status):
+            findings.locator(".status", has_text=status).wait_for(timeout=90_000)
+            pictures.append(findings.locator(".slices canvas").screenshot())
+
+        findings.locator(".viewer").scroll_into_view_if_needed()
+        shown(": all. At (")
+        card = findings.locator(".card button").first
+        card.click()
+        shown(f": {card.inner_text()}. At (")
+        findings.locator(".map").select_option("sub-02")
+        shown("sub-02")
+        findings.locator(".view").select_option("medial")
+        shown(re.compile(r"^(?!.*At \()"))
+        assert len(set(pictures)) == 4
 
 
 def test_a_colour_is_the_same_in_the_table_and_on_the_card(results):

@@ -3,6 +3,9 @@
 import shutil
 from pathlib import Path
 
+import pytest
+
+import boldscout
 from boldscout.simulate.study import TINY, simulate_study
 from tests.app.running import checksums
 from tests.released.make_fixture import STUDY
@@ -14,6 +17,19 @@ def names_in(folder):
     """But for the figures, whose names and number follow what was found."""
     names = {path.relative_to(folder).as_posix() for path in folder.rglob("*") if path.is_file()}
     return {name for name in names if not name.startswith((".cache", "figures"))}
+
+
+def test_it_opens_as_tables_images_and_models(release):
+    results = boldscout.open_results(release / "results")
+    assert set(results) == {"preprocess", "effects", *ANALYSES}
+    for name in ANALYSES:
+        labels = results[name].images["sub-01_dseg"].get_fdata()
+        assert 0 < labels.max() <= results[name].summary["index"].max()
+        assert results[name].model.analysis == name
+    assert results["systems"].plot().axes and results["blobs"].plot("sub-02").axes
+    assert "sub-02_contrast-faces01_stat-effect_statmap" in results["effects"].images
+    with pytest.raises(boldscout.InputError, match="holds the tasks images"):
+        boldscout.open_results(release / "results", task="rest")
 
 
 def test_its_reports_can_be_remade(release, run_app, tmp_path):

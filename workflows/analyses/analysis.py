@@ -21,6 +21,7 @@ class Analysis:
     needs_time_series: bool = False
     needs_responsive_voxels: bool = False
     settings: type[RunSettings] = RunSettings  #: its fields are the flags that the analysis takes
+    finds_networks: bool = False  #: which are then compared with published ones
 
     @property
     def workflow(self) -> ModuleType:

@@ -92,7 +92,10 @@ class Graph(nipype.Workflow):  # type: ignore[misc]
         return step
 
     def publish(self, *steps: Step) -> None:
-        """Copy what these steps wrote to the output folder, but for names that start with "_"."""
+        """Copy what these steps wrote to the output folder, but for names that start with "_".
+
+        Where two steps wrote the same name, the later one's file is taken.
+        """
         self.published.extend(steps)
 
     def describe(self, text: str, *references: str) -> None:

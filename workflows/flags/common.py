@@ -163,8 +163,18 @@ class _Seeding(_Masking):
     random_seed: int = flag(0, "the seed of all random choices", "N", values.whole_number(0))
 
 
+@flag_group("Report")
+class _Reporting(_Seeding):
+    atlas: Path | None = flag(
+        None,
+        "name places by this label image and its _dseg.tsv (default: AAL, in a template)",
+        "FILE",
+        values.input_file,
+    )
+
+
 @flag_group("Resources")
-class _Resources(_Seeding):
+class _Resources(_Reporting):
     nprocs: int = flag(
         1,
         "CPUs to use in all (default: those granted)",

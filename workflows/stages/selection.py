@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 from boldscout.errors import Problem, raise_together, warn
 from boldscout.inputs import read_study
+from boldscout.inputs.atlas import read_atlas, table_of
 from boldscout.inputs.participants import with_column
 from boldscout.inputs.plan import describe_alternatives
 from boldscout.inputs.stats_model import read_stats_model
@@ -141,6 +142,8 @@ def select(
     for assignment in assignments:
         problems += _problems(assignment, settings)
     raise_together(problems)
+    if settings.atlas and not settings.dry_run:
+        read_atlas(settings.atlas, table_of(settings.atlas))  # refused now, not after the fits
     warn_of_idle_flags(settings, study)
     if display and study.alternatives and not settings.dry_run:
         display.say("\n".join(describe_alternatives(study)).lstrip())

@@ -57,4 +57,10 @@ class NetworksSettings(RestartSettings, ComparisonSettings, ComponentSettings, P
         return tuple(tuple(numbers[start : start + 3]) for start in range(0, len(numbers), 3))
 
 
-SPEC = Analysis("networks", min_conditions=0, needs_time_series=True, settings=NetworksSettings)
+SPEC = Analysis(
+    "networks",
+    min_conditions=0,
+    needs_time_series=True,
+    settings=NetworksSettings,
+    finds_networks=True,
+)

@@ -1,0 +1,43 @@
+"""The regions of a summary table, on the cards of the findings that it lists."""
+
+import re
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from boldscout.derivatives.names import group_file
+from boldscout.derivatives.tables import read_table
+from boldscout.plotting.style import plain
+from boldscout.reports.blocks import Block, Card, Findings, Section
+
+
+def with_regions(section: Section, root: Path, task: str) -> Section:
+    return replace(section, blocks=[_placed(block, root, task) for block in section.blocks])
+
+
+def legend_of(card: Card) -> str:
+    """Its name, and the region that holds most of it."""
+    region = re.sub(r" [0-9]+%.*", "", card.facts.get("Region", ""))
+    return f"{plain(card.name, 24)}{region and ' · '}{plain(region, 32)}"
+
+
+def _placed(block: Block, root: Path, task: str) -> Block:
+    """A label map and its summary have the same `desc`."""
+    if not isinstance(block, Findings) or not block.maps:
+        return block
+    desc = re.findall(r"desc-[^_]+", block.maps[0].path.name)
+    if not desc or not (path := group_file(root, task, f"{desc[-1]}_summary.tsv")).exists():
+        return block
+    rows = {row["index"]: row for row in read_table(path, ("name", "region")).to_dict("records")}
+    return replace(block, cards=[_card(card, rows.get(card.index, {})) for card in block.cards])
+
+
+def _card(card: Card, row: dict[str, Any]) -> Card:
+    facts = {}
+    if not pd.isna(row.get("region")) and row["region"] != "n/a":
+        facts["Region"] = row["region"]
+    if row.get("network_overlap"):
+        facts["Most like"] = f"Yeo's {row['nearest_network']} (Dice {row['network_overlap']:.2f})"
+    return replace(card, facts=facts | card.facts)

@@ -1,0 +1,1 @@
+"""Anatomical names for what any analysis found in a template space."""
