@@ -7,6 +7,7 @@ validation:
   absolute_links: warn
   unrecognized_links: warn
   anchors: warn
+not_in_nav: api/*
 nav:
   - index.md
   - Using it:

@@ -2,16 +2,21 @@
 
 from pathlib import Path
 
+from scripts.api_pages import api_pages
 from scripts.descriptor import descriptor
-from scripts.reference import api_page, flags_page
+from scripts.reference import flags_page
 
 ROOT = Path(__file__).parents[1]
-GENERATED = {
-    ROOT / "containers" / "boutiques.json": descriptor,
-    ROOT / "docs" / "api.md": api_page,
-    ROOT / "docs" / "flags.md": flags_page,
-}
+
+
+def generated() -> dict[Path, str]:
+    return {
+        ROOT / "containers" / "boutiques.json": descriptor(),
+        ROOT / "docs" / "flags.md": flags_page(),
+        **{ROOT / "docs" / name: text for name, text in api_pages().items()},
+    }
+
 
 if __name__ == "__main__":
-    for path, make in GENERATED.items():
-        path.write_text(make(), encoding="utf-8")
+    for path, text in generated().items():
+        path.write_text(text, encoding="utf-8")

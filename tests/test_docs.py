@@ -10,7 +10,7 @@ import pytest
 
 import boldscout
 from boldscout.bids_app.parser import build_parser
-from scripts.generate import GENERATED
+from scripts.generate import generated
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -22,9 +22,11 @@ def examples(page, language):
     )
 
 
-@pytest.mark.parametrize("path", GENERATED, ids=lambda path: path.name)
-def test_generated_files_are_current(path):
-    assert path.read_text() == GENERATED[path](), "run make generated"
+def test_generated_files_are_current():
+    files = generated()
+    stale = [path.name for path, text in files.items() if path.read_text() != text]
+    assert not stale, "run make generated"
+    assert set((ROOT / "docs" / "api").iterdir()) <= set(files)
 
 
 def test_the_boutiques_descriptor_is_valid():

@@ -11,7 +11,7 @@ import pytest
 from boldscout._moved import MOVED
 from boldscout.bids_app import simulate
 from boldscout.bids_app.parser import build_parser
-from scripts.reference import public_methods
+from scripts.api_pages import public_methods
 
 PINNED = json.loads(Path(__file__).with_name("interface.json").read_text())
 PUBLIC_MODULES = (
