@@ -14,6 +14,7 @@ nav:
       - install.md
       - tutorial.md
       - inputs.md
+      - surfaces.md
       - recipes.md
       - data_checks.md
       - outputs.md

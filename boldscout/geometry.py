@@ -1,5 +1,6 @@
 """Where the columns of an array lie in the brain, for volumes and surfaces alike."""
 
+import re
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Self
@@ -7,6 +8,7 @@ from typing import Any, Self
 import nibabel as nib
 import numpy as np
 
+from boldscout import grayordinates
 from boldscout.arrays import Array, Booleans, Floats, Integers
 
 #: The full width at half maximum of a Gaussian, in standard deviations.
@@ -15,14 +17,15 @@ FWHM_PER_SIGMA = float(np.sqrt(8 * np.log(2)))
 
 @dataclass(frozen=True, eq=False)
 class Geometry:
-    """A set of voxels on a grid, or of CIFTI grayordinates. Both are called voxels here.
+    """A set of voxels on a grid, or of CIFTI grayordinates or parcels. All are called voxels here.
 
     Arrays hold one entry for each true element of `mask`, in C order.
     """
 
     mask: Booleans  #: (x, y, z) for a volume, (grayordinates,) for CIFTI
     affine: Floats | None = None  #: voxel indices to mm; None for CIFTI
-    brain_models: Any = None  #: nibabel's BrainModelAxis; None for a volume
+    brain_models: Any = None  #: nibabel's BrainModelAxis or ParcelsAxis; None for a volume
+    space: str | None = None  #: of CIFTI, which tells meshes of one size apart
 
     @classmethod
     def load(cls, path: Path) -> Self:
@@ -30,12 +33,24 @@ class Geometry:
         image = nib.load(path)
         mask = np.asanyarray(image.dataobj) != 0
         if isinstance(image, nib.Cifti2Image):
-            return cls(mask[0], brain_models=image.header.get_axis(1))
+            named = re.search(r"_space-([^_]+)", Path(path).name)
+            return cls(mask[0], None, image.header.get_axis(1), named[1] if named else None)
         return cls(mask, affine=image.affine)
 
     @property
     def is_surface(self) -> bool:
         return self.brain_models is not None
+
+    @property
+    def is_parcellated(self) -> bool:
+        return grayordinates.is_parcellated(self.brain_models)
+
+    @property
+    def can_be_smoothed(self) -> bool:
+        """Parcels cannot, nor can vertices of a mesh that is not known."""
+        if not self.is_surface or self.is_parcellated:
+            return not self.is_parcellated
+        return all(mesh for _, mesh in grayordinates.surfaces(self.brain_models, self.space))
 
     @property
     def n_voxels(self) -> int:
@@ -67,26 +82,18 @@ class Geometry:
         return values
 
     def coordinates(self) -> Floats | None:
-        """(voxels, 3) in mm, or None if any is a surface vertex, which has no position here."""
-        if self.affine is not None:
-            indices, affine = np.argwhere(self.mask), self.affine
-        elif self.brain_models.surface_mask[self.mask].any():
-            return None
-        else:
-            indices, affine = self.brain_models.voxel[self.mask], self.brain_models.affine
-        positions: Floats = indices @ affine[:3, :3].T + affine[:3, 3]
-        return positions
+        """(voxels, 3) in mm, or None if any lies on a mesh that is not known."""
+        if self.affine is None:
+            positions = grayordinates.positions(self.brain_models, self.space)[self.mask]
+            return None if np.isnan(positions).any() else positions
+        in_mm: Floats = np.argwhere(self.mask) @ self.affine[:3, :3].T + self.affine[:3, 3]
+        return in_mm
 
     def neighbours(self) -> Integers:
-        """(pairs, 2) positions of voxels that share a face. Surface vertices are in no pair."""
-        if self.is_surface:
-            position = np.full(self.brain_models.volume_shape or (1, 1, 1), -1)
-            in_volume = self.brain_models.volume_mask[self.mask]
-            indices = self.brain_models.voxel[self.mask][in_volume]
-            position[tuple(indices.T)] = np.flatnonzero(in_volume)
-        else:
-            position = self.unmask(np.arange(self.n_voxels), fill=-1)
-        along = (np.moveaxis(position, axis, 0) for axis in range(3))
-        pairs = np.concatenate([np.c_[line[:-1].ravel(), line[1:].ravel()] for line in along])
+        """(pairs, 2) positions of voxels that share a face, or an edge of a known mesh."""
+        position = self.unmask(np.arange(self.n_voxels), fill=-1)
+        if not self.is_surface:
+            return grayordinates.grid_pairs(position)[0]
+        pairs = position[grayordinates.adjacent_rows(self.brain_models, self.space)]
         inside: Integers = pairs[(pairs >= 0).all(axis=1)]
         return inside

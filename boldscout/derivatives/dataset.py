@@ -15,7 +15,10 @@ _BIDS_VERSION = "1.10.0"
 _IGNORED = (
     *("*.html", "figures", "group", "logs", SUPERSEDED),
     *("*_statmap.*", "*_timeseries.*", "*_xfm.*", "*_boldref.*", "*.npz", "*.dscalar.nii"),
+    *("*.pscalar.nii", "*.plabel.nii"),
     *("*_hrf.*", "*_quality.*", "*_relmat.*", "*_stability.*"),
+    # Beside an ignored CIFTI file, these would count as sidecars without data.
+    *("*_mask.json", "*_dseg.json", "*_probseg.json"),
 )
 _README = """\
 Derivatives of "{name}", made by boldscout {version}.

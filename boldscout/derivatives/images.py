@@ -14,7 +14,16 @@ from boldscout.derivatives.compression import GzipWriter
 from boldscout.derivatives.names import sidecar_of
 from boldscout.derivatives.tables import write_json
 from boldscout.geometry import Geometry
+from boldscout.grayordinates import is_parcellated
 from boldscout.inputs.spaces import INDIVIDUAL_SPACES
+
+#: CIFTI gives parcellated labels no code of their own.
+_INTENTS = {
+    "dscalar": "ConnDenseScalar",
+    "dlabel": "ConnDenseLabel",
+    "pscalar": "ConnParcelScalr",
+    "plabel": "ConnUnknown",
+}
 
 
 def save_image(path: Path, image: Any, n_jobs: int = 1) -> Path:
@@ -65,7 +74,7 @@ def write_map(
         return _write_volume(stem, geometry, grid, metadata)
     rows = grid.reshape(len(grid), -1).T
     maps = nib.cifti2.ScalarAxis(names or [f"map {at + 1}" for at in range(len(rows))])
-    return _write_cifti(stem, "dscalar", rows, (maps, geometry.brain_models), metadata)
+    return _write_cifti(stem, "scalar", rows, (maps, geometry.brain_models), metadata)
 
 
 def write_labels(
@@ -84,7 +93,7 @@ def write_labels(
         red, green, blue = (byte / 255 for byte in bytes.fromhex(color(index)[1:]))
         table[index] = (f"{index} {name}", (red, green, blue, 1.0))
     axes = (nib.cifti2.LabelAxis(["labels"], table), geometry.brain_models)
-    return _write_cifti(stem, "dlabel", grid[np.newaxis], axes, metadata)
+    return _write_cifti(stem, "label", grid[np.newaxis], axes, metadata)
 
 
 def _entities(path: Path) -> dict[str, str]:
@@ -113,7 +122,8 @@ def _write_cifti(
     stem: Path, kind: str, rows: Array, axes: tuple[Any, Any], metadata: Mapping[str, Any]
 ) -> Path:
     image = nib.Cifti2Image(rows.astype(np.float32), axes)
-    image.nifti_header.set_intent("ConnDenseLabel" if kind == "dlabel" else "ConnDenseScalar")
+    kind = f"{'p' if is_parcellated(axes[1]) else 'd'}{kind}"
+    image.nifti_header.set_intent(_INTENTS[kind])
     path = stem.with_name(f"{stem.name}.{kind}.nii")
     write_sidecar(path, metadata)
     return save_image(path, image)

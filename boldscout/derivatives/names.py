@@ -11,6 +11,7 @@ from boldscout.inputs.spaces import INDIVIDUAL_SPACES
 from boldscout.inputs.study import Participant, Task
 
 _LONGEST_LABEL = 48
+_IMAGE_EXTENSIONS = (".nii.gz", ".dscalar.nii", ".dlabel.nii", ".pscalar.nii", ".plabel.nii")
 
 
 def label(name: str) -> str:
@@ -49,7 +50,7 @@ def lookup_file(root: Path, task: str, desc: str) -> Path:
 
 def find_image(stem: Path) -> Path | None:
     """The volume or CIFTI file that was written for a path without an extension."""
-    found = (stem.with_name(stem.name + end) for end in (".nii.gz", ".dscalar.nii", ".dlabel.nii"))
+    found = (stem.with_name(stem.name + end) for end in _IMAGE_EXTENSIONS)
     return next((path for path in found if path.exists()), None)
 
 

@@ -1,7 +1,7 @@
 """Networks across people: which voxels correspond, one numbering, and how far people agree."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from nibabel.affines import apply_affine
@@ -116,7 +116,7 @@ def correspond(geometries: Sequence[Geometry], *, aligned: bool) -> Corresponden
     shared = 2 * (positions >= 0).sum(axis=0) >= len(geometries)
     if not shared.any():
         return None
-    geometry = Geometry(shared.reshape(first.mask.shape), first.affine, first.brain_models)
+    geometry = replace(first, mask=shared.reshape(first.mask.shape))
     return Correspondence(geometry, positions[:, shared])
 
 

@@ -14,6 +14,7 @@ from boldscout.errors import InputError, StudyWarning
 from boldscout.evaluation.group_networks import locate
 from boldscout.evaluation.networks import N_PARTS, Segmentation, best_order, kappas
 from boldscout.geometry import Geometry
+from boldscout.grayordinates import expand
 from boldscout.models.networks import GroupNetworks, TimecourseMixture
 from boldscout.models.networks.mixture import mixture_of
 
@@ -116,9 +117,6 @@ def _layout(geometry: Geometry) -> str:
     """A digest of the rows of a CIFTI file. Volumes in one space correspond by position."""
     if not geometry.is_surface:
         return "volume"
-    axis = geometry.brain_models
-    rows = [
-        axis.name.tolist(),
-        *(getattr(axis, kind, np.ones(0)).tolist() for kind in ("vertex", "voxel")),
-    ]
-    return hashlib.sha256(repr(rows).encode()).hexdigest()
+    dense, rows = expand(geometry.brain_models)
+    members = [values.tolist() for values in (rows, dense.name, dense.vertex, dense.voxel)]
+    return hashlib.sha256(repr(members).encode()).hexdigest()

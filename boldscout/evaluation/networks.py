@@ -22,6 +22,8 @@ NetworkModel: TypeAlias = TimecourseMixture | SpectralNetworks
 SEED_THRESHOLD = 0.4
 #: The paper gives no size for its seeds. This is the usual one.
 SEED_RADIUS_MM = 6.0
+#: How far from the nearest vertex or parcel a seed may be: about the radius of a large parcel.
+_CIFTI_REACH_MM = 20.0
 #: How far below the best stability a number of networks may be, and still be chosen.
 STABILITY_MARGIN = 0.05
 #: A network is subdivided in two, as the paper's default system was.
@@ -134,14 +136,16 @@ def join_varying(runs: Sequence[Floats]) -> tuple[Floats, Booleans]:
 def seed_voxels(geometry: Geometry, seed: Sequence[float]) -> tuple[Booleans, float]:
     """The voxels of a seed at (x, y, z) mm, and the distance to the nearest voxel.
 
-    They are those within the radius. In a coarse image a point may lie further than that from the
-    centre of its own voxel, which then serves alone. Outside the brain there are none.
+    They are those within the radius. A point may lie further than that from the centre of a coarse
+    voxel or a parcel, which then serves alone. Outside the brain there are none.
     """
     positions = geometry.coordinates()
     assert positions is not None
     distances = np.linalg.norm(positions - seed, axis=1)
-    nearest, half_diagonal = distances.min(), np.linalg.norm(voxel_sizes(geometry.affine)) / 2
-    return distances <= max(SEED_RADIUS_MM, min(nearest, half_diagonal)), float(nearest)
+    reach = _CIFTI_REACH_MM
+    if geometry.affine is not None:
+        reach = float(np.linalg.norm(voxel_sizes(geometry.affine))) / 2
+    return distances <= max(SEED_RADIUS_MM, min(distances.min(), reach)), float(distances.min())
 
 
 def seed_correlation(series: Floats, seed: Booleans) -> Floats:

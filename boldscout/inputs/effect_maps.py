@@ -21,12 +21,12 @@ from boldscout.inputs.names import NIFTI, BidsFile, grouped
 from boldscout.inputs.proposals import spelled
 from boldscout.inputs.request import Request
 from boldscout.inputs.runs import refuse_chunks
-from boldscout.inputs.spaces import in_one_space
+from boldscout.inputs.spaces import ATLAS, in_one_space
 from boldscout.inputs.study import EffectMap, Participant, Task
 from boldscout.inputs.tasks import Gathered, check_names
 from boldscout.phrases import counted, listed
 
-_NOT_OF_THE_MAP = ("contrast", "stat", "space", "cohort", "res", "den", "desc")
+_NOT_OF_THE_MAP = ("contrast", "stat", "space", "cohort", "res", "den", "desc", *ATLAS)
 _LEVELS = {"run": 1, "first": 1, "session": 2, "subject": 3, "participant": 3}  #: by a node's name
 
 
@@ -34,7 +34,7 @@ def map_files(layout: Layout) -> list[BidsFile]:
     """Every subject's effect maps. Those that name no task belong to the only one there is."""
     files = [
         file
-        for file in layout.find("statmap", (*NIFTI, ".dscalar.nii"))
+        for file in layout.find("statmap", (*NIFTI, ".dscalar.nii", ".pscalar.nii"))
         if file.entities.get("stat") == "effect" and "contrast" in file.entities
     ]
     tasks = {file.entities["task"] for file in files if "task" in file.entities}

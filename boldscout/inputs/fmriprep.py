@@ -12,11 +12,11 @@ from boldscout.inputs.names import NIFTI, BidsFile, grouped, key_of, label
 from boldscout.inputs.raw import by_run
 from boldscout.inputs.request import Request
 from boldscout.inputs.runs import FoundRun, check_named_once, open_series, refuse_chunks
-from boldscout.inputs.spaces import in_one_space, space_of
+from boldscout.inputs.spaces import ATLAS, in_one_space, space_of
 from boldscout.inputs.study import BoldRun
 from boldscout.inputs.tables import read_table
 
-_NOT_OF_THE_RUN = ("echo", "part", "space", "cohort", "res", "den", "hemi", "desc")
+_NOT_OF_THE_RUN = ("echo", "part", "space", "cohort", "res", "den", "hemi", "desc", *ATLAS, "stat")
 
 
 def locate(folder: Path) -> Path:
@@ -27,7 +27,8 @@ def locate(folder: Path) -> Path:
 def bold_files(layout: Layout) -> list[BidsFile]:
     """Preprocessed series in every space, without single echoes and denoised versions."""
     volumes = [f for f in layout.find("bold", NIFTI) if f.entities.get("desc") == "preproc"]
-    surfaces = layout.find("bold", (".dtseries.nii", ".func.gii"))
+    surfaces = layout.find("bold", (".dtseries.nii", ".func.gii", ".ptseries.nii"))
+    surfaces += layout.find("timeseries", (".ptseries.nii",))  # as XCP-D names them
     return [
         file
         for file in volumes + surfaces

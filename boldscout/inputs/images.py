@@ -11,7 +11,7 @@ from xml.parsers.expat import ExpatError
 import nibabel as nib
 import numpy as np
 from isal import igzip, isal_zlib
-from nibabel.cifti2 import Cifti2HeaderError
+from nibabel.cifti2 import BrainModelAxis, Cifti2HeaderError, ParcelsAxis
 from nibabel.filebasedimages import ImageFileError
 from nibabel.spatialimages import HeaderDataError
 
@@ -48,7 +48,7 @@ def load_image(path: Path) -> Any:
     if check_readable(path) == 0:
         raise Problem(path, "the file is empty", _FETCH_AGAIN).error()
     with _naming_damage(path):
-        image = nib.load(path)
+        image = _load(path)
         if isinstance(image, nib.GiftiImage):
             return image
         if not isinstance(image, nib.Nifti1Image | nib.Cifti2Image):
@@ -140,6 +140,21 @@ def iter_volumes(path: Path) -> Iterator[Floats]:
             yield _scaled(volume, image).astype(np.float32).reshape(shape, order="F")
 
 
+def _load(path: Path) -> Any:
+    try:
+        return nib.load(path)
+    except HeaderDataError:
+        # nibabel 5.5 refuses CIFTI with voxel sizes of 0, which Connectome Workbench has written.
+        if not path.name.endswith(("scalar.nii", "label.nii", "tseries.nii")):
+            raise
+        plain = nib.Nifti2Image.from_filename(path)
+        for extension in plain.header.extensions:
+            if isinstance(extension, nib.cifti2.Cifti2Extension):
+                data = plain.dataobj.reshape(plain.shape[4:])
+                return nib.Cifti2Image(data, extension.get_content(), plain.header)
+        raise
+
+
 def _blocks(image: Any, path: Path, row_length: int) -> Iterator[tuple[int, Floats]]:
     """The stored numbers as blocks of whole rows, each with the index of its first row."""
     stored = image.dataobj
@@ -183,7 +198,7 @@ def _grid_of_hemispheres(images: dict[Path, Any]) -> Geometry:
     for path, image in images.items():
         n_vertices = image.darrays[0].dims[0]
         side = "CortexRight" if "_hemi-R" in path.name else "CortexLeft"
-        parts.append(nib.cifti2.BrainModelAxis.from_surface(range(n_vertices), n_vertices, side))
+        parts.append(BrainModelAxis.from_surface(range(n_vertices), n_vertices, side))
     both = sum(parts[1:], start=parts[0])
     return Geometry(np.ones(len(both), bool), brain_models=both)
 
@@ -206,8 +221,9 @@ def _check_header(image: Any, path: Path) -> None:
     limits.check_limit(path, n_values // n_volumes, limits.VOXELS_PER_VOLUME, "voxels", remedy)
     limits.check_limit(path, n_values, limits.VALUES_PER_IMAGE, "values", remedy)
     if isinstance(image, nib.Cifti2Image):
-        if not isinstance(image.header.get_axis(1), nib.cifti2.BrainModelAxis):
-            raise Problem(path, "it is not a dense CIFTI file", "Use dtseries or dscalar").error()
+        if not isinstance(image.header.get_axis(1), BrainModelAxis | ParcelsAxis):
+            remedy = "Use dtseries, dscalar, ptseries or pscalar"
+            raise Problem(path, "it is not a dense or parcellated CIFTI file", remedy).error()
     elif not np.isfinite(image.affine).all() or np.linalg.matrix_rank(image.affine) < 4:
         cause = "its header does not say where the voxels lie (the affine is degenerate)"
         raise Problem(path, cause, "Repair its sform or qform, or convert it again").error()

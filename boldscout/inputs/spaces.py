@@ -14,12 +14,14 @@ _FIRST_CHOICES = ("MNI152NLin2009cAsym", "MNI152NLin6Asym")
 #: Names of one person's own anatomy or scanner, from BIDS and from common pipelines.
 INDIVIDUAL_SPACES = {"T1w", "T2w", "anat", "boldref", "fsnative", "func", "individual", "native"}
 INDIVIDUAL_SPACES |= {"orig", "run", "sbref", "scanner", "session"}
+#: The entities that name a parcellation.
+ATLAS = ("atlas", "seg")
 
 
 class Space(NamedTuple):
     name: str
     details: tuple[str, ...]  #: such as "res-2"
-    form: str  #: volume, cifti or gifti
+    form: str  #: volume, cifti, gifti or parcels
 
     def __str__(self) -> str:
         return ":".join([self.name, *self.details, *[self.form] * (self.form != "volume")])
@@ -28,7 +30,9 @@ class Space(NamedTuple):
 def space_of(file: BidsFile) -> Space:
     form = "gifti" if file.extension.endswith(".gii") else "cifti"
     form = "volume" if file.extension in NIFTI else form
-    details = [f"{k}-{v}" for k, v in file.entities.items() if k in ("cohort", "res", "den")]
+    form = "parcels" if file.extension in (".ptseries.nii", ".pscalar.nii") else form
+    named = ("cohort", "res", "den", *ATLAS)
+    details = [f"{key}-{value}" for key, value in file.entities.items() if key in named]
     return Space(file.entities.get("space", "native"), tuple(details), form)
 
 
@@ -49,12 +53,12 @@ def in_one_space(files: list[BidsFile], wanted: str | None) -> list[BidsFile]:
 
 
 def _preference(space: Space) -> tuple[object, ...]:
-    """Templates before individual spaces; volumes, CIFTI, GIFTI; then the run's own resolution,
-    or the lowest density. Other values of `res-` tie, since they are indices and not sizes."""
+    """Templates before individual spaces; volumes, CIFTI, GIFTI, parcels; then the run's own
+    resolution, or the lowest density. Other values of `res-` tie: they are indices, not sizes."""
     details = dict(detail.split("-", 1) for detail in space.details)
     return (
         space.name in INDIVIDUAL_SPACES,
-        ("volume", "cifti", "gifti").index(space.form),
+        ("volume", "cifti", "gifti", "parcels").index(space.form),
         (*_FIRST_CHOICES, space.name).index(space.name),
         # "fsaverage" is the densest of its family.
         "fsaverage7" if space.name == "fsaverage" else space.name,

@@ -8,7 +8,7 @@ from typing import Literal, NamedTuple, Self
 
 from boldscout.inputs.text import parse_number
 
-_SURFACES = (".gii", ".dtseries.nii", ".dscalar.nii")
+_SURFACES = (".gii", ".dtseries.nii", ".dscalar.nii", ".ptseries.nii", ".pscalar.nii")
 
 
 class Event(NamedTuple):

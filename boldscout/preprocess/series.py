@@ -15,6 +15,7 @@ from boldscout.inputs.confounds import marked_dummy_scans, read_confounds
 from boldscout.inputs.images import read_series
 from boldscout.inputs.runs import require_steady_volumes
 from boldscout.inputs.study import BoldRun
+from boldscout.preprocess.surface_smoothing import smooth_grayordinates
 from boldscout.preprocess.volume import gaussian_matrix
 from boldscout.quality.units import has_baseline, percent_factors
 from boldscout.quality.volumes import censored_volumes, interpolate_volumes, spike_regressors
@@ -52,7 +53,7 @@ def load_run(
 
     `keep` and `excluded` come from `regions.select_voxels`: only the first are returned, and the
     mean signal of the second becomes a confound. A rest run gets an empty table of events.
-    Surfaces are not smoothed.
+    Parcels and unknown meshes are not smoothed.
     """
     bold = read_series(run, brain)
     used = select_volumes(run, len(bold), confounds, dummy_scans, high_pass)
@@ -88,7 +89,10 @@ def events_table(rows: Sequence[tuple[Any, ...]]) -> pd.DataFrame:
 
 def smooth(series: Floats, brain: Geometry, fwhm: float) -> None:
     """Smooth (time, voxels) in place, with Gaussian weights that sum to 1 within the brain."""
-    if brain.affine is None or fwhm <= 0:
+    if fwhm <= 0 or not brain.can_be_smoothed:
+        return
+    if brain.affine is None:
+        smooth_grayordinates(series, brain, fwhm)
         return
     box = brain.mask[tuple(slice(axis.min(), axis.max() + 1) for axis in np.nonzero(brain.mask))]
     inside = np.flatnonzero(box)

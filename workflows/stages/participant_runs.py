@@ -29,8 +29,8 @@ def load_runs(
     assert participant.mask is not None
     brain = Geometry.load(participant.mask)
     keep, excluded = select_voxels(brain, mask, exclude_mask, name_of(participant))
-    if brain.is_surface and smoothing_fwhm:
-        warn("Surface data are not smoothed, because they come without a mesh.")
+    if smoothing_fwhm and not (brain.can_be_smoothed or brain.is_parcellated):
+        warn("These surface data are not smoothed: the known meshes are fsLR-32k and fsaverage.")
     runs = (
         load_run(
             run,

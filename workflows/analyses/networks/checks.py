@@ -29,8 +29,5 @@ def check(task: Task, settings: NetworksSettings) -> list[Problem]:
     if len(settings.seed_coordinate) % 3:
         cause = f"it has {len(settings.seed_coordinate)} numbers"
         problems.append(Problem("--seed-coordinate", cause, "Give x, y and z in mm for each seed"))
-    if settings.seed_coordinate and task.surface_image:
-        cause = "surface data come without the coordinates of their vertices"
-        problems.append(Problem("--seed-coordinate", cause, "Drop it, or give a volume --space"))
     problems += check_columns(task, settings)
     return [problem for problem in dict.fromkeys(problems) if problem]

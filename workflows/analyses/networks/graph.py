@@ -44,7 +44,12 @@ def init_participant_wf(participant: Participant, settings: NetworksSettings) ->
     assert participant.mask is not None, "the participant must be prepared"
     graph = Graph("networks")
     n_volumes = sum(count_volumes(load_image(run.images[0])) for run in participant.runs)
-    series_gb = 4e-9 * Geometry.load(participant.mask).n_voxels * n_volumes
+    brain = Geometry.load(participant.mask)
+    if settings.seed_coordinate and brain.coordinates() is None:
+        cause = "these surface data come without the coordinates of their vertices"
+        remedy = "Drop it, or give a --space of volumes, fsLR-32k or fsaverage"
+        raise Problem("--seed-coordinate", cause, remedy).error()
+    series_gb = 4e-9 * brain.n_voxels * n_volumes
     runs = tuple(run.without_design() for run in participant.runs)
     who = Participant(participant.subject, participant.task, space=participant.space)
     cleaned = graph.step(
@@ -91,7 +96,7 @@ def init_participant_wf(participant: Participant, settings: NetworksSettings) ->
     scores = [fit.output("stability") for fit in fits.values()]
     graph.step("stability", participant_steps.collect_stability, mem_gb=0.3, scores=scores, who=who)
     graph.publish(*graph.steps)
-    graph.describe(methods.of_cleaning(settings))
+    graph.describe(methods.of_cleaning(settings, brain))
     return graph
 
 

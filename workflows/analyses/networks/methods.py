@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 from boldscout.evaluation.networks import SEED_RADIUS_MM, SEED_THRESHOLD
+from boldscout.geometry import Geometry
 from boldscout.models.networks.group import PRIOR_WEIGHT
 from boldscout.workflows.analyses.networks.spec import NetworksSettings
 from boldscout.workflows.engine.graph import Graph
@@ -21,14 +22,16 @@ _CUT_DEPARTURES = """K eigenvectors were clustered and not K + 1, and the sample
     inverted only on their leading eigenvectors"""
 
 
-def of_cleaning(settings: NetworksSettings) -> str:
+def of_cleaning(settings: NetworksSettings, brain: Geometry) -> str:
     removed = [f"the confounds ({', '.join(settings.confounds) or 'none'})"]
     removed += ["the mean signal of an excluded region"] if settings.exclude_mask else []
     removed += [f"cosines below {settings.high_pass:.4g} Hz"] if settings.high_pass else []
     removed += [f"cosines above {settings.low_pass:.4g} Hz"] if settings.low_pass else []
-    smoothing = f"volumes were smoothed ({settings.smoothing_fwhm:g} mm FWHM), and "
+    what = "the data were smoothed along the mesh" if brain.is_surface else "volumes were smoothed"
+    smoothed = settings.smoothing_fwhm and brain.can_be_smoothed
+    smoothing = f"{what} ({settings.smoothing_fwhm:g} mm FWHM), and "
     return (
-        f"To find networks, {smoothing if settings.smoothing_fwhm else ''}each run was regressed "
+        f"To find networks, {smoothing if smoothed else ''}each run was regressed "
         f"in one step on: {'; '.join(removed)}. The residuals were standardised and joined."
     )
 

@@ -112,8 +112,9 @@ def _describe_design(graph: Graph, settings: RunSettings, task: Task) -> None:
 
 
 def _methods(settings: RunSettings, brain: Geometry, participant: Participant) -> str:
-    smoothed = settings.smoothing_fwhm and not brain.is_surface
-    smoothing = f"smoothed within the brain ({settings.smoothing_fwhm:g} mm FWHM) and "
+    smoothed = settings.smoothing_fwhm and brain.can_be_smoothed
+    where = "along the mesh" if brain.is_surface else "within the brain"
+    smoothing = f"smoothed {where} ({settings.smoothing_fwhm:g} mm FWHM) and "
     shape = (
         "a haemodynamic response learned for each participant from seven smooth basis functions"
         if settings.hrf_model == "learned"

@@ -17,6 +17,7 @@ from boldscout.derivatives.names import find_image, sidecar_of, subject_file
 from boldscout.derivatives.tables import read_json
 from boldscout.geometry import Geometry
 from boldscout.glm.hrf import Hrf
+from boldscout.grayordinates import structures_of
 from boldscout.inputs.study import Participant
 from boldscout.plotting.style import GREY, name_ticks, new_figure, plain
 from boldscout.reports.blocks import Block, Figure, Paragraph, Section
@@ -76,7 +77,8 @@ def _mask_block(
 
 
 def _plot_shares(analysed: Geometry, responsive: Booleans) -> matplotlib.figure.Figure:
-    names, structure = np.unique(analysed.brain_models.name[analysed.mask], return_inverse=True)
+    structures = structures_of(analysed.brain_models)[analysed.mask]
+    names, structure = np.unique(structures, return_inverse=True)
     shares = 100 * np.bincount(structure, responsive) / np.bincount(structure)
     figure, axes = new_figure(6, 0.8 + 0.2 * len(names))
     labels = [name.removeprefix("CIFTI_STRUCTURE_").replace("_", " ").lower() for name in names]

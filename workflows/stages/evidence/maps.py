@@ -1,5 +1,6 @@
 """The step that writes where the systems are: in each person, in the group, against contrasts."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import pandas as pd
@@ -79,7 +80,7 @@ def _write_group(
         return [f"Group maps need one grid, and the subjects' grids in {space} differ."]
     masks = (geometry.mask for geometry in geometries)
     union, probability = group_probability(zip(masks, solution.probabilities, strict=True))
-    geometry, names = Geometry(union, first.affine, first.brain_models), analysed.names(solution)
+    geometry, names = replace(first, mask=union), analysed.names(solution)
     meaning = "The expected share of participants in whom each voxel belongs to each index."
     _write_probabilities(
         analysed.file(out, "probseg", space), geometry, probability, names, meaning
@@ -88,7 +89,9 @@ def _write_group(
     about = {"Description": f"The commonest index, where its share is {GROUP_LEVEL} or more."}
     write_labels(analysed.file(out, "dseg", space), geometry, labels, names, about)
     if (coordinates := geometry.coordinates()) is None:
-        return ["A table of peaks needs positions in mm, which surface vertices do not have here."]
+        return [
+            "A table of peaks needs positions in mm, which only fsLR-32k and fsaverage meshes have."
+        ]
     peaks = system_peaks(probability, geometry.neighbours())
     rows = [
         (index, name, *coordinates[peak.voxel], peak.value, peak.n_voxels)
