@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
-from scipy.signal import detrend
 
 from boldscout.arrays import Array, Floats
 from boldscout.quality import units
@@ -35,7 +34,8 @@ def measure_run(
     """A run's figures and its (rows, time) carpet, from the (time, voxels) series of its brain."""
     kept = np.setdiff1d(np.arange(dummy_scans, len(brain)), corrupt)
     series = brain[kept].astype(np.float64)
-    residuals = detrend(series, axis=0)
+    trend = np.linalg.qr(np.vander(kept, 2))[0]
+    residuals = series - trend @ (trend.T @ series)
     deviations = np.maximum(residuals.std(axis=0), np.finfo(np.float32).tiny)
     has_baseline = units.has_baseline(series)
     quality = RunQuality(

@@ -53,7 +53,8 @@ def find_corrupt_volumes(series: Floats) -> tuple[list[int], int]:
     >>> find_corrupt_volumes(series)
     ([17], 1)
     """
-    series = series[:, sample_voxels(series.shape[1])]
+    if series.shape[1] > _SAMPLED_VOXELS:
+        series = series[:, sample_voxels(series.shape[1])]
     finite = np.isfinite(series)
     values = np.where(finite, series, 0).astype(np.float64)
     imaged = values.any(axis=0)
