@@ -41,6 +41,7 @@ nav:
       - benchmarks/preprocess_accuracy.md
       - benchmarks/normalisation_accuracy.md
       - benchmarks/preprocess_speed.md
+      - benchmarks/checks_speed.md
       - benchmarks/glm_accuracy.md
       - benchmarks/glm_speed.md
       - benchmarks/systems_accuracy.md

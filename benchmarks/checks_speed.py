@@ -1,6 +1,7 @@
 """The share of a run's time that goes to the checks of the data, and whether they cry wolf."""
 
 import inspect
+import io
 import signal
 import tempfile
 import time
@@ -65,6 +66,11 @@ def measure(study: Path, out: Path, *words: object) -> list[str]:
     from boldscout.bids_app.main import main
     from boldscout.derivatives.account import read_account
 
+    # The first figure loads fonts and codecs for all, and the carpet plot happens to be first.
+    from boldscout.plotting.style import new_figure
+
+    for form in ("png", "svg"):
+        new_figure(1, 1)[0].savefig(io.BytesIO(), format=form)
     status = main([*map(str, (study, out, *words, "--nprocs", 1, "--use-plugin", plugin))])
     signal.setitimer(signal.ITIMER_REAL, 0)
     assert status == 0

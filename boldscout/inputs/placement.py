@@ -10,6 +10,8 @@ from boldscout.errors import Problem, warn
 
 #: mm; from the finest images of small animals to a slab that is one voxel thick.
 VOXEL_SIZES = (0.02, 50.0)
+#: mm; a median size outside these is possible, but more often a slip of a factor of 10.
+_USUAL_SIZES = (0.35, 15.0)
 #: By NIfTI's code. Any other is taken for mm.
 _UNITS = {1: ("metres", 1000.0), 3: ("microns", 0.001)}
 
@@ -38,6 +40,12 @@ def warn_of_placement(image: Any, path: Path) -> None:
     if factor != 1:
         warn(
             f"{path}: the header's unit is {unit}, but its voxel size fits only mm, which is used."
+        )
+    size = float(np.median(nib.affines.voxel_sizes(image.affine)))
+    if not _USUAL_SIZES[0] <= size <= _USUAL_SIZES[1]:
+        warn(
+            f"{path}: voxels of {size:.3g} mm are unusual for a human head. If the header's unit "
+            "is wrong, so are smoothing and all distances; correct its sform and qform."
         )
     has_sform, has_qform = image.header["sform_code"], image.header["qform_code"]
     handedness = np.linalg.det(image.affine) * (image.header["pixdim"][0] or 1)

@@ -185,7 +185,13 @@ def read_motion(run: BoldRun) -> pd.DataFrame | None:
     table = read_table(run.confounds) if run.confounds else None
     if table is None or not all(name in table for name in MOTION_COLUMNS):
         return None
-    return motion_table(np.array([table.numbers(name) for name in MOTION_COLUMNS], dtype=float).T)
+    motion = np.array([table.numbers(name) for name in MOTION_COLUMNS], dtype=float).T
+    if (motion == motion[0]).all():
+        warn(
+            f"{table.path}: its motion columns are constant, so motion is unknown and not removed."
+        )
+        return None
+    return motion_table(motion)
 
 
 def _own_mask(run: BoldRun, grid: Geometry) -> Booleans | None:

@@ -1,5 +1,6 @@
 """The user's masks, brought onto a participant's voxels."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import nibabel as nib
@@ -11,15 +12,25 @@ from boldscout.geometry import Geometry
 from boldscout.inputs.images import count_volumes, grid_of_image, open_image, read_voxels
 from boldscout.quality.values import is_binary, nonzero
 
+_LEAST_IN_BRAIN = 0.75  #: of a region that is smaller than the brain, without a warning
+
 
 def select_voxels(
     brain: Geometry, mask: Path | None, exclude_mask: Path | None, who: str
 ) -> tuple[Booleans, Booleans]:
     """Which of the brain's voxels are analysed, and which lie in `exclude_mask`."""
     remedy = "Give a mask in the space of the preprocessed images"
-    keep = np.ones(brain.n_voxels, dtype=bool) if mask is None else read_region(mask, brain)
-    if mask is not None and not keep.any():
-        raise Problem(mask, f"it holds no brain voxel of {who}", remedy).error()
+    keep = np.ones(brain.n_voxels, dtype=bool)
+    if mask is not None:
+        region = read_region(mask, replace(brain, mask=np.ones_like(brain.mask)))
+        keep = region[brain.mask.ravel()]
+        if not keep.any():
+            raise Problem(mask, f"it holds no brain voxel of {who}", remedy).error()
+        if keep.sum() < _LEAST_IN_BRAIN * region.sum() and region.sum() < brain.n_voxels:
+            warn(
+                f"{who}: only {keep.sum():,} of the {region.sum():,} voxels of --mask lie in the "
+                "brain mask, and the others are not analysed. Look at it in the participant report."
+            )
     if exclude_mask is None:
         return keep, np.zeros_like(keep)
     excluded = read_region(exclude_mask, brain)

@@ -4,7 +4,6 @@ import hashlib
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.sparse.csgraph import connected_components
 
 from boldscout.arrays import Array, Floats
 
@@ -33,7 +32,8 @@ def copied_runs(signatures: Sequence[str]) -> list[list[int]]:
     compared = np.abs(signs) @ np.abs(signs).T
     agreeing = (compared + signs @ signs.T) / 2
     same = (compared >= _FEWEST_COMPARED) & (agreeing >= _LEAST_AGREEMENT * compared)
-    return _repeated(connected_components(same, directed=False)[1].tolist())
+    np.fill_diagonal(same, True)
+    return _repeated(same.argmax(axis=1).tolist())
 
 
 def map_signature(values: Array) -> str:

@@ -209,6 +209,7 @@ def test_spatial_units_are_converted(study, tmp_path, unit, factor):
     ("options", "words"),
     [
         ({"unit": "meter"}, "fits only mm"),
+        ({"affine": np.diag([30.0, 30, 40, 1])}, "30 mm are unusual"),
         ({"change": lambda header: header.set_sform(None, 0)}, "left and right are unknown"),
         (
             {"change": lambda header: header.set_qform(AFFINE * [-1, 1, 1, 1], 1)},

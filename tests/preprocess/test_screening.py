@@ -12,10 +12,11 @@ from benchmarks.preprocess_study import preprocess
 from boldscout import InputError, StudyWarning
 from boldscout.derivatives.preprocessed import Record
 from boldscout.geometry import Geometry
-from boldscout.inputs.confounds import read_confounds
+from boldscout.inputs.confounds import MOTION_COLUMNS, read_confounds
 from boldscout.inputs.images import read_series
 from boldscout.inputs.study import EffectMap, Participant
-from boldscout.preprocess.regions import read_region
+from boldscout.preprocess.given import read_motion
+from boldscout.preprocess.regions import read_region, select_voxels
 from boldscout.preprocess.series import load_run
 from boldscout.preprocess.volume import rigid_matrix
 from boldscout.quality.notices import find_copies, warn_of_group_units
@@ -232,3 +233,18 @@ def test_a_lower_high_pass_holds_against_the_cosines_of_a_preset(person_with, tm
     assert list(read_confounds(run, ["simple"], 0.002)) == names[:2]
     with pytest.warns(StudyWarning, match="--high-pass 0.002 has no effect"):
         assert list(read_confounds(run, ["high_pass"], 0.002)) == names[2:]
+
+
+def test_a_region_that_the_brain_mask_cuts_is_announced(tmp_path):
+    x = np.indices(SHAPE)[0]
+    image(x < 3).to_filename(path := tmp_path / "roi.nii")
+    with pytest.warns(StudyWarning, match="only 48 of the 144 voxels of --mask"):
+        keep, _ = select_voxels(Geometry(x > 1, AFFINE), path, None, "sub-01")
+    np.testing.assert_array_equal(keep, x[x > 1] == 2)
+
+
+def test_motion_that_is_all_zero_is_unknown(person_with, tmp_path):
+    path = tmp_path / "confounds.tsv"
+    pd.DataFrame(np.zeros((80, 6)), columns=MOTION_COLUMNS).to_csv(path, sep="\t", index=False)
+    with pytest.warns(StudyWarning, match="motion is unknown"):
+        assert read_motion(person_with(image(series()), confounds=path).runs[0]) is None
