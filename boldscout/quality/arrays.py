@@ -4,12 +4,16 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from boldscout.arrays import Floats
+from boldscout.arrays import Booleans, Floats
+from boldscout.errors import warn
+from boldscout.phrases import listed
 from boldscout.quality.copies import copied_maps, copied_runs, map_signature, run_signature
 from boldscout.quality.notices import warn_of_copies, warn_of_scales
-from boldscout.quality.units import noise_level
+from boldscout.quality.units import has_baseline, noise_level
+from boldscout.quality.volumes import find_corrupt_volumes, name_volumes
 
 _SAMPLED_VALUES = 2**16  #: of each array, which tell a copy and its scale
+_FEWEST_VOXELS = 20  #: with one value, for a map to be a placeholder
 
 
 def compare_runs(runs: Sequence[Floats]) -> None:
@@ -33,3 +37,47 @@ def compare_arrays(arrays: Mapping[str, Floats], *, units: bool) -> None:
     warn_of_copies([[names[index] for index in same] for same in copies], "Keep one")
     if units:
         warn_of_scales({name: size for name, (_, size) in samples.items()}, "its scale")
+
+
+def without_placeholders(subjects: Mapping[str, Floats]) -> list[Floats]:
+    """Named (..., voxels, conditions) effects, with NaN for each map that is one value throughout.
+
+    A condition that is so in all of several subjects is the reference of a contrast, and stays.
+    """
+    constant = {name: _constant_maps(effects) for name, effects in subjects.items()}
+    always = [np.flatnonzero(c.reshape(-1, c.shape[-1]).all(axis=0)) for c in constant.values()]
+    references = list(set.intersection(*map(set, always)))
+    screened = []
+    for name, effects in subjects.items():
+        blank = constant[name] & ~np.isin(np.arange(effects.shape[-1]), references)
+        if blank.any():
+            columns = listed(np.unique(np.nonzero(blank)[-1]))
+            warn(
+                f"{name} has one value in all voxels of column {columns}, which counts as missing."
+            )
+        elif references and len(subjects) == 1:
+            warn(
+                f"{name} has one value in all voxels of column {listed(sorted(references))}, which "
+                "is taken as measured. If it is missing, make it NaN."
+            )
+        screened.append(np.where(blank[..., None, :], np.nan, effects) if blank.any() else effects)
+    return screened
+
+
+def warn_of_corrupt_volumes(series: Floats, name: str) -> None:
+    """For a sample of uncleaned (time, voxels), from which a model cannot drop volumes itself."""
+    if has_baseline(series) and (corrupt := find_corrupt_volumes(series)[0]):
+        warn(
+            f"{name} has no image, or a corrupt one, at time point {name_volumes(corrupt)} "
+            "(counted from 1). That would dominate the fit: remove it."
+        )
+
+
+def _constant_maps(effects: Floats) -> Booleans:
+    """(..., conditions). None is, among few voxels or where all are."""
+    head = effects[..., :_FEWEST_VOXELS, :]
+    constant: Booleans = (head == head[..., :1, :]).all(axis=-2) | np.isnan(head).any(axis=-2)
+    constant &= effects.shape[-2] >= _FEWEST_VOXELS
+    if constant.any():
+        constant &= np.fmax.reduce(effects, axis=-2) == np.fmin.reduce(effects, axis=-2)
+    return constant & ~constant.all()

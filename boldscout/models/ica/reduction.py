@@ -11,7 +11,7 @@ from boldscout.errors import InputError
 from boldscout.models.checks import as_real_array, check_count, has_subject_axis
 from boldscout.models.ica.order import log_evidence
 from boldscout.models.missing import fill_by_regression
-from boldscout.quality.arrays import compare_arrays
+from boldscout.quality.arrays import compare_arrays, without_placeholders
 
 #: Axes with less than this share of the largest variance are rounding error.
 _NULL = 1e-10
@@ -45,6 +45,7 @@ def reduce(effects: ArrayLike, n_components: int | None, normalise: bool = False
         raise InputError("The effects hold infinite values. Mark missing effects with NaN.")
     subjects = {f"effects[{index}]": values for index, values in enumerate(tensor)}
     compare_arrays(subjects, units=not normalise)
+    tensor = np.array(without_placeholders(subjects))
     data, usable = _complete(normalise_variance(tensor) if normalise else tensor)
     data -= data.mean(axis=1, keepdims=True)
     n_voxels = data.shape[1]

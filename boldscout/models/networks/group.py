@@ -184,7 +184,7 @@ class GroupNetworks(Model):
         """The (voxels, networks) probabilities that the group's partition gives."""
         n_networks = self.n_components
         sample = recordings.sample_voxels(self.n_samples, rng)
-        recordings.warn_of_copies(sample)
+        recordings.warn_of_flaws(sample)
         seed = int(rng.integers(2**31))
         scores = embed(recordings, sample, _DIMENSIONS_PER_NETWORK * n_networks, seed)
         sample = sample[scores[sample].any(axis=1)]

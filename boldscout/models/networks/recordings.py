@@ -14,12 +14,12 @@ from boldscout.errors import InputError, Problem
 from boldscout.models import parallel
 from boldscout.models.checks import as_real_array
 from boldscout.models.networks._rows import copy_rows
-from boldscout.quality.arrays import compare_arrays
+from boldscout.quality.arrays import compare_arrays, warn_of_corrupt_volumes
 
 Result = TypeVar("Result")
 #: Values standardised at once for a product: 1 MB, which stays in the cache.
 _BLOCK = 2**18
-#: Enough to tell that two subjects are copies.
+#: Enough to tell copied subjects and corrupt volumes.
 _COMPARED_VOXELS = 32
 
 
@@ -100,11 +100,14 @@ class Recordings:
                 break
         return np.sort(chosen[:size]) if len(chosen) else np.sort(order[:size])
 
-    def warn_of_copies(self, voxels: Integers) -> None:
-        """Compare a few `voxels` of subjects in a list. Another sequence may be slow to load."""
+    def warn_of_flaws(self, voxels: Integers) -> None:
+        """Check a few `voxels` of subjects in a list. Another sequence may be slow to load."""
         if isinstance(self._series, list | tuple | np.ndarray):
             rows = (self.read(subject, voxels[:_COMPARED_VOXELS]) for subject in range(len(self)))
             compare_arrays({f"series[{index}]": few for index, few in enumerate(rows)}, units=False)
+            for subject in range(len(self)):
+                with self._opened(subject) as (series, name):
+                    warn_of_corrupt_volumes(series[voxels[:_COMPARED_VOXELS]].T, name)
 
     def map(
         self, function: Callable[[int], Result], subjects: Sequence[int] | None = None

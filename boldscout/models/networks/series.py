@@ -10,6 +10,7 @@ from boldscout.errors import InputError, warn
 from boldscout.models import parallel
 from boldscout.models.checks import as_real_array
 from boldscout.models.networks._rows import copy_rows
+from boldscout.quality.arrays import warn_of_corrupt_volumes
 
 #: The origin need only be near the mean, so this many voxels give it.
 _SAMPLED_VOXELS = 500
@@ -38,7 +39,10 @@ def prepare(series: ArrayLike, standardize: bool, n_jobs: int | None) -> Series:
     n_voxels, n_times = data.shape
     if standardize and n_times == 1:
         raise InputError("series has one time point (n_features=1). Give it as (voxels, time).")
-    sample = np.nan_to_num(data[:: 1 + n_voxels // _SAMPLED_VOXELS].astype(float, order="C"))
+    sample = np.nan_to_num(
+        data[:: 1 + n_voxels // _SAMPLED_VOXELS].astype(float, order="C"), posinf=0, neginf=0
+    )
+    warn_of_corrupt_volumes(sample.T, "series")
     origin = np.zeros(n_times) if standardize else sample.mean(axis=0)
     rows = np.empty((n_voxels, n_times + 1), dtype=np.float32)
     copy_rows(data, origin, standardize, rows, parallel.count_threads(n_jobs))

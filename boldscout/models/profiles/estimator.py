@@ -13,7 +13,7 @@ from boldscout.models.checks import as_real_array, has_subject_axis, warn_of_emp
 from boldscout.models.mixture.em import Components, Mixture, Restart, most_probable
 from boldscout.models.parallel import Seed
 from boldscout.models.profiles.von_mises_fisher import VonMisesFisher
-from boldscout.quality.arrays import compare_arrays
+from boldscout.quality.arrays import compare_arrays, without_placeholders
 
 Effects = ArrayLike | Sequence[ArrayLike]
 
@@ -191,7 +191,8 @@ def _pool(effects: Any) -> tuple[Floats, list[int] | None]:
             f"The subjects have different numbers of conditions: {sorted(widths)}. "
             "Give all the same columns, with NaN for those missing."
         )
-    pooled = np.concatenate(subjects)
+    named = {f"effects[{index}]": subject for index, subject in enumerate(subjects)}
+    pooled = np.concatenate(without_placeholders(named) if subjects[1:] else subjects)
     if np.isinf(pooled).any():
         raise InputError("The effects hold infinite values. Mark missing effects with NaN.")
     return pooled, [len(subject) for subject in subjects] if several else None
