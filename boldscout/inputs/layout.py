@@ -1,14 +1,15 @@
 """The files of one dataset, and which sidecars and tables apply to each."""
 
+import fcntl
 import os
 import re
 import tempfile
 from collections import defaultdict
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from filelock import FileLock
 from pathspec import GitIgnoreSpec
 
 from boldscout.errors import InputError, Problem, warn
@@ -217,17 +218,25 @@ def _saved_index(root: Path, database_dir: Path) -> list[Path]:
     """The index in `database_dir`, made first if it is missing, stale or of another dataset."""
     if (paths := _load_index(root, database_dir)) is not None:
         return paths
+    from sqlalchemy.exc import OperationalError
+
     try:
         database_dir.mkdir(parents=True, exist_ok=True)
-        with FileLock(database_dir / "index.lock"):
+        with (database_dir / "index.lock").open("a") as lock:
+            # Lustre may have no locks. Jobs then repeat the work, but each saves it whole.
+            with suppress(OSError):
+                fcntl.flock(lock, fcntl.LOCK_EX)
             if (paths := _load_index(root, database_dir)) is None:
                 with tempfile.TemporaryDirectory(dir=database_dir) as scratch:
                     paths = _index(root, Path(scratch))
                     (Path(scratch) / _DATABASE).replace(database_dir / _DATABASE)
+        return paths
     except OSError as error:
-        warn(f"{database_dir}: the index cannot be saved there ({error.strerror}).")
-        return _walk(root, ())
-    return paths
+        cause = error.strerror
+    except OperationalError as error:  # SQLite needs locks of its own
+        cause = str(error.orig)
+    warn(f"{database_dir}: the index cannot be saved there ({cause}).")
+    return _walk(root, ())
 
 
 def _load_index(root: Path, database_dir: Path) -> list[Path] | None:

@@ -1,9 +1,12 @@
+import errno
 import json
 import math
 import os
+import sqlite3
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from unittest.mock import Mock
 
 import pytest
 
@@ -311,6 +314,20 @@ def test_a_saved_index_is_built_once_and_never_stale(study, tmp_path, monkeypatc
     assert len(runs_of(study, bids_database_dir=database)) == 2
     write(saved, "not a database" * 99)
     assert len(runs_of(study, bids_database_dir=database)) == 2
+
+
+@pytest.mark.filterwarnings("error::boldscout.errors.StudyWarning")
+def test_an_index_is_saved_on_a_file_system_without_locks(study, tmp_path, monkeypatch):
+    monkeypatch.setattr("fcntl.flock", Mock(side_effect=OSError(errno.ENOSYS, "no locks")))
+    assert len(runs_of(study, bids_database_dir=tmp_path / "index")) == 1
+    assert (tmp_path / "index/layout_index.sqlite").is_file()
+
+
+def test_a_study_is_read_where_sqlite_cannot_lock_its_file(study, tmp_path, monkeypatch):
+    failure = sqlite3.OperationalError("disk I/O error")
+    monkeypatch.setattr("sqlite3.dbapi2.connect", Mock(side_effect=failure))
+    with pytest.warns(StudyWarning, match="cannot be saved there .disk I/O error"):
+        assert len(runs_of(study, bids_database_dir=tmp_path / "index")) == 1
 
 
 def test_workers_need_not_import_pybids():
