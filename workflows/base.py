@@ -132,7 +132,8 @@ def _participant_analyses(engine: Engine, assignments: Sequence[Assignment]) -> 
             if build := getattr(analysis.workflow, "init_participant_wf", None):
                 settings = analysis.own_settings(engine.settings)
                 people = job.task_for(analysis).participants
-                products += [_own_product(engine, build(one, settings), one) for one in people]
+                graphs = ((build(person, settings), person) for person in people)
+                products += [_own_product(engine, *pair) for pair in graphs if pair[0] is not None]
     engine.run("Participant analyses", products)
 
 

@@ -57,6 +57,9 @@ STORED_TYPES = (
         "models.systems.restarts:Restart",
         renamed={"places": "whitened_means"},
     ),
+    StoredType("binary_systems", "models.binary_systems.results:BinarySystems"),
+    StoredType("fir_statistics", "models.binary_systems.time_courses:FirStatistics"),
+    StoredType("fir_nuisance", "models.binary_systems.time_courses:RunNuisance"),
     # Networks
     StoredType(
         "segmentation", "evaluation.networks:Segmentation", "evaluation.networks:Segmentation"

@@ -178,16 +178,8 @@ def summarise(
     >>> summarise([run], hrf_model="canonical").effects().values.shape
     (20, 2)
     """
-    if isinstance(runs, Run) or not len(runs) or not all(isinstance(run, Run) for run in runs):
-        raise InputError("A subject's runs must be a list of one or more Run.")
-    if len(counts := {run.bold.shape[1] for run in runs}) > 1:
-        raise InputError(
-            f"A subject's runs have different numbers of voxels: {sorted(counts)}. "
-            "Give each as (time, voxels), with the same voxels."
-        )
-    basis, runs = hrf_basis(hrf_model), reconcile_runs(runs)
-    designs = [run_design(run, basis, high_pass) for run in runs]
-    require_estimable(designs, "The events")
+    basis = hrf_basis(hrf_model)
+    runs, designs = checked_designs(runs, basis, high_pass)
 
     def cleaned(models: Sequence[RunDesign]) -> list[Floats]:
         return [design.clean(run.bold) for design, run in zip(models, runs, strict=True)]
@@ -198,6 +190,23 @@ def summarise(
         weights = summarise_series(cleaned(joint), joint, basis).hrf_weights
         designs = [design.with_hrf(weights) for design in designs]
     return summarise_series(cleaned(designs), designs, basis, weights)
+
+
+def checked_designs(
+    runs: Sequence[Run], basis: HrfBasis, high_pass: float
+) -> tuple[Sequence[Run], list[RunDesign]]:
+    """A subject's runs, reconciled, and their designs. Refuses runs that do not go together."""
+    if isinstance(runs, Run) or not len(runs) or not all(isinstance(run, Run) for run in runs):
+        raise InputError("A subject's runs must be a list of one or more Run.")
+    if len(counts := {run.bold.shape[1] for run in runs}) > 1:
+        raise InputError(
+            f"A subject's runs have different numbers of voxels: {sorted(counts)}. "
+            "Give each as (time, voxels), with the same voxels."
+        )
+    runs = reconcile_runs(runs)
+    designs = [run_design(run, basis, high_pass) for run in runs]
+    require_estimable(designs, "The events")
+    return runs, designs
 
 
 def summarise_series(

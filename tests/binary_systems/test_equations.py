@@ -129,7 +129,7 @@ def measurements(form, seed):
 @pytest.mark.parametrize("seed", range(2))
 def test_the_free_energy_never_rises(form, seed):
     search = BinarySearch(measurements(form, seed), 24, Priors(), max_iter=60)
-    posterior = search.begin(np.random.default_rng(seed), amplitude_first=bool(seed))
+    posterior = search.begin([seed], amplitude_first=bool(seed))
     posterior.converge(-np.inf, 60)
     assert np.diff(posterior.history).max() < 0.05  # nats, for single precision
     assert posterior.history[-1] < posterior.history[0] - 100

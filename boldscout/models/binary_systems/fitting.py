@@ -1,7 +1,6 @@
 """The paper's search: random starts, each in two orders of updates, and the best to convergence."""
 
 from collections.abc import Sequence
-from copy import deepcopy
 from dataclasses import dataclass
 
 import numpy as np
@@ -21,15 +20,6 @@ _LEAST_REPORTED = 0.5
 
 
 @dataclass(frozen=True, eq=False)
-class Start:
-    """Where the better of a start's two orders of updates ended."""
-
-    free_energy: float
-    profiles: Floats
-    amplitude_first: bool
-
-
-@dataclass(frozen=True, eq=False)
 class BinaryFit:
     """The winning posterior. Systems are numbered from the largest."""
 
@@ -39,7 +29,7 @@ class BinaryFit:
     subjects: list[SubjectMaps]
     history: Floats  #: the free energy after each step, of the co-clustering if there was any
     converged: bool
-    unclustered: Start  #: where the winning start converged, before any co-clustering
+    unclustered: tuple[float, Floats]  #: the free energy and profiles before any co-clustering
 
 
 class BinarySearch:
@@ -52,37 +42,27 @@ class BinarySearch:
         self.estimates = [LeastSquares.fit(subject) for subject in subjects]
         self._seating = Seating(self.estimates, n_conditions, priors)
 
-    def begin(self, generator: np.random.Generator, amplitude_first: bool) -> Posterior:
-        """The posterior before any step. `generator` is not advanced, so it can be replayed."""
-        memberships = self._seating.draw(deepcopy(generator))
+    def begin(self, seed: Sequence[int], amplitude_first: bool) -> Posterior:
+        """The posterior before any step."""
+        memberships = self._seating.draw(np.random.default_rng(seed))
         signals = [SignalPosterior(subject, amplitude_first) for subject in self.estimates]
         subjects = list(map(SubjectPosterior, signals, memberships))
         return Posterior(subjects, self.n_conditions, self.priors)
 
-    def run(self, generator: np.random.Generator) -> Start:
-        """One start, updating the activations first and then, anew, the amplitudes first."""
-        ends = []
-        for amplitude_first in (False, True):
-            posterior = self.begin(generator, amplitude_first)
-            posterior.converge(START_TOLERANCE, self.max_iter)
-            ends.append(Start(posterior.history[-1], posterior.profiles.mean, amplitude_first))
-        return min(ends, key=lambda end: end.free_energy)
+    def run(self, seed: Sequence[int], n_jobs: int = 1) -> Posterior:
+        """One start: the better of updating the activations first, and the amplitudes first."""
+        ends = [self.begin(seed, amplitude_first) for amplitude_first in (False, True)]
+        for posterior in ends:
+            posterior.converge(START_TOLERANCE, self.max_iter, n_jobs)
+        return min(ends, key=lambda posterior: posterior.history[-1])
 
-    def finish(
-        self,
-        generator: np.random.Generator,
-        amplitude_first: bool,
-        tol: float,
-        cocluster: bool,
-        n_jobs: int,
-    ) -> BinaryFit:
+    def finish(self, seed: Sequence[int], tol: float, cocluster: bool, n_jobs: int) -> BinaryFit:
         """Replay a start, which spares keeping them all in memory, and take it to convergence."""
-        posterior = self.begin(generator, amplitude_first)
+        posterior = self.run(seed, n_jobs)
         converged = posterior.converge(tol, self.max_iter, n_jobs)
-        profiles = posterior.profiles
-        unclustered = Start(posterior.history[-1], profiles.mean, amplitude_first)
+        unclustered = (posterior.history[-1], posterior.profiles.mean)
         if cocluster:
-            first = GaussianCategories.fit(profiles.mean, profiles.variance)
+            first = GaussianCategories.fit(posterior.profiles.mean, posterior.profiles.variance)
             posterior.cocluster(first.probabilities)
             converged = posterior.converge(tol, self.max_iter, n_jobs)
         posterior.rank_by(posterior.sizes.mean.sum(axis=0), _LEAST_REPORTED)

@@ -33,14 +33,18 @@ class Measurements:
     def from_effects(cls, effects: Floats, centred: bool = False) -> Self:
         """From (voxels, conditions) or (repeats, voxels, conditions), NaN where not measured.
 
-        Each effect is one sample with white noise. All voxels must lack the same ones.
+        Each effect is one sample with white noise. A value that only some voxels lack is taken
+        from their other repeats.
         """
         repeats = np.asarray(effects, dtype=np.float64).reshape(-1, *effects.shape[-2:])
-        measured = ~np.isnan(repeats[:, 0])
+        measured = np.asarray(~np.isnan(repeats).all(axis=1))
         columns = np.flatnonzero(measured.any(axis=0))
         kept = np.flatnonzero(measured.any(axis=1))[:, None], columns
         design = measured[kept].astype(np.float64)
-        values = np.nan_to_num(repeats.swapaxes(1, 2)[kept])
+        values = repeats.swapaxes(1, 2)[kept]
+        if np.isnan(values).any():
+            values = np.where(np.isnan(values), np.nanmean(values, axis=0), values)
+            values *= design[..., None]
         gram, n_samples = np.diag(design.sum(axis=0)), int(design.sum())
         if centred:
             shares = design / design.sum(axis=1, keepdims=True)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import Self
 
 import numpy as np
@@ -9,10 +10,15 @@ import numpy as np
 from boldscout.arrays import Booleans, Floats, Integers
 from boldscout.blas import serial_blas
 from boldscout.glm.design import DEFAULT_HIGH_PASS, run_design
-from boldscout.glm.hrf import HrfBasis, double_gamma
+from boldscout.glm.hrf import HrfBasis, double_gamma, hrf_basis
 from boldscout.glm.noise import estimate_noise
 from boldscout.glm.run import Run
-from boldscout.glm.statistics import SufficientStatistics, accumulate, assign_halves
+from boldscout.glm.statistics import (
+    SufficientStatistics,
+    accumulate,
+    assign_halves,
+    checked_designs,
+)
 
 #: ν of Eq. 5: the prior precision of each value of the HRF.
 HRF_PRECISION = 100.0
@@ -47,6 +53,7 @@ class FirStatistics(SufficientStatistics):
         return replace(super().restrict(voxels), nuisance=kept)
 
 
+@cache
 def fir_basis(t_r: float) -> HrfBasis:
     """One weight for each lag, with the prior of Eq. 4 to 6. Between lags the HRF is linear."""
     step = t_r * np.ceil(_MIN_LAG_STEP / t_r)
@@ -63,6 +70,7 @@ def fir_basis(t_r: float) -> HrfBasis:
 @serial_blas()
 def summarise_fir(runs: Sequence[Run], high_pass: float = DEFAULT_HIGH_PASS) -> FirStatistics:
     """Whiten one subject's runs, and reduce them to their statistics."""
+    runs, _ = checked_designs(runs, hrf_basis("canonical"), high_pass)
     basis = fir_basis(min(run.t_r for run in runs))
     designs = [run_design(run, basis, high_pass) for run in runs]
     series = [design.clean(run.bold) for design, run in zip(designs, runs, strict=True)]

@@ -12,7 +12,11 @@ from sklearn.utils.validation import check_is_fitted
 from boldscout.arrays import Array, Floats, Integers
 from boldscout.blas import serial_blas
 from boldscout.errors import InputError, warn
+from boldscout.glm.statistics import summarise
 from boldscout.models.base import Model
+from boldscout.models.binary_systems.plan import PublishedPlan, check_published, measurements_of
+from boldscout.models.binary_systems.results import BinarySystems
+from boldscout.models.binary_systems.time_courses import summarise_fir
 from boldscout.models.checks import check_count
 from boldscout.models.parallel import (
     Seed,
@@ -26,6 +30,7 @@ from boldscout.models.systems.family import Family, State
 from boldscout.models.systems.graded import Graded
 from boldscout.models.systems.hierarchy import Hierarchy
 from boldscout.models.systems.intake import (
+    Summarise,
     Validated,
     validate_group,
     validate_positions,
@@ -45,6 +50,7 @@ _FINALISTS = 3
 _LATER_RESULTS = (
     *("structure_", "separation_", "axes_", "axis_reliability_", "axis_scores_", "evidence_"),
     *("tempering_", "alpha_", "noise_sources_", "spatial_weights_"),
+    *("stimulus_probabilities_", "activations_", "amplitudes_"),
 )
 
 
@@ -74,6 +80,11 @@ class FunctionalSystems(Model):
         The same seed gives the same bytes on any number of threads.
     n_systems : int, optional
         Fit this many systems, of equal size a priori. `gamma` and `max_systems` are then idle.
+    published : bool
+        Run the paper's binary model, priors and inference, with no tempering and no spatial prior.
+        It judges no structure, so `structure_`, the axes and `evidence_` are None.
+    beta_prior : (float, float)
+        With `published`, the Beta prior on activation probabilities. (1, 5) favours sparse ones.
 
     Attributes
     ----------
@@ -119,8 +130,11 @@ class FunctionalSystems(Model):
         Where each restart ended.
     hrf_, hrf_times_ : arrays of shapes (subjects, lags) and (lags,)
         None unless every subject was given as runs.
-    stimulus_labels_ : array of shape (conditions,)
-        None without `stimulus_clusters`.
+    stimulus_labels_, stimulus_probabilities_ : arrays of shapes (conditions,) and (conditions, n)
+        Each condition's likeliest category, and its posterior. None without `stimulus_clusters`.
+    activations_, amplitudes_ : lists with an array for each subject, or None unless `published`
+        The (voxels, conditions) probabilities of activation, and the (voxels,) size of an active
+        response. Their product is `responses_`. A voxel that was left out has NaN.
 
     References
     ----------
@@ -141,7 +155,11 @@ class FunctionalSystems(Model):
     """
 
     analysis = "systems"
+    conditions_: list[str]
     profiles_: Floats
+    stimulus_probabilities_: Any
+    activations_: Any
+    amplitudes_: Any
 
     def __init__(
         self,
@@ -158,6 +176,8 @@ class FunctionalSystems(Model):
         n_jobs: int | None = None,
         verbose: bool | None = None,
         n_systems: int | None = None,
+        published: bool = False,
+        beta_prior: tuple[float, float] = (1.0, 1.0),
     ) -> None:
         self.response = response
         self.stimulus_clusters = stimulus_clusters
@@ -171,6 +191,8 @@ class FunctionalSystems(Model):
         self.n_jobs = n_jobs
         self.verbose = verbose
         self.n_systems = n_systems
+        self.published = published
+        self.beta_prior = beta_prior
 
     def fit(
         self,
@@ -205,13 +227,15 @@ class FunctionalSystems(Model):
             progress("Functional systems", self.n_restarts + 2, self.verbose) as advance,
             serial_blas(),
         ):
-            names, validated = validate_group(subjects, conditions, neighbours)
+            names, validated = validate_group(subjects, conditions, neighbours, self._summarise)
             points = None if positions is None else validate_positions(positions, validated)
+            if self.published and points is not None:
+                warn("positions are not used: the published model has no spatial prior.")
             first, *streams = random_streams(self.random_state, 1 + self.n_restarts)
             plan = self._plan(validated, first)
             advance()
 
-            def run(index: int) -> Restart:
+            def run(index: int) -> Any:
                 result = plan.run(index, streams[index])
                 advance()
                 return result
@@ -219,16 +243,20 @@ class FunctionalSystems(Model):
             plan.share_threads(count_threads(self.n_jobs), self.n_restarts)
             if restarts is None:
                 restarts = map_in_threads(run, range(self.n_restarts), self.n_jobs)
-            search = self._finish(plan, _checked(restarts, plan))
-            self.conditions_ = names
-            state = _by_size(search.state, drop_empty=self.n_systems is None)
-            self._describe_fit(plan, state)
-            family = plan.whole
-            if isinstance(family, Graded):
-                family, state = adapt_to_subjects(family, state)
-                self.profile_sd_ = family.standard_errors(state, self.profiles_)
-            self.profile_sd_ *= np.sqrt(plan.dependence.pooling)
-            self._describe_voxels(family, state, validated, points)
+            ends = _checked(restarts, plan.signature)
+            self.__dict__.update(dict.fromkeys(_LATER_RESULTS), conditions_=names)
+            if isinstance(plan, PublishedPlan):
+                self.__dict__.update(plan.finish(ends))
+            else:
+                state = _by_size(self._finish(plan, ends).state, drop_empty=self.n_systems is None)
+                self._describe_fit(plan, state)
+                family = plan.whole
+                if isinstance(family, Graded):
+                    family, state = adapt_to_subjects(family, state)
+                    self.profile_sd_ = family.standard_errors(state, self.profiles_)
+                self.profile_sd_ *= np.sqrt(plan.dependence.pooling)
+                self._describe_voxels(family, state, validated, points)
+        self._conclude()
         return self
 
     def run_restart(
@@ -238,7 +266,7 @@ class FunctionalSystems(Model):
         *,
         conditions: Sequence[str] | None = None,
         neighbours: Sequence[Integers | None] | None = None,
-    ) -> Restart:
+    ) -> Any:
         """Run one restart as a job of its own. Given all of them, `fit` has its usual result."""
         self._check_parameters()
         if not isinstance(self.random_state, Integral):
@@ -247,27 +275,35 @@ class FunctionalSystems(Model):
             raise InputError(f"index is {index!r}. Give a number from 0 to {self.n_restarts - 1}.")
         with serial_blas():
             first, *streams = random_streams(self.random_state, 2 + index)
-            plan = self._plan(validate_group(subjects, conditions, neighbours)[1], first)
+            validated = validate_group(subjects, conditions, neighbours, self._summarise)[1]
+            plan = self._plan(validated, first)
             plan.share_threads(count_threads(self.n_jobs), 1)
             return plan.run(int(index), streams[index])
 
     def predict(self, subject: Any, *, conditions: Sequence[str] | None = None) -> Integers:
         """The likeliest system of each voxel of a new subject, in any form that `fit` takes."""
         entry, probabilities = self._map(subject, conditions)
-        return _with_left_out(entry, probabilities.argmax(axis=1), -1)
+        return entry.with_left_out(probabilities.argmax(axis=1), -1)
 
     def predict_proba(self, subject: Any, *, conditions: Sequence[str] | None = None) -> Floats:
         """(voxels, systems) for a new subject, whose noise and weights are learned on the way."""
         entry, probabilities = self._map(subject, conditions)
-        return _with_left_out(entry, probabilities, probabilities.mean(axis=0))
+        return entry.with_left_out(probabilities, probabilities.mean(axis=0))
 
     def _map(self, subject: Any, conditions: Sequence[str] | None) -> tuple[Validated, Floats]:
         check_is_fitted(self)
         with serial_blas():
-            entry = validate_subject(subject, self.conditions_, conditions)
+            entry = validate_subject(subject, self.conditions_, conditions, self._summarise)
+            if isinstance(self._atlas, BinarySystems):
+                return entry, self._atlas.map(measurements_of(entry)).probabilities
             return entry, _exact(self._atlas.map(entry.subject, count_threads(self.n_jobs))[0])
 
+    @property
+    def _summarise(self) -> Summarise:
+        return summarise_fir if self.published else summarise
+
     def _check_parameters(self) -> None:
+        check_published(self)
         if self.response not in RESPONSES:
             raise InputError(f"response is {self.response!r}. Choose from {', '.join(RESPONSES)}.")
         for name in ("n_restarts", "max_systems", "max_iter"):
@@ -278,10 +314,14 @@ class FunctionalSystems(Model):
             if not isinstance(value := getattr(self, name), Real) or not 0 < float(value) < np.inf:
                 raise InputError(f"{name} is {value!r}. Give a positive number.")
 
-    def _plan(self, validated: Sequence[Validated], generator: np.random.Generator) -> Plan:
+    def _plan(
+        self, validated: Sequence[Validated], generator: np.random.Generator
+    ) -> Plan | PublishedPlan:
         subjects, prior = [entry.subject for entry in validated], Hierarchy(self.alpha, self.gamma)
         if (self.n_systems or 0) > (size := sum(map(len, subjects))):
             raise InputError(f"n_systems is {self.n_systems}, but there are only {size} voxels.")
+        if self.published:
+            return PublishedPlan(self, validated, generator, self._signature(subjects))
         n_threads = count_threads(self.n_jobs)
         plan = make_plan(
             subjects, self.response, prior, self.n_systems, self.max_systems, n_threads, generator
@@ -297,6 +337,7 @@ class FunctionalSystems(Model):
             float(self.gamma),
             int(self.max_systems),
             int(self.n_systems or 0),
+            tuple(map(float, self.beta_prior)) if self.published else None,
             seed,
         )
         data = [(own.effects.shape, own.effects[:5].argmax(axis=1).tolist()) for own in subjects]
@@ -317,21 +358,25 @@ class FunctionalSystems(Model):
             restarts[at] = plan.record(restarts[at].index, finalist)
         self.restart_free_energies_ = np.array([restart.free_energy for restart in restarts])
         self.restart_profiles_ = [restart.profiles for restart in restarts]
-        self.stimulus_labels_ = None
         if self.stimulus_clusters:
-            search, self.stimulus_labels_, self.converged_ = cocluster(
+            search, self.stimulus_probabilities_, self.converged_ = cocluster(
                 search, self.tol, self.max_iter
             )
         self.free_energy_history_ = np.array(search.history)
-        self.free_energy_, self.n_iter_ = float(search.history[-1]), len(search.history)
+        return search
+
+    def _conclude(self) -> None:
+        """What follows from the results of either model, and their warnings."""
+        history, categories = self.free_energy_history_, self.stimulus_probabilities_
+        self.free_energy_, self.n_iter_ = float(history[-1]), len(history)
+        self.stimulus_labels_ = None if categories is None else categories.argmax(axis=1)
         if not self.converged_:
             warn(f"The systems had not converged after {self.max_iter} steps. Raise max_iter.")
-        if self.n_systems is None and search.state.n_systems >= self.max_systems:
+        if self.n_systems is None and self.n_systems_ >= self.max_systems:
             warn(
                 f"The fit reached its limit of {self.max_systems} systems, so the data may hold "
                 "more. Raise max_systems, or use a stricter mask."
             )
-        return search
 
     def _describe_fit(self, plan: Plan, state: State) -> None:
         family, structure = plan.whole, plan.structure()
@@ -363,7 +408,9 @@ class FunctionalSystems(Model):
         probabilities, responses = [fit[0] for fit in fits], [fit[1] for fit in fits]
 
         def restored(memberships: Sequence[Floats]) -> list[Array]:
-            return list(map(_with_left_out, validated, map(_exact, memberships), self.weights_))
+            return list(
+                map(Validated.with_left_out, validated, map(_exact, memberships), self.weights_)
+            )
 
         self.probabilities_ = self.independent_probabilities_ = restored(probabilities)
         self.spatial_weights_ = None
@@ -377,9 +424,9 @@ class FunctionalSystems(Model):
         for entry, subject, memberships, response in zip(
             validated, family.subjects, probabilities, responses, strict=True
         ):
-            self.labels_.append(_with_left_out(entry, memberships.argmax(axis=1), -1))
+            self.labels_.append(entry.with_left_out(memberships.argmax(axis=1), -1))
             in_units = response.astype(np.float64) * subject.unit
-            self.responses_.append(_with_left_out(entry, in_units, entry.left_out))
+            self.responses_.append(entry.with_left_out(in_units, entry.left_out))
         self.axis_scores_ = [response @ self.axes_.T for response in self.responses_]
 
     def _restore(self, results: dict[str, Any]) -> None:
@@ -388,8 +435,8 @@ class FunctionalSystems(Model):
         super()._restore(dict.fromkeys(_LATER_RESULTS) | absent | results)
 
 
-def _checked(restarts: Sequence[Restart], plan: Plan) -> list[Restart]:
-    if not restarts or any(getattr(own, "signature", None) != plan.signature for own in restarts):
+def _checked(restarts: Sequence[Any], signature: int) -> list[Any]:
+    if not restarts or any(getattr(own, "signature", None) != signature for own in restarts):
         raise InputError(
             "restarts must be one or more results of run_restart, on the same subjects and with "
             "the same settings as this fit."
@@ -415,12 +462,3 @@ def _exact(probabilities: Floats) -> Floats:
     """In double precision, with rows that sum to 1 in it."""
     rows: Floats = probabilities / probabilities.sum(axis=1, keepdims=True, dtype=np.float64)
     return rows
-
-
-def _with_left_out(entry: Validated, values: Array, fill: Array | int) -> Array:
-    """Put back the voxels that were left out."""
-    if entry.usable.all():
-        return values
-    restored = np.empty((len(entry.usable), *values.shape[1:]), dtype=values.dtype)
-    restored[entry.usable], restored[~entry.usable] = values, fill
-    return restored

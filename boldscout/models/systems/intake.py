@@ -1,12 +1,12 @@
 """Check what a user gives, and put every subject on one list of conditions."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from boldscout.arrays import Booleans, Floats, Integers
+from boldscout.arrays import Array, Booleans, Floats, Integers
 from boldscout.errors import InputError, warn
 from boldscout.glm.run import Run
 from boldscout.glm.statistics import SufficientStatistics, summarise
@@ -20,6 +20,8 @@ _FORMS = (
     "(repeats, voxels, conditions)."
 )
 
+Summarise = Callable[[Sequence[Run]], SufficientStatistics]
+
 
 @dataclass(frozen=True, eq=False)
 class Validated:
@@ -28,6 +30,15 @@ class Validated:
     subject: Subject
     usable: Booleans  #: (voxels given,)
     left_out: Floats  #: (voxels left out, conditions) their effects
+    repeats: Floats | None  #: (repeats, usable voxels, conditions), if it was given so
+
+    def with_left_out(self, values: Array, fill: Array | float) -> Array:
+        """Put back the voxels that were left out."""
+        if self.usable.all():
+            return values
+        restored = np.empty((len(self.usable), *values.shape[1:]), dtype=values.dtype)
+        restored[self.usable], restored[~self.usable] = values, fill
+        return restored
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +49,10 @@ class _Entry:
 
 
 def validate_group(
-    subjects: Any, conditions: Sequence[str] | None, neighbours: Sequence[Any] | None
+    subjects: Any,
+    conditions: Sequence[str] | None,
+    neighbours: Sequence[Any] | None,
+    reduce: Summarise = summarise,
 ) -> tuple[list[str], list[Validated]]:
     """The conditions of the group, and each subject on them."""
     is_stack = isinstance(subjects, np.ndarray) and subjects.ndim in (3, 4)
@@ -52,7 +66,9 @@ def validate_group(
             f"neighbours has {len(neighbours)} entries for {len(subjects)} subjects. "
             "Give an array of voxel pairs, or None, for each."
         )
-    entries = [_read(data, f"subjects[{at}]", conditions) for at, data in enumerate(subjects)]
+    entries = [
+        _read(data, f"subjects[{at}]", conditions, reduce) for at, data in enumerate(subjects)
+    ]
     names = _group_conditions(entries, conditions)
     pairs = [None] * len(entries) if neighbours is None else neighbours
     validated = [_validate(entry, names, own) for entry, own in zip(entries, pairs, strict=True)]
@@ -64,10 +80,13 @@ def validate_group(
 
 
 def validate_subject(
-    subject: Any, names: Sequence[str], conditions: Sequence[str] | None
+    subject: Any,
+    names: Sequence[str],
+    conditions: Sequence[str] | None,
+    reduce: Summarise = summarise,
 ) -> Validated:
     """One subject on the conditions of a fitted model."""
-    return _validate(_read(subject, "The subject", conditions), names, None)
+    return _validate(_read(subject, "The subject", conditions, reduce), names, None)
 
 
 def validate_positions(positions: Any, validated: Sequence[Validated]) -> list[Floats]:
@@ -90,12 +109,12 @@ def validate_positions(positions: Any, validated: Sequence[Validated]) -> list[F
     return checked
 
 
-def _read(data: Any, where: str, conditions: Sequence[str] | None) -> _Entry:
+def _read(data: Any, where: str, conditions: Sequence[str] | None, reduce: Summarise) -> _Entry:
     if isinstance(data, Run):
         raise InputError(f"{where} is a single Run. Give each subject as a list: [run, ...].")
     if isinstance(data, list | tuple) and any(isinstance(item, Run) for item in data):
         try:
-            data = summarise(_in_common_units(data))
+            data = reduce(_in_common_units(data))
         except InputError as error:
             raise InputError(f"{where}: {error}") from error
     if isinstance(data, SufficientStatistics):
@@ -163,15 +182,16 @@ def _validate(entry: _Entry, names: Sequence[str], neighbours: Any) -> Validated
         values[..., columns[columns >= 0]] = own[..., columns >= 0]
     effects = mean_of_repeats(values) if values.ndim == 3 else values
     present, usable = _usable(effects, entry.where)
+    repeats = values[:, usable] if values.ndim == 3 else None
     if isinstance(data, SufficientStatistics):
         kept = data if usable.all() else data.restrict(usable)
         subject = Subject.from_statistics(kept, columns, len(names))
-    elif values.ndim == 3:
-        subject = Subject.from_repeats(values[:, usable], present)
+    elif repeats is not None:
+        subject = Subject.from_repeats(repeats, present)
     else:
         subject = Subject.from_effects(values[usable], present)
     pairs = None if neighbours is None else _pairs(neighbours, usable, entry.where)
-    return Validated(replace(subject, neighbours=pairs), usable, effects[~usable])
+    return Validated(replace(subject, neighbours=pairs), usable, effects[~usable], repeats)
 
 
 def _columns(entry: _Entry, names: Sequence[str]) -> Integers:

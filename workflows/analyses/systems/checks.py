@@ -10,7 +10,25 @@ from boldscout.workflows.stages.groups.checks import check_columns
 
 
 def check(task: Task, settings: SystemsSettings) -> list[Problem]:
-    return [*_saved_model_problems(task, settings), *check_columns(task, settings)]
+    return [
+        *_published_problems(settings),
+        *_saved_model_problems(task, settings),
+        *check_columns(task, settings),
+    ]
+
+
+def _published_problems(settings: SystemsSettings) -> list[Problem]:
+    problems = []
+    if settings.as_published and settings.response == "graded":
+        cause = "is graded, but the published model is binary"
+        problems.append(Problem("--response", cause, "Leave out this flag or --as-published"))
+    if len(settings.beta_prior) not in (0, 2):
+        cause = f"takes two numbers, and has {len(settings.beta_prior)}"
+        problems.append(Problem("--beta-prior", cause, "Write it like --beta-prior 1 5"))
+    if settings.beta_prior and not settings.as_published:
+        cause = "belongs to the published model"
+        problems.append(Problem("--beta-prior", cause, "Add --as-published, or leave it out"))
+    return problems
 
 
 def _saved_model_problems(task: Task, settings: SystemsSettings) -> list[Problem]:

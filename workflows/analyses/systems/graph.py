@@ -3,11 +3,14 @@
 from dataclasses import replace
 from functools import partial
 
-from boldscout.derivatives.effects import EffectFiles, effect_files
-from boldscout.derivatives.names import common_space
+from boldscout.derivatives.effects import EffectFiles, effect_files, read_geometry
+from boldscout.derivatives.names import common_space, subject_file
+from boldscout.inputs.images import count_volumes, load_image
 from boldscout.inputs.study import Participant, Task
 from boldscout.models.systems import FunctionalSystems
 from boldscout.models.systems.selection import LEAST_GAIN
+from boldscout.workflows.analyses.systems.participant_steps import FIR_STATISTICS, summarise_runs
+from boldscout.workflows.analyses.systems.published import LASHKARI_2010, describe_published
 from boldscout.workflows.analyses.systems.spec import SystemsSettings
 from boldscout.workflows.analyses.systems.steps import (
     Fit,
@@ -26,9 +29,53 @@ from boldscout.workflows.stages.evidence.graph import (
 from boldscout.workflows.stages.evidence.variants import Variant
 
 
+def init_participant_wf(participant: Participant, settings: SystemsSettings) -> Graph | None:
+    """Only the published model needs more of the time series than the GLM keeps."""
+    if not _uses_fir(participant, settings):
+        return None
+    files = effect_files(settings.output_dir, participant)
+    if files.statistics is None:
+        return None
+    graph = Graph("systems")
+    runs = tuple(run for run in participant.runs if run.events or run.modulations)
+    n_volumes = [count_volumes(load_image(run.images[0])) for run in runs]
+    n_values = 4 * max(n_volumes) * read_geometry(files, whole_brain=True).n_voxels
+    n_values += 3 * sum(n_volumes) * read_geometry(files).n_voxels
+    step = graph.step(
+        "fir",
+        summarise_runs,
+        # The statistics have up to 25 lags where the GLM's have 7, and their gram is square.
+        mem_gb=0.5 + 4e-9 * n_values + 30e-9 * files.statistics.stat().st_size,
+        participant=replace(participant, runs=runs, anatomy=(), attributes={}, reference=None),
+        responsive_mask=files.responsive_mask,
+        mask=settings.mask,
+        exclude_mask=settings.exclude_mask,
+        smoothing_fwhm=settings.smoothing_fwhm,
+        confounds=settings.confounds,
+        dummy_scans=settings.dummy_scans,
+        high_pass=settings.high_pass,
+    )
+    graph.publish(step)
+    return graph
+
+
+def _uses_fir(participant: Participant, settings: SystemsSettings) -> bool:
+    """Not for joined tasks, whose baselines only the GLM's statistics are free of."""
+    is_one_task = len({run.entities.get("task") for run in participant.runs}) == 1
+    is_wanted = settings.as_published and settings.hrf_model == "learned"
+    return is_wanted and is_one_task and not settings.systems_model
+
+
 def init_group_wf(task: Task, settings: SystemsSettings) -> Graph:
     graph = Graph("systems")
     everyone = [effect_files(settings.output_dir, person) for person in task.participants]
+    uses_fir = not task.baselines and all(files.statistics for files in everyone)
+    uses_fir = uses_fir and all(_uses_fir(person, settings) for person in task.participants)
+    if uses_fir:
+        everyone = [
+            replace(files, statistics=subject_file(settings.output_dir, person, FIR_STATISTICS))
+            for files, person in zip(everyone, task.participants, strict=True)
+        ]
     memory = _memory(everyone, task)
     add_step = partial(graph.step, mem_gb=memory, threads=settings.omp_nthreads)
     if settings.systems_model:
@@ -50,9 +97,13 @@ def init_group_wf(task: Task, settings: SystemsSettings) -> Graph:
         gamma=settings.hdp_gamma,
         random_state=settings.random_seed,
         n_systems=chosen_count(settings, "systems"),
+        published=settings.as_published,
     )
+    if settings.beta_prior:
+        model.set_params(beta_prior=settings.beta_prior)
     model.n_restarts = settings.n_restarts or model.n_restarts
     spatial = settings.spatial_prior == "auto" and common_space(task) is not None
+    spatial = spatial and not settings.as_published
     job = Fit(model.get_params(), everyone, task.conditions, spatial)
     # On one machine the restarts share their preparation, which separate jobs must each repeat.
     restarts = [
@@ -74,7 +125,12 @@ def init_group_wf(task: Task, settings: SystemsSettings) -> Graph:
         return add_step(name, refit_systems, job=own, variant=variant, main=fit.output("model"))
 
     graph.publish(fit)
-    graph.describe(_methods(model), LASHKARI_2012)
+    text = (
+        describe_published(model, task.has_time_series, uses_fir)
+        if model.published
+        else _methods(model)
+    )
+    graph.describe(text, LASHKARI_2012, *[LASHKARI_2010] * model.stimulus_clusters)
     add_evidence(graph, task, settings, fit, add_refit, _other_hyperparameters(settings))
     return graph
 
@@ -114,5 +170,5 @@ def _methods(model: FunctionalSystems) -> str:
         response,
     ]
     if model.stimulus_clusters:
-        sentences.append("Categories of conditions were learned together with the systems.")
+        sentences.append("Categories of conditions were inferred jointly with the systems.")
     return " ".join(sentences)

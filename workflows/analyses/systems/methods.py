@@ -7,6 +7,7 @@ import numpy as np
 from boldscout.models.systems import FunctionalSystems
 from boldscout.models.systems.selection import LEAST_GAIN
 from boldscout.models.systems.structure import DISTINCT_SEPARATION
+from boldscout.workflows.analyses.systems.published import describe_departures, published_decisions
 
 _NOISE = {
     "repeats": "The noise's covariance across conditions was measured from repeated measurements",
@@ -23,6 +24,8 @@ STRUCTURES = {
 
 def describe_fit(model: FunctionalSystems) -> list[str]:
     """Sentences on what only the fit could know."""
+    if model.published:
+        return [f"The fit gave {model.n_systems_} system{'s' * (model.n_systems_ > 1)}."]
     sources, n_subjects = model.noise_sources_, len(model.noise_sources_)
     sentences = [
         _NOISE[source]
@@ -51,13 +54,15 @@ def describe_fit(model: FunctionalSystems) -> list[str]:
             {weights["memberships"]["neighbours"]:.2f}) and its responses (gains
             {weights["responses"]["group"]:.2f} and {weights["responses"]["neighbours"]:.2f})."""
         )
-    return sentences
+    return [*sentences, describe_departures(model)]
 
 
 def decisions(
     model: FunctionalSystems, subjects: list[str]
 ) -> list[tuple[str, Any, dict[str, Any]]]:
     """Each automatic choice: its name, its value, and the figures that decided it."""
+    if model.published:
+        return published_decisions(model)
 
     def by_subject(values: Any) -> dict[str, Any]:
         return {f"sub-{subject}": value for subject, value in zip(subjects, values, strict=True)}

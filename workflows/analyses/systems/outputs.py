@@ -23,6 +23,7 @@ def write_model(root: Path, task: str, model: FunctionalSystems, *, fitted_here:
     """Which model it is, and the categories of conditions that it learned."""
     about = {
         "FittedToThisStudy": fitted_here,
+        "Published": bool(model.published),
         "Response": model.response_,
         "HeldOut": model.response_test_,
         "HeldOutVarianceExplained": model.response_scores_,
@@ -35,11 +36,14 @@ def write_model(root: Path, task: str, model: FunctionalSystems, *, fitted_here:
     }
     write_json(systems_file(root, task, "model.json"), about)
     if model.stimulus_labels_ is not None:
-        write_table(
-            systems_file(root, task, "stimuli.tsv"),
-            pd.DataFrame({"name": model.conditions_, "cluster": model.stimulus_labels_ + 1}),
-            {"name": "The condition.", "cluster": "Its learned category, counted from 1."},
-        )
+        table = pd.DataFrame({"name": model.conditions_, "cluster": model.stimulus_labels_ + 1})
+        explained = {"name": "The condition.", "cluster": "Its likeliest category, counted from 1."}
+        if model.stimulus_probabilities_ is not None:  # A model of release 0.1 has none.
+            columns = enumerate(model.stimulus_probabilities_.T, start=1)
+            shares = {f"probability_{cluster}": values for cluster, values in columns}
+            table = table.assign(**shares)
+            explained |= dict.fromkeys(shares, "Its posterior probability of this category.")
+        write_table(systems_file(root, task, "stimuli.tsv"), table, explained)
 
 
 def write_fit(root: Path, task: str, model: FunctionalSystems, subjects: Sequence[str]) -> None:
@@ -51,13 +55,17 @@ def write_fit(root: Path, task: str, model: FunctionalSystems, subjects: Sequenc
         pd.DataFrame({"step": np.arange(len(history)) + 1, "free_energy": history}),
         {"step": "The update of the winning start, counted from 1.", **energy},
     )
-    write_table(
-        systems_file(root, task, "number.tsv"),
-        pd.DataFrame(
-            {"n_systems": np.arange(len(model.evidence_)) + 1, "evidence": model.evidence_}
-        ),
-        {"n_systems": "A number tried.", "evidence": "Its log Bayes factor against one system."},
-    )
+    if model.evidence_ is not None:
+        write_table(
+            systems_file(root, task, "number.tsv"),
+            pd.DataFrame(
+                {"n_systems": np.arange(len(model.evidence_)) + 1, "evidence": model.evidence_}
+            ),
+            {
+                "n_systems": "A number tried.",
+                "evidence": "Its log Bayes factor against one system.",
+            },
+        )
     sizes = [len(profiles) for profiles in model.restart_profiles_]
     write_table(
         systems_file(root, task, "restarts.tsv"),
@@ -98,13 +106,21 @@ def write_maps(
     index: int,
     axes: Sequence[str],
 ) -> None:
-    """One participant's denoised responses, and their scores on the axes."""
+    """One participant's denoised responses, and their scores on the axes or their two factors."""
     for condition, label, values in zip(
         model.conditions_, labels(model.conditions_), model.responses_[index].T, strict=True
     ):
         stem = subject_file(root, person, f"contrast-{label}_stat-effect_desc-systems_statmap")
         about = "The effect at the responsive voxels, denoised by the model of systems."
         write_map(stem, geometry, values, {"Contrast": condition, "Description": about})
+    if model.published:
+        stem = subject_file(root, person, "stat-probability_desc-systemsActivation_statmap")
+        about = "For each condition, the posterior probability that it activates the voxel."
+        metadata = {"Description": about, "Conditions": model.conditions_}
+        write_map(stem, geometry, model.activations_[index], metadata, model.conditions_)
+        stem = subject_file(root, person, "stat-effect_desc-systemsAmplitude_statmap")
+        about = "The posterior mean of the voxel's response when it is active."
+        write_map(stem, geometry, model.amplitudes_[index], {"Description": about})
     if axes:
         stem = subject_file(root, person, "stat-effect_desc-systemsAxes_statmap")
         about = "The denoised effects projected on each axis of desc-systems_axes.tsv."

@@ -102,6 +102,8 @@ def _structure_blocks(
 
 
 def _choice(about: dict[str, Any]) -> str:
+    if about.get("Published"):
+        return "The model is the paper's, as published: a condition switches a voxel on or off."
     won, scores = about["Response"], about["HeldOutVarianceExplained"]
     meaning = {
         "binary": "a condition switches a voxel on or off",

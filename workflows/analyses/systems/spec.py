@@ -9,12 +9,15 @@ from boldscout.workflows.flags.shared import (
     ComparisonSettings,
     ComponentSettings,
     EvidenceSettings,
+    PublishedSettings,
     RestartSettings,
 )
 
 
 @flag_group("Systems")
-class SystemsSettings(RestartSettings, ComponentSettings, ComparisonSettings, EvidenceSettings):
+class SystemsSettings(
+    PublishedSettings, RestartSettings, ComponentSettings, ComparisonSettings, EvidenceSettings
+):
     response: str = flag(
         "auto", "the systems' response model", choices=("auto", "binary", "graded")
     )
@@ -23,6 +26,14 @@ class SystemsSettings(RestartSettings, ComponentSettings, ComparisonSettings, Ev
         100.0, "how alike people's shares of the systems are", "A", values.positive
     )
     hdp_gamma: float = flag(5.0, "how readily new systems appear", "G", values.positive)
+    beta_prior: tuple[float, ...] = flag(
+        (),
+        "with --as-published, the two parameters of the Beta prior on activation probabilities "
+        "(default: 1 1)",
+        "SHAPE",
+        values.positive,
+        keeps_repeats=True,
+    )
     spatial_prior: str = flag(
         "auto",
         "in a common space, let the group and neighbouring voxels inform each person's map",

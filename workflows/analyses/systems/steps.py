@@ -91,10 +91,12 @@ def fit_systems(
     model.save(out / MODEL)
     write_solution(out, _fitted_solution(model, model.conditions_))
     subjects = [files.subject for files in job.files]
-    axes = name_axes(model.axes_, [category_of.get(name) or name for name in model.conditions_])
+    categories = [category_of.get(name) or name for name in model.conditions_]
+    axes = [] if model.published else name_axes(model.axes_, categories)
     tables.write_model(out, task, model, fitted_here=True)
     tables.write_fit(out, task, model, subjects)
-    tables.write_axes(out, task, model, axes)
+    if not model.published:
+        tables.write_axes(out, task, model, axes)
     for index, (person, files) in enumerate(zip(people, job.files, strict=True)):
         tables.write_maps(out, person, read_geometry(files), model, index, axes)
     describe_outcome(out, " ".join(describe_fit(model)))
