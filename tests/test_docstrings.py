@@ -10,11 +10,10 @@ import pytest
 import boldscout
 from boldscout import evaluation, preprocess, workflows
 
-REWORKED = {"ActivationBlobs"}
 PUBLIC = [
     member
     for module in (boldscout, evaluation, preprocess, workflows)
-    for member in (getattr(module, name) for name in module.__all__ if name not in REWORKED)
+    for member in (getattr(module, name) for name in module.__all__)
     if not (inspect.isclass(member) and issubclass(member, Exception))
 ]
 

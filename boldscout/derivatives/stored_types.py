@@ -82,6 +82,15 @@ STORED_TYPES = (
     ),
     # Blobs
     StoredType("blobs_noise", "models.blobs.noise:Noise", "models.blobs.noise:Noise"),
-    StoredType("blobs_prior", "models.blobs.priors:Prior", "models.blobs.priors:Prior"),
+    StoredType(
+        "blobs_prior",
+        "models.blobs.priors:Prior",
+        "models.blobs.priors:Prior",
+        renamed={"room": "volume_in_blobs"},
+    ),
+    StoredType("blobs_chain", "models.blobs.chains:Chain"),
+    StoredType("blobs_paper_chain", "models.blobs.published.inference:PaperChain"),
+    StoredType("blobs_paper_prior", "models.blobs.published.model:PaperPrior"),
+    StoredType("blobs_paper_template", "models.blobs.published.prediction:Template"),
     StoredType("blobs_draws", "models.blobs.draws:Draws", "models.blobs.draws:Draws"),
 )

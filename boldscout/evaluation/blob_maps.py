@@ -3,14 +3,20 @@
 from collections.abc import Iterable, Sequence
 
 import numpy as np
+import pandas as pd
+from nibabel.affines import apply_affine
 
 from boldscout.arrays import Floats, Integers
 from boldscout.evaluation.blob_images import BlobImages, onto_grid
+from boldscout.evaluation.blob_tables import fwhm_in_mm
+from boldscout.evaluation.clusters import missed_clusters
 from boldscout.geometry import Geometry
 from boldscout.models.blobs import ActivationBlobs
 
 #: A voxel is labelled where it lies in a blob in at least this share of the maps.
 LEAST_SHARE = 0.25
+#: A blob is near a cluster within its mean FWHM, or within this many mm if that is more.
+_NEAR = 10.0
 
 
 def blob_shares(model: ActivationBlobs, images: BlobImages, subject: str | None) -> Floats:
@@ -34,6 +40,15 @@ def statistic_map(volumes: Floats, images: BlobImages, subject: str | None) -> F
     chosen = images.of(subject)
     values = volumes[chosen][:, images.geometry(subject).mask].T
     return values if subject and len(chosen) > 1 else values.mean(axis=1)
+
+
+def clusters_without_blob(model: ActivationBlobs, images: BlobImages) -> pd.DataFrame | None:
+    """The plain t map's `missed_clusters`, or None if there is no such map."""
+    if (plain := images.t_map()) is None:
+        return None
+    radii = fwhm_in_mm(model.covariances_, images).mean(axis=1).clip(min=_NEAR)
+    centres = apply_affine(images.affine, model.centers_)
+    return missed_clusters(*plain, images.affine, centres, radii, model.heights_)
 
 
 def blob_profiles(

@@ -12,16 +12,16 @@ from boldscout.geometry import FWHM_PER_SIGMA
 from boldscout.models.blobs import ActivationBlobs
 from boldscout.models.blobs.images import spatial_axes
 from boldscout.models.blobs.posterior import LEVELS, PRESENT, quantiles
+from boldscout.models.diagnostics import R_HAT_LIMIT
+
+FWHM = ("fwhm_x", "fwhm_y", "fwhm_z")
 
 
 def summary_table(model: ActivationBlobs, images: BlobImages) -> pd.DataFrame:
     samples, linear = model.samples_, images.affine[:3, :3]
     columns = _places(samples["center"], images) | _estimate("height", samples["height"])
     columns |= _estimate("extent", samples["extent"] * abs(np.linalg.det(linear)))
-    widths = FWHM_PER_SIGMA * np.sqrt(
-        np.einsum("ij,kjl,il->ik", linear, model.covariances_, linear)
-    )
-    columns |= {f"fwhm_{axis}": width for axis, width in zip("xyz", widths, strict=True)}
+    columns |= _by_axis("fwhm", fwhm_in_mm(model.covariances_, images))
     columns |= _estimate("occurrence", samples["occurrence"]) | {"occurrence": model.occurrence_}
     if images.groups:
         has = pd.DataFrame(model.presence_ >= PRESENT).groupby(list(images.groups)).any()
@@ -32,9 +32,12 @@ def summary_table(model: ActivationBlobs, images: BlobImages) -> pd.DataFrame:
         for at, level in enumerate(LEVELS):
             values = samples[name][..., at] * unit
             columns |= _estimate(f"{name}_{level}", np.where(values > 0, values, np.nan))
-    return pd.DataFrame(
-        columns | {"existence": model.existence_, "r_hat": model.r_hat_, "ess": model.ess_}
-    )
+    for at, level in enumerate(LEVELS if "axis_variance" in samples else ()):
+        columns |= _axis_variances(
+            f"position_variance_{level}", samples["axis_variance"][:, :, at], images
+        )
+    columns |= {"existence": model.existence_, "r_hat": model.r_hat_, "ess": model.ess_}
+    return pd.DataFrame(columns | {"converged": model.converged_})
 
 
 def maps_table(model: ActivationBlobs, images: BlobImages) -> pd.DataFrame:
@@ -44,13 +47,14 @@ def maps_table(model: ActivationBlobs, images: BlobImages) -> pd.DataFrame:
             apply_affine(images.affine, model.image_centers_[at]), columns=[*"xyz"]
         ).assign(
             height=model.image_heights_[at],
+            **_by_axis("fwhm", fwhm_in_mm(model.image_covariances_[at], images)),
             presence=model.presence_[at],
             map=name,
             group=images.groups[at] if images.groups else None,
         )
         for at, name in enumerate(images.names)
     ]
-    return pd.concat(parts)[["map", "group", "presence", *"xyz", "height"]]
+    return pd.concat(parts)[["map", "group", "presence", *"xyz", "height", *FWHM]]
 
 
 def groups_table(model: ActivationBlobs, images: BlobImages) -> pd.DataFrame | None:
@@ -62,6 +66,7 @@ def groups_table(model: ActivationBlobs, images: BlobImages) -> pd.DataFrame | N
             | _places(model.samples_["group_center"][:, :, at], images)
             | _estimate("height", model.samples_["group_height"][:, :, at])
             | _estimate("occurrence", model.samples_["group_occurrence"][:, :, at])
+            | _group_variances(model.samples_, at, images)
         )
         for at, name in enumerate(model.groups_)
     ]
@@ -87,7 +92,11 @@ def differences_table(model: ActivationBlobs, images: BlobImages) -> pd.DataFram
 
 
 def with_counts(summary: pd.DataFrame, maps: pd.DataFrame) -> pd.DataFrame:
-    """The summary with `n_having`, the maps that probably have each blob, out of `n_maps`."""
+    """The summary with `n_having`, the maps that probably have each blob, out of `n_maps`.
+
+    One from the first release also gains `converged`.
+    """
+    summary = summary.assign(converged=summary["r_hat"].le(R_HAT_LIMIT))
     counts = (maps["presence"] >= PRESENT).groupby(maps["index"]).agg(["sum", "size"])
     return summary.join(counts.set_axis(["n_having", "n_maps"], axis=1), on="index")
 
@@ -110,6 +119,36 @@ def mean_scores(scores: pd.DataFrame) -> pd.DataFrame:
         }
     )
     return table.reset_index().rename(columns={"left_out": "left out"})
+
+
+def fwhm_in_mm(covariances: Floats, images: BlobImages) -> Floats:
+    """(blobs, 3) along x, y and z, from covariances in grid indices."""
+    linear = images.affine[:3, :3]
+    widths: Floats = np.sqrt(np.einsum("ij,kjl,il->ik", linear, covariances, linear)).T
+    return FWHM_PER_SIGMA * widths
+
+
+def _by_axis(name: str, values: Floats) -> dict[str, Floats]:
+    return {f"{name}_{axis}": column for axis, column in zip("xyz", values.T, strict=True)}
+
+
+def _axis_variances(name: str, draws: Floats, images: BlobImages) -> dict[str, Floats]:
+    """Medians in mm² along x, y and z, from draws along the grid's axes."""
+    medians = quantiles(draws @ images.affine[:3, :3].T ** 2, 0.5)
+    return _by_axis(name, np.where(medians > 0, medians, np.nan))
+
+
+def _group_variances(
+    samples: dict[str, Floats], group: int, images: BlobImages
+) -> dict[str, Floats]:
+    """Only the published model has variances for each group."""
+    if "group_axis_variance" not in samples:
+        return {}
+    heights, places = (
+        samples[f"group_{name}_variance"][:, :, group] for name in ("height", "axis")
+    )
+    columns = _estimate("height_variance_within", np.where(heights > 0, heights, np.nan))
+    return columns | _axis_variances("position_variance_within", places, images)
 
 
 def _places(centers: Floats, images: BlobImages) -> dict[str, Floats]:

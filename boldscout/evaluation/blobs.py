@@ -17,12 +17,42 @@ FEWEST_IMAGES = 3
 
 
 def compare_models(
-    model: ActivationBlobs, images: Any, groups: Any = None, most_folds: int = 10
+    model: ActivationBlobs,
+    images: Any,
+    groups: Any = None,
+    most_folds: int = 10,
+    *,
+    standard_errors: Any = None,
+    null_maps: Any = None,
 ) -> pd.DataFrame:
     """Cross-validate `model` with random effects and without.
 
-    With `left_out` "image", a fold holds one image of each group; with "group", a whole group.
-    Beyond `most_folds`, folds are joined. Each row has an image's `score_samples` under both.
+    Parameters
+    ----------
+    model : ActivationBlobs
+        It is cloned for each fold. Its chains stop at `n_iter`, since a mean needs few draws.
+    images, groups, standard_errors, null_maps
+        As for `ActivationBlobs.fit`.
+    most_folds : int
+        Beyond this many, folds are joined.
+
+    Returns
+    -------
+    DataFrame
+        Each row has an `image`'s `score_samples` under `random_effects` and `fixed_blobs`. With
+        `left_out` "image", its fold held one image of each group; with "group", a whole group.
+
+    References
+    ----------
+    Kim, Smyth and Stern (2010), Section V-F.
+
+    Examples
+    --------
+    >>> from boldscout import ActivationBlobs
+    >>> from boldscout.simulate.blobs import simulate_blobs
+    >>> model = ActivationBlobs(n_iter=20, burn_in=10, n_chains=1)
+    >>> list(compare_models(model, simulate_blobs().images[:4], most_folds=2))
+    ['left_out', 'image', 'random_effects', 'fixed_blobs']
     """
     stack = as_stack(images)
     if len(stack) < FEWEST_IMAGES:
@@ -35,7 +65,9 @@ def compare_models(
         train, scores = np.delete(np.arange(len(stack)), test), {}
         for name, random_effects in MODELS.items():
             fitted = clone(model).set_params(random_effects=random_effects, n_jobs=1, verbose=False)
-            fitted.fit(stack[train], codes[train])
+            errors = None if standard_errors is None else np.asarray(standard_errors)[train]
+            fitted.set_params(max_iter=model.n_iter)
+            fitted.fit(stack[train], codes[train], standard_errors=errors, null_maps=null_maps)
             scores[name] = fitted.score_samples(stack[test], codes[test])
         return pd.DataFrame({"image": test, **scores})
 

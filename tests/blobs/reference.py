@@ -1,6 +1,7 @@
 """The model of activation blobs in plain NumPy: its densities, and draws from them."""
 
 from dataclasses import dataclass, replace
+from itertools import permutations
 
 import numpy as np
 from scipy.special import softmax
@@ -59,11 +60,9 @@ class Likelihood:
 
     def bump(self, blob, image):
         height, centre = blob.values[image, 0], blob.values[image, 1:]
-        z = (self.places - centre.reshape(3, 1, 1, 1)) / blob.widths.reshape(3, 1, 1, 1)
-        a, b, c = blob.parameters[SHEAR]
-        distance = z[0] ** 2 + (z[1] + a * z[0]) ** 2 + (z[2] + b * z[0] + c * z[1]) ** 2
+        squares = distance(self.places - centre.reshape(3, 1, 1, 1), blob)
         floor = np.exp(-CUTOFF / 2)
-        return height * np.maximum(np.exp(-distance / 2) - floor, 0) / (1 - floor)
+        return height * np.maximum(np.exp(-squares / 2) - floor, 0) / (1 - floor)
 
     def surface(self, blobs, image, overlap):
         bumps = [self.bump(blob, image) for blob in blobs if blob.values[image, 0] > -np.inf]
@@ -140,13 +139,28 @@ def log_prior(blob, prior):
     return odds + log_density(blob, prior) + np.logaddexp.reduce(log_rates(blob.present, prior))
 
 
+def distance(offsets, blob):
+    """The squared Mahalanobis length of (3, ...) offsets from the blob's centre."""
+    z, (a, b, c) = (offsets.T / blob.widths).T, blob.parameters[SHEAR]
+    return z[0] ** 2 + (z[1] + a * z[0]) ** 2 + (z[2] + b * z[0] + c * z[1]) ** 2
+
+
+def are_separate(blobs, prior):
+    return all(
+        distance(other.parameters[CENTRE] - blob.parameters[CENTRE], blob) >= prior.separation**2
+        for blob, other in permutations([blob for blob in blobs if blob.count], 2)
+    )
+
+
 def draw_blobs(prior: Prior, generator):
     """From the prior, top down, with the groups' effects explicit."""
     odds = prior.mean_count / (1 + prior.mean_count)
-    count = generator.choice(
-        prior.capacity + 1, p=softmax(np.log(odds) * np.r_[: prior.capacity + 1])
-    )
-    return [_draw_blob(prior, generator) for _ in range(count)]
+    probabilities = softmax(np.log(odds) * np.r_[: prior.capacity + 1])
+    while True:
+        count = generator.choice(prior.capacity + 1, p=probabilities)
+        blobs = [_draw_blob(prior, generator) for _ in range(count)]
+        if are_separate(blobs, prior):
+            return blobs
 
 
 def _draw_blob(prior, generator):

@@ -11,11 +11,13 @@ from boldscout.derivatives.archive import read_archive, write_archive
 from boldscout.evaluation.blobs import compare_models
 from boldscout.models.blobs.draws import Draws
 from boldscout.models.blobs.relabelling import match_draws
+from boldscout.models.blobs.selection import convergence, credible_blobs
 from boldscout.simulate.blobs import PAPER_CENTERS, simulate_blobs, simulate_noise
 
 
 def quick(**options):
-    return ActivationBlobs(**{"n_iter": 400, "burn_in": 200, "n_chains": 1} | options)
+    options = {"n_iter": 400, "burn_in": 200, "n_chains": 1} | options
+    return ActivationBlobs(**{"max_iter": options["n_iter"]} | options)
 
 
 def nearest(model, centers):
@@ -25,7 +27,7 @@ def nearest(model, centers):
 @pytest.fixture(scope="module")
 def paper():
     truth = simulate_blobs(height=2, noise_variance=0.2)
-    return truth, quick(n_iter=1000, n_chains=2).fit(truth.images)
+    return truth, quick(n_iter=1000, n_chains=2, max_iter=None).fit(truth.images)
 
 
 def test_finds_the_papers_blobs(paper):
@@ -107,12 +109,57 @@ def test_images_without_noise():
 
 
 @pytest.mark.parametrize("fwhm", [0, 3, 6])
-def test_noise_has_no_blob_that_recurs(fwhm):
+def test_noise_has_no_blob(fwhm):
     model = quick().fit(simulate_noise(10, (20, 25), fwhm))
-    assert np.all((model.presence_ > 0.5).sum(axis=0) < 2)
+    assert model.n_blobs_ == 0
     assert np.mean(model.activation_probability_ > 0.5) < 0.02
     assert model.centers_.shape == (model.n_blobs_, 2)
     assert model.interval("center").shape == (model.n_blobs_, 2, 2)
+
+
+def test_standard_errors_tell_a_compact_blob_from_a_vessel():
+    """Both are peaks of ten typical noise SDs and 7 mm FWHM, in one map of 3 mm voxels."""
+    grid, options = (20, 22, 18), {"height_variance": 0, "position_variance": 0, "width": 1.4}
+    blob, vessel = (
+        simulate_blobs(grid, [center], [[1]], height=10, **options).signal
+        for center in ((5, 6, 9), (14, 15, 9))
+    )
+    noise = simulate_noise(17, grid, fwhm=1.5)
+    errors = 1 + vessel / 2
+    image = blob + vessel + noise[:1]
+    model = quick(voxel_size=(3, 3, 3)).fit(image, standard_errors=errors, null_maps=noise[1:])
+    np.testing.assert_allclose(model.centers_, [(5, 6, 9)], atol=0.4)
+    np.testing.assert_allclose(model.heights_, 10, rtol=0.25)
+    np.testing.assert_allclose(model.noise_fwhm_, 1.5, atol=0.3)
+    assert model.score(blob + noise[1:2]) > 20
+
+
+def test_noise_that_is_flat_within_slices_gives_no_blob():
+    grid = (24, 24, 12)
+    slices = np.moveaxis(simulate_noise(17 * 12, grid[:2], fwhm=8).reshape(17, 12, 24, 24), 1, 3)
+    noise = 0.8 * simulate_noise(17, grid, random_state=1) + 0.6 * slices
+    model = quick().fit(noise[:1], standard_errors=np.ones((1, *grid)), null_maps=noise[1:])
+    assert model.n_blobs_ == 0
+
+
+def test_chains_run_on_until_they_agree_or_the_budget_ends():
+    images = simulate_blobs(height=2, noise_variance=0.2).images
+    cut, free = (
+        quick(n_iter=40, burn_in=20, n_chains=2, max_iter=most).fit(images) for most in (50, 5120)
+    )
+    assert cut.n_iter_ == 50 and not cut.converged_.all()
+    assert free.n_iter_ in 40 * 2 ** np.r_[1:7] and free.converged_.all()
+
+
+def test_a_blob_that_one_chain_lacks_is_reported_as_disputed():
+    parameters = np.zeros((70, 14))
+    parameters[:, 1:4] = np.random.default_rng(0).normal(5, 0.1, (70, 3))
+    parameters[:, 3] += np.r_[[0, 20] * 30, [0] * 10]
+    counts, unused = np.r_[[2] * 30, [1] * 10], np.zeros(40)
+    draws = Draws(counts, unused, unused, unused, parameters, np.ones(70), np.ones((70, 1, 4)))
+    matches = credible_blobs(draws, n_chains=4, min_existence=0.9)
+    assert (matches >= 0).mean(axis=0).tolist() == [1, 0.75]
+    assert convergence(draws, matches, n_chains=4)[0][1] > 2
 
 
 def test_variance_is_split_by_level():
@@ -189,7 +236,10 @@ def test_a_single_slice_is_a_plane():
 
 
 def test_same_bytes_on_threads_and_as_separate_jobs(tmp_path):
-    truth, model = simulate_blobs(n_groups=2), quick(n_iter=60, burn_in=30, n_chains=2)
+    truth, model = (
+        simulate_blobs(n_groups=2),
+        quick(n_iter=60, burn_in=30, n_chains=2, max_iter=120),
+    )
     data = (truth.images, truth.groups)
     jobs = [write_archive(tmp_path / f"{at}.npz", model.run_chain(*data, at)) for at in range(2)]
     clone(model).set_params(n_jobs=1).fit(*data).save(tmp_path / "one.npz")
@@ -236,9 +286,26 @@ NOISE = simulate_noise(3, (8, 9))
         (NOISE, ["a", None, "b"], {}, "missing label"),
         (NOISE, None, {"n_iter": 100, "burn_in": 100}, "no sweep would be kept"),
         (NOISE, None, {"n_chains": 0}, "n_chains"),
+        (NOISE, None, {"max_iter": 399}, "max_iter"),
+        (NOISE, None, {"min_existence": 0.2}, "min_existence"),
+        (-np.abs(NOISE), None, {"published": True}, "only positive blobs"),
         (NOISE, None, {"voxel_size": (1, 1, 1)}, "voxel_size"),
     ],
 )
 def test_refuses(images, groups, options, message):
     with pytest.raises(InputError, match=message):
         quick(**options).fit(images, groups)
+
+
+@pytest.mark.parametrize(
+    ("noise", "message"),
+    [
+        ({"standard_errors": np.ones((3, 8))}, "standard_errors has shape"),
+        ({"standard_errors": NOISE}, "not a positive number"),
+        ({"null_maps": NOISE}, "need standard_errors"),
+        ({"standard_errors": NOISE**2, "null_maps": NOISE[:, 1:]}, "null_maps have the grid"),
+    ],
+)
+def test_refuses_what_is_said_of_the_noise(noise, message):
+    with pytest.raises(InputError, match=message):
+        quick().fit(NOISE, **noise)

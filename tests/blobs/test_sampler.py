@@ -6,7 +6,7 @@ from itertools import product
 import numpy as np
 import pytest
 
-from boldscout.models.blobs._canvas import Canvas
+from boldscout.models.blobs._likelihood import Likelihood
 from boldscout.models.blobs._sampler import MOVES, Sampler
 from boldscout.models.blobs.priors import LOG_SPREAD, SHAPE, make_prior
 from tests.blobs import reference
@@ -24,19 +24,19 @@ MODELS = {
 
 
 def small_problem(grid, groups, random_effects, width=1.2, precision=0.3):
-    """Uneven noise, missing voxels, and birth sites that are far from uniform."""
+    """Uneven noise, missing voxels, and birth birth_weights that are far from uniform."""
     generator = np.random.default_rng(0)
     weights = precision * generator.uniform(0.5, 1.5, (len(groups), *grid))
     weights[:, 0, 0, :2] = weights[0, 0, 2, 2] = 0
     support = weights.any(axis=0)
     prior = make_prior(support, SPACING, width, np.array(groups), random_effects)
-    # Blobs that vary as much as they differ can split, merge and swap.
+    # Blobs that lie close, and vary as much as they differ, can split, merge and swap.
     prior.mean[LOG_SPREAD] = np.log([0.6, 0.5, 1.0, 0.8])
     prior.deviation[LOG_SPREAD] /= 2
-    prior = replace(prior, mean_count=2.0, capacity=4, background_deviation=0.5)
-    sites = generator.integers(1, 5, (len(groups) + 1, 2, *grid)) * support
-    sites = sites.reshape(len(groups) + 1, -1).cumsum(axis=1).astype(np.intc)
-    return prior, weights, sites
+    prior = replace(prior, mean_count=2.0, capacity=4, background_deviation=0.5, separation=0.5)
+    birth_weights = generator.integers(1, 5, (len(groups) + 1, 2, *grid)) * support
+    birth_weights = birth_weights.reshape(len(groups) + 1, -1).cumsum(axis=1).astype(np.intc)
+    return prior, weights, birth_weights
 
 
 @pytest.mark.parametrize("grid", [(1, 9, 16), (1, 20, 37), (7, 6, 21), (1, 70, 18), (5, 40, 9)])
@@ -44,30 +44,30 @@ def test_surfaces_and_gains_match_the_reference(grid):
     generator = np.random.default_rng(1)
     prior, weights, _ = small_problem(grid, [0], True, width=2.0, precision=1)
     values = generator.normal(size=weights.shape)
-    likelihood = reference.Likelihood(values, weights, COUPLING, SPACING)
-    blobs = [blob for _ in range(12) for blob in reference.draw_blobs(prior, generator)]
+    plain = reference.Likelihood(values, weights, COUPLING, SPACING)
+    blobs = [blob for _ in range(16) for blob in reference.draw_blobs(prior, generator)]
     bumps = np.array([np.r_[blob.values[0], blob.parameters[SHAPE]] for blob in blobs])
-    canvas = Canvas(values, weights, COUPLING, SPACING)
-    canvas.overlap = 0.3
-    canvas.paint(0, bumps[:4])
+    likelihood = Likelihood(values, weights, COUPLING, SPACING)
+    likelihood.overlap = 0.3
+    likelihood.set_bumps(0, bumps[:4])
 
-    surface = likelihood.surface(blobs[:4], 0, 0.3)
-    np.testing.assert_allclose(canvas.surfaces[0], surface, atol=1e-4)
-    before = likelihood.log_density(0, surface)
-    assert canvas.log_likelihood() == pytest.approx(before, rel=1e-5)
-    after = [likelihood.log_density(0, likelihood.surface([*blobs[:4], b], 0, 0.3)) for b in blobs]
-    gains = canvas.gains(0, bumps[:4], bumps)
+    surface = plain.surface(blobs[:4], 0, 0.3)
+    np.testing.assert_allclose(likelihood.surfaces[0], surface, atol=1e-4)
+    before = plain.log_density(0, surface)
+    assert likelihood.log_likelihood() == pytest.approx(before, rel=1e-5)
+    after = [plain.log_density(0, plain.surface([*blobs[:4], b], 0, 0.3)) for b in blobs]
+    gains = likelihood.log_ratios(0, bumps[:4], bumps)
     np.testing.assert_allclose(gains, np.subtract(after, before), rtol=1e-4, atol=1e-2)
 
 
 @pytest.mark.parametrize("model", MODELS)
 def test_sweeps_match_the_reference(model):
-    prior, weights, sites = small_problem(*MODELS[model])
+    prior, weights, birth_weights = small_problem(*MODELS[model])
     values = np.random.default_rng(2).normal(size=weights.shape)
     arrays = (values, weights, COUPLING, SPACING)
-    kernel = Sampler(Canvas(*arrays), prior, sites, ATTEMPTS, np.random.default_rng(3))
+    kernel = Sampler(Likelihood(*arrays), prior, birth_weights, ATTEMPTS, np.random.default_rng(3))
     plain = ReferenceSampler(
-        reference.Likelihood(*arrays), prior, sites, ATTEMPTS, np.random.default_rng(3)
+        reference.Likelihood(*arrays), prior, birth_weights, ATTEMPTS, np.random.default_rng(3)
     )
     for _ in range(100):
         kernel.sweep()
@@ -76,9 +76,9 @@ def test_sweeps_match_the_reference(model):
             kernel.export(), reference.pack(plain.blobs, len(values)), strict=True
         ):
             np.testing.assert_allclose(ours, theirs, rtol=1e-3, atol=1e-3)
-    np.testing.assert_allclose(kernel.canvas.backgrounds, plain.backgrounds, atol=1e-3)
-    assert kernel.canvas.overlap == pytest.approx(plain.overlap, abs=1e-4)
-    assert kernel.tally[:4, 1].all()
+    np.testing.assert_allclose(kernel.likelihood.backgrounds, plain.backgrounds, atol=1e-3)
+    assert kernel.likelihood.overlap == pytest.approx(plain.overlap, abs=1e-4)
+    assert kernel.move_counts[:4, 1].all()
 
 
 @pytest.mark.parametrize("groups", [[0], [0, 0, 0, 0], [0, 0, 0, 1, 2, 2]])
@@ -113,11 +113,11 @@ def test_joint_distribution(model, replicates=500):
 
     A correct sampler leaves the state a draw from the prior.
     """
-    prior, weights, sites = small_problem(*MODELS[model])
+    prior, weights, birth_weights = small_problem(*MODELS[model])
     generator = np.random.default_rng(4)
     n_images, inside = len(weights), weights > 0
-    likelihood = reference.Likelihood(weights, weights, COUPLING, SPACING)
-    factors = [likelihood.noise_factor(image) for image in range(n_images)]
+    plain = reference.Likelihood(weights, weights, COUPLING, SPACING)
+    factors = [plain.noise_factor(image) for image in range(n_images)]
     changes, accepted = [], 0
     for _ in range(replicates):
         blobs, overlap = reference.draw_blobs(prior, generator), generator.random()
@@ -126,16 +126,16 @@ def test_joint_distribution(model, replicates=500):
         for _ in range(2):
             values = np.zeros(weights.shape)
             for image, factor in enumerate(factors):
-                values[image] = backgrounds[image] + likelihood.surface(blobs, image, overlap)
+                values[image] = backgrounds[image] + plain.surface(blobs, image, overlap)
                 values[image][inside[image]] += factor @ generator.normal(size=len(factor))
-            canvas = Canvas(values, weights, COUPLING, SPACING)
-            canvas.overlap = overlap
-            sampler = Sampler(canvas, prior, sites, ATTEMPTS, generator)
+            likelihood = Likelihood(values, weights, COUPLING, SPACING)
+            likelihood.overlap = overlap
+            sampler = Sampler(likelihood, prior, birth_weights, ATTEMPTS, generator)
             sampler.restore(*reference.pack(blobs, n_images), backgrounds)
             sampler.sweep(10)
             blobs = reference.unpack(*sampler.export())
-            overlap, backgrounds = canvas.overlap, canvas.backgrounds
-            accepted += sampler.tally[:, 1]
+            overlap, backgrounds = likelihood.overlap, likelihood.backgrounds
+            accepted += sampler.move_counts[:, 1]
         changes.append(np.subtract(statistics(*sampler.export(), overlap, backgrounds), before))
 
     errors = np.std(changes, axis=0) / np.sqrt(replicates)

@@ -1,6 +1,6 @@
 from libc.math cimport M_PI, exp, log
 
-from boldscout.models.blobs._canvas cimport Outline
+from boldscout.models.blobs._likelihood cimport Ellipsoid
 
 
 # Where each parameter of a template is; priors.py has the same list for Python.
@@ -8,6 +8,7 @@ cdef enum:
     LOG_HEIGHT = 0
     CENTRE = 1
     LOG_WIDTH = 4
+    SHEAR = 7
     LOG_SPREAD = 10
     N_PARAMETERS = 14
 
@@ -22,19 +23,20 @@ cdef struct Blob:
     double parameters[N_PARAMETERS]
     double sign
     Instance *instances
-    # The rest follows from the above; see State.settle.
+    # The rest follows from the above; see State.refresh.
     int count
     double mean[4]
     double within[4]
     double between[4]
-    Outline outline
+    double inverse_width[3]
+    Ellipsoid ellipsoid
 
 
 cdef class Hierarchy:
     cdef int n_images, n_groups, n_components
     cdef int components[4]
     cdef bint random_effects
-    cdef double log_odds, log_place, background_variance
+    cdef double log_odds, log_uniform, background_variance, separation
     cdef const double[::1] mean, deviation, spacing, log_rate_weights
     cdef const double[:, :, ::1] log_patterns
     cdef const int[::1] groups
@@ -46,6 +48,7 @@ cdef class Hierarchy:
     cdef bint is_free(self, int parameter) noexcept nogil
     cdef void derive(self, Blob *blob) noexcept nogil
     cdef Py_ssize_t cell(self, const Blob *blob) noexcept nogil
+    cdef bint too_close(self, const Blob *blob, const Blob *other) noexcept nogil
     cdef double log_prior(self, const Blob *blob) noexcept nogil
     cdef double log_density(self, const Blob *blob) noexcept nogil
     cdef double _log_instances(self, const Blob *blob) noexcept nogil

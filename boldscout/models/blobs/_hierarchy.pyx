@@ -16,8 +16,9 @@ cdef class Hierarchy:
         self.n_images, self.n_groups = len(prior.groups), len(prior.log_patterns)
         self.random_effects = prior.random_effects
         self.log_odds = log(prior.mean_count / (1 + prior.mean_count))
-        self.log_place = -log(2 * prior.support.sum() * prior.spacing.prod())
+        self.log_uniform = -log(2 * prior.support.sum() * prior.spacing.prod())
         self.background_variance = prior.background_deviation ** 2
+        self.separation = prior.separation
         self.n_components = len(prior.components)
         for index, component in enumerate(prior.components):
             self.components[index] = component
@@ -42,6 +43,7 @@ cdef class Hierarchy:
         for index in range(1, 4):
             blob.mean[index] = blob.parameters[index]
             blob.within[index], blob.between[index] = variance[2], variance[3]
+            blob.inverse_width[index - 1] = 1 / width(blob, index - 1)
 
     cdef Py_ssize_t cell(self, const Blob *blob) noexcept nogil:
         """The flat index of the voxel that holds the centre, or -1 outside the brain."""
@@ -55,6 +57,10 @@ cdef class Hierarchy:
             flat = flat * self.support.shape[axis] + <Py_ssize_t> index
         return flat if (&self.support[0, 0, 0])[flat] else -1
 
+    cdef bint too_close(self, const Blob *blob, const Blob *other) noexcept nogil:
+        """Whether the hard core forbids this pair: one's centre lies too deep in the other."""
+        return min(_distance(blob, other), _distance(other, blob)) < self.separation ** 2
+
     cdef double log_prior(self, const Blob *blob) noexcept nogil:
         """A blob's factor in the prior. A blob that no image has does not exist."""
         if blob.count == 0:
@@ -63,7 +69,7 @@ cdef class Hierarchy:
 
     cdef double log_density(self, const Blob *blob) noexcept nogil:
         """Of the template and its instances, given which images have one."""
-        cdef double total = self.log_place
+        cdef double total = self.log_uniform
         cdef int index
         if self.cell(blob) < 0:
             return -INFINITY
@@ -154,3 +160,15 @@ cdef class Hierarchy:
             )
             variance[component] = blob.within[component] * (1 + share)
         return count
+
+
+cdef inline double _distance(const Blob *blob, const Blob *other) noexcept nogil:
+    """The squared Mahalanobis distance of the other's centre, under this blob's covariance."""
+    cdef const double *shear = blob.parameters + SHEAR
+    cdef double[3] z
+    cdef int axis
+    for axis in range(3):
+        z[axis] = (other.mean[1 + axis] - blob.mean[1 + axis]) * blob.inverse_width[axis]
+    return (
+        z[0] ** 2 + (z[1] + shear[0] * z[0]) ** 2 + (z[2] + shear[1] * z[0] + shear[2] * z[1]) ** 2
+    )

@@ -1,25 +1,25 @@
 import numpy as np
 
 from boldscout.arrays import Floats, Integers
-from boldscout.models.blobs._canvas import Canvas
+from boldscout.models.blobs._likelihood import Likelihood
 from boldscout.models.blobs.priors import Prior
 
 MOVES: tuple[str, ...]
 
 class Sampler:
-    canvas: Canvas
+    likelihood: Likelihood
     count: int
     def __init__(
         self,
-        canvas: Canvas,
+        likelihood: Likelihood,
         prior: Prior,
-        sites: Integers,
+        birth_weights: Integers,
         attempts: tuple[int, int, int],
         generator: np.random.Generator,
     ) -> None: ...
     @property
-    def tally(self) -> Integers: ...
-    def sweep(self, times: int = 1, settling: bool = False) -> None: ...
+    def move_counts(self) -> Integers: ...
+    def sweep(self, times: int = 1, warm_up: bool = False) -> None: ...
     def export(self) -> tuple[Floats, Floats, Floats]: ...
     def restore(
         self, parameters: Floats, signs: Floats, values: Floats, backgrounds: Floats

@@ -1,23 +1,29 @@
-"""Run the sampler: a short pilot that settles the noise, and then each chain."""
+"""Run the sampler: a pilot that fits the noise and finds a mode, and chains that start there."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
 from boldscout.arrays import Floats, Integers
 from boldscout.models.blobs._sampler import Sampler
-from boldscout.models.blobs.draws import Draws
-from boldscout.models.blobs.noise import Noise, first_guess
-from boldscout.models.blobs.peaks import State, birth_sites, starting_state
+from boldscout.models.blobs.draws import Draws, kept_sweeps
+from boldscout.models.blobs.images import Maps
+from boldscout.models.blobs.noise import Noise, initial_noise
+from boldscout.models.blobs.peaks import birth_weights, starting_state
+from boldscout.models.blobs.posterior import Advance
 from boldscout.models.blobs.priors import Prior, make_prior
 from boldscout.models.parallel import checkpoint
 
-#: The sweeps of each stage of the pilot, and the most blobs that it may have.
-_PILOT = ((60, 8), (20, 8), (20, 12), (20, 12), (20, 16))
-_SETTLING_SWEEPS = 200
-_FIRST_OVERLAP = 0.5
-_MOST_KEPT = 250
+#: The sweeps of each stage of the noise's fit, and the most blobs that it may have.
+_NOISE_STAGES = ((60, 8), (20, 8), (20, 12), (20, 12), (20, 16))
+#: A single image may have this many times more, since no other image shows what is signal.
+_SINGLE_IMAGE_FACTOR = 4
+#: The search for a mode begins with this share of its sweeps in which no blob is born.
+_WARM_UP_SHARE = 0.3
+#: For each jump in a sweep, the brain has the volume of this many typical blobs: for births in a
+#: given image, for births in several, and for splits.
+_VOLUME_PER_JUMP = (120, 60, 120)
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,98 +32,119 @@ class Chain:
 
     noise: Noise
     draws: Draws
-    tally: Integers  #: (moves, 2): how often each was refused and accepted
+    move_counts: Integers  #: (moves, 2): how often each was refused and accepted
+    interval: int  #: sweeps from one draw to the next
 
 
-def prior_for(values: Floats, noise: Noise, groups: Integers, random_effects: bool) -> Prior:
-    support = np.asarray(np.isfinite(values).any(axis=0))
-    return make_prior(support, noise.spacing, noise.typical_width, groups, random_effects)
+@dataclass(frozen=True, eq=False)
+class Target:
+    """The posterior to sample: standardised images, their noise and the prior."""
+
+    values: Floats
+    noise: Noise
+    prior: Prior
+
+    @classmethod
+    def of(cls, maps: Maps, noise: Noise, random_effects: bool) -> Self:
+        values = noise.standardise(maps.volumes)
+        support = np.asarray(np.isfinite(values).any(axis=0))
+        prior = make_prior(support, noise.spacing, noise.typical_width, maps.groups, random_effects)
+        return cls(values, noise, prior)
+
+    def sampler(self, start: Draws, generator: np.random.Generator, jumps: bool = True) -> Sampler:
+        """A sampler in the state of the last of these draws."""
+        likelihood, rows = self.noise.likelihood(self.values), start.rows()[-1]
+        likelihood.overlap = start.overlap[-1]
+        weights = birth_weights(self.values, self.noise)
+        attempts = jump_attempts(self.prior) if jumps else (0, 0, 0)
+        sampler = Sampler(likelihood, self.prior, weights, attempts, generator)
+        blobs = start.parameters[rows], start.signs[rows], start.instances[rows]
+        sampler.restore(*blobs, start.backgrounds[-1])
+        return sampler
 
 
-def estimate_noise(
-    volumes: Floats, spacing: Floats, groups: Integers, generator: np.random.Generator
-) -> Noise:
+def estimate_noise(maps: Maps, generator: np.random.Generator) -> Noise:
     """Stochastic EM, from noise that is too little rather than too much.
 
     From the other side, blobs that fill a small image would pass for smooth noise and stay so.
-    Only a few blobs are allowed, or in real maps each would calm the residuals and make way for
-    the next. The pilot always has random effects, so that models without them share its noise.
+    Only a few blobs are allowed, or in real maps each would shrink the residuals and make way for
+    the next. The fit always has random effects, so that models without them share its noise.
     """
-    noise = first_guess(volumes, spacing)
-    values = noise.standardise(volumes)
-    prior = prior_for(values, noise, groups, random_effects=True)
-    state, overlap = None, _FIRST_OVERLAP
-    for stage, (sweeps, capacity) in enumerate(_PILOT):
+    noise, null = initial_noise(maps)
+    target, state = Target.of(maps, noise, random_effects=True), None
+    factor = _SINGLE_IMAGE_FACTOR if len(maps.volumes) == 1 else 1
+    for stage, (sweeps, capacity) in enumerate(_NOISE_STAGES):
         checkpoint()
-        prior = replace(prior, capacity=capacity)
-        state = state or starting_state(values, noise, prior, generator)
-        # The first guess may be too high to keep even clear blobs, so none dies under it.
-        sampler = make_sampler(values, noise, prior, state, overlap, generator, jumps=stage > 0)
-        sampler.sweep(sweeps, settling=stage == 0)
-        overlap, backgrounds = sampler.canvas.overlap, sampler.canvas.backgrounds
-        state = (*sampler.export(), backgrounds)
-        residuals = values - sampler.canvas.surfaces - backgrounds.reshape(-1, 1, 1, 1)
-        noise = noise.refitted(values, residuals, generator)
+        target = Target(target.values, noise, replace(target.prior, capacity=factor * capacity))
+        if state is None:
+            state = starting_state(target.values, noise, target.prior, generator)
+        # The initial noise may be too high to keep even clear blobs, so none dies under it.
+        sampler = target.sampler(state, generator, jumps=stage > 0)
+        sampler.sweep(sweeps, warm_up=stage == 0)
+        state = current_draw(sampler)
+        fitted = sampler.likelihood.surfaces + state.backgrounds.reshape(-1, 1, 1, 1)
+        noise = noise.refitted(target.values, target.values - fitted, null, generator)
     return noise
 
 
-def run_chain(
-    values: Floats,
-    noise: Noise,
-    prior: Prior,
-    sweeps: range,
-    generator: np.random.Generator,
-    advance: Callable[[int], None],
-) -> Chain:
-    """Start at the images' peaks, and keep evenly spaced states from among `sweeps`.
+def find_mode(target: Target, sweeps: int, generator: np.random.Generator) -> Draws:
+    """One state of high probability, reached from a blob at each of the images' peaks.
 
-    No blob is born until the first ones have settled. Otherwise their misfit is patched with
-    more blobs, which take long to undo.
+    No blob is born until the first ones have found their shapes. Otherwise their misfit is
+    patched with more blobs, which take long to undo.
     """
-    state = starting_state(values, noise, prior, generator)
-    sampler = make_sampler(values, noise, prior, state, _FIRST_OVERLAP, generator)
-    interval, settling = -(-len(sweeps) // _MOST_KEPT), min(sweeps.start // 2, _SETTLING_SWEEPS)
-    kept, done = [], 0
-    for stop in range(sweeps.stop, 0, -interval)[::-1]:
+    start = starting_state(target.values, target.noise, target.prior, generator)
+    sampler = target.sampler(start, generator)
+    for sweep in range(sweeps):
         checkpoint()
-        sampler.sweep(stop - done, settling=stop <= settling)
-        advance(stop - done)
-        done = stop
-        if done > sweeps.start:
-            kept.append(_current_draw(sampler))
-    return Chain(noise, Draws.join(kept), sampler.tally)
+        sampler.sweep(warm_up=sweep < _WARM_UP_SHARE * sweeps)
+    return current_draw(sampler)
 
 
-def attempts(prior: Prior) -> tuple[int, int, int]:
-    """Jumps per sweep, in proportion to how many typical blobs the images have room for."""
-    room = prior.room
-    return 4 + int(len(prior.groups) * room / 60), 2 + int(room / 30), 2 + int(room / 60)
+def run_chain(
+    target: Target, start: Draws, sweeps: range, generator: np.random.Generator, advance: Advance
+) -> Chain:
+    """Keep evenly spaced states from among `sweeps`."""
+    return _sample(target, start, kept_sweeps(sweeps), generator, advance)
 
 
-def make_sampler(
-    values: Floats,
-    noise: Noise,
-    prior: Prior,
-    state: State,
-    overlap: float,
-    generator: np.random.Generator,
-    jumps: bool = True,
-) -> Sampler:
-    canvas, sites = noise.canvas(values), birth_sites(values, noise)
-    canvas.overlap = overlap
-    sampler = Sampler(canvas, prior, sites, attempts(prior) if jumps else (0, 0, 0), generator)
-    sampler.restore(*state)
-    return sampler
+def extend_chain(
+    target: Target, chain: Chain, sweeps: int, generator: np.random.Generator, advance: Advance
+) -> Chain:
+    """Run on for more sweeps, and keep half as many of all states as before."""
+    stops = range(sweeps, 0, -2 * chain.interval)[::-1]
+    more = _sample(target, chain.draws, stops, generator, advance)
+    draws = Draws.join([chain.draws.take(np.arange(len(chain.draws))[::-2][::-1]), more.draws])
+    return replace(more, draws=draws, move_counts=chain.move_counts + more.move_counts)
 
 
-def _current_draw(sampler: Sampler) -> Draws:
+def jump_attempts(prior: Prior) -> tuple[int, int, int]:
+    """In each sweep: of births or deaths in one image, of those in several, and of splits."""
+    single, shared, splits = prior.volume_in_blobs / np.array(_VOLUME_PER_JUMP)
+    return 4 + int(len(prior.groups) * single), 2 + int(shared), 2 + int(splits)
+
+
+def current_draw(sampler: Sampler) -> Draws:
     parameters, signs, instances = sampler.export()
     return Draws(
         counts=np.array([len(signs)]),
-        overlap=np.array([sampler.canvas.overlap]),
-        log_likelihood=np.array([sampler.canvas.log_likelihood()]),
-        backgrounds=sampler.canvas.backgrounds[np.newaxis],
+        overlap=np.array([sampler.likelihood.overlap]),
+        log_likelihood=np.array([sampler.likelihood.log_likelihood()]),
+        backgrounds=sampler.likelihood.backgrounds[np.newaxis],
         parameters=parameters,
         signs=signs,
         instances=instances.astype(np.float32),
     )
+
+
+def _sample(
+    target: Target, start: Draws, stops: range, generator: np.random.Generator, advance: Advance
+) -> Chain:
+    sampler, kept = target.sampler(start, generator), []
+    for sweep in range(1, stops[-1] + 1):
+        checkpoint()
+        sampler.sweep()
+        advance(1)
+        if sweep in stops:
+            kept.append(current_draw(sampler))
+    return Chain(target.noise, Draws.join(kept), sampler.move_counts, stops.step)

@@ -9,6 +9,14 @@ import numpy as np
 from boldscout.arrays import Booleans, Floats, Integers
 from boldscout.models.blobs.priors import CENTRE, LOG_HEIGHT, LOG_SPREAD, SHAPE
 
+#: A chain keeps about this many states.
+_MOST_KEPT = 250
+
+
+def kept_sweeps(sweeps: range) -> range:
+    """After how many sweeps a state is kept: evenly spaced within `sweeps`, up to the last."""
+    return range(sweeps.stop, sweeps.start, len(sweeps) // -_MOST_KEPT)[::-1]
+
 
 @dataclass(frozen=True, eq=False)
 class Draws:
@@ -35,7 +43,10 @@ class Draws:
 
     def thinned(self, most: int) -> Self:
         """At most this many, evenly spread."""
-        kept = np.linspace(0, len(self) - 1, min(most, len(self))).astype(int)
+        return self.take(np.linspace(0, len(self) - 1, min(most, len(self))).astype(int))
+
+    def take(self, kept: Integers) -> Self:
+        """The draws with these indices."""
         all_rows = self.rows()
         rows = np.concatenate([all_rows[draw] for draw in kept])
         values = [getattr(self, field.name) for field in fields(self)]
@@ -66,7 +77,7 @@ class Draws:
         return self.means + share * deviations, share * within
 
     def bumps(self, rows: Integers, image: int) -> Floats:
-        """Those of these blobs that an image has, as a `Canvas` takes them."""
+        """Those of these blobs that an image has, as a `Likelihood` takes them."""
         values = self.instances[rows, image]
         bumps = np.concatenate([values, self.parameters[rows, SHAPE]], axis=1)
         return np.compress(~np.isnan(values[:, 0]), bumps, axis=0)

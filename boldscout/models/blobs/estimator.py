@@ -1,80 +1,124 @@
 """Activation maps as Gaussian bumps that images share."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
+from types import ModuleType
 from typing import Any, Self
 
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from boldscout.arrays import Array, Floats, Integers
+from boldscout.arrays import Floats
 from boldscout.blas import serial_blas
 from boldscout.errors import InputError, warn
 from boldscout.geometry import FWHM_PER_SIGMA
 from boldscout.models import parallel
 from boldscout.models.base import Model
-from boldscout.models.blobs import chains as sampling
 from boldscout.models.blobs import images as checks
-from boldscout.models.blobs import posterior
-from boldscout.models.blobs._sampler import MOVES
+from boldscout.models.blobs import inference, posterior, prediction
+from boldscout.models.blobs.chains import Chain
 from boldscout.models.blobs.draws import Draws
 from boldscout.models.blobs.noise import Noise
-from boldscout.models.blobs.posterior import quantiles
-from boldscout.models.blobs.prediction import log_predictive
+from boldscout.models.blobs.posterior import Options, Posterior, mean_where_known, quantiles
 from boldscout.models.blobs.priors import Prior
-from boldscout.models.blobs.relabelling import match_draws
+from boldscout.models.blobs.published import inference as paper_inference
+from boldscout.models.blobs.published import prediction as paper_prediction
+from boldscout.models.blobs.published.inference import PaperChain
+from boldscout.models.blobs.published.model import PaperPrior
+from boldscout.models.blobs.selection import MIN_EXISTENCE, convergence
 from boldscout.models.checks import check_count
-from boldscout.models.diagnostics import effective_sample_size, r_hat
-
-_PREDICTIVE_DRAWS = 40
-
-
-@dataclass(frozen=True, eq=False)
-class _Data:
-    grid: tuple[int, ...]
-    volumes: Floats
-    spacing: Floats
-    group_names: Array | None
-    groups: Integers
+from boldscout.models.diagnostics import R_HAT_LIMIT
 
 
 class ActivationBlobs(Model):
     """Find the blobs of activation in a set of maps, and how they vary between maps and groups.
 
-    A blob is height · exp(-½ dᵀ covariance⁻¹ d) at a distance d from its centre. Blobs that at
-    least half of the posterior's draws have are reported, the most frequent first. Estimates are
-    posterior medians. Positions are grid indices, and heights are in the images' units above each
-    image's background.
+    A blob is height · exp(-½ dᵀ covariance⁻¹ d) at a distance d from its centre. The most frequent
+    blobs come first. Estimates are posterior medians. Positions are grid indices, and heights are
+    in the images' units, above each image's background (or above zero, with `published`).
 
     Parameters
     ----------
-    random_effects : whether a blob's height and position vary between images and between groups.
-    n_iter : sweeps of each chain, of which the first `burn_in` are discarded.
-    n_chains : independent chains, which run in parallel.
-    voxel_size : the edges of a voxel, in any unit, if they differ.
+    random_effects : bool
+        Whether a blob's height and position vary between images and between groups.
+    n_iter, burn_in : int
+        The sweeps of each chain at first, and how many of them are discarded.
+    n_chains : int
+        Chains, which run in parallel.
+    voxel_size : sequence of float, optional
+        The edges of a voxel in mm, since the prior on a blob's width is in mm. By default, 2 mm.
+    max_iter : int, optional
+        While the chains disagree on a blob, their length is doubled, up to this many sweeps. By
+        default, from 8 times `n_iter` (for ten blobs or fewer) down to twice it (for forty).
+    min_existence : float
+        A blob is reported if its posterior probability is at least this in the median chain.
+        From 0.5 to 1.
+    published : bool
+        Fit the paper's mixture of experts, with its priors, for `n_iter` sweeps: the Dirichlet
+        process for one image, and else the hierarchical process, with or without random effects.
+        It has only positive blobs, and uses neither standard errors nor null maps.
+    random_state : int or Generator
+        The seed.
+    n_jobs : int, optional
+        Threads. By default, all CPUs.
+    verbose : bool, optional
+        Whether to show progress. By default, on a terminal.
 
     Attributes
     ----------
-    centers_, heights_, covariances_ : (blobs, axes), (blobs,) and (blobs, axes, axes).
-    extents_ : the number of voxels above half of a blob's height.
-    occurrence_ : the share of images that have each blob.
-    existence_ : the posterior probability that each blob exists.
-    height_variance_, position_variance_ : (blobs, 2), between groups and between the images of a
-        group; 0 for a level that the model lacks. That of position is along any one axis, in
-        squared voxels (the geometric mean of their edges).
-    presence_, image_heights_, image_centers_ : (images, blobs, ...): the probability that an image
-        has a blob, and the blob's mean height and centre there.
-    activation_probability_ : (images, *grid): that a voxel lies in a blob, of either sign.
-    fitted_, backgrounds_ : (images, *grid) and (images,); the posterior mean is their sum.
-    groups_ : the groups' names, or None.
-    samples_ : the posterior's draws by quantity, (draws, blobs, ...); see `interval`.
-    r_hat_, ess_ : (blobs,): the worst of each blob's height and coordinates.
-    traces_, acceptance_ : (chains, draws) of the log-likelihood and the number of blobs; the
-        share of each move's proposals that were accepted.
-    noise_fwhm_ : (axes,): the smoothness of the noise, in voxels.
+    n_blobs_ : int
+        How many blobs are reported.
+    centers_, heights_, covariances_ : arrays
+        Of shapes (blobs, axes), (blobs,) and (blobs, axes, axes).
+    extents_ : array of shape (blobs,)
+        The number of voxels above half of a blob's height.
+    occurrence_, existence_ : arrays of shape (blobs,)
+        The share of images that have each blob, and the posterior probability that it exists.
+    height_variance_, position_variance_ : arrays of shape (blobs, 2)
+        Between groups and between the images of a group; 0 for a level that the model lacks. That
+        of position is along any one axis, in squared voxels (the geometric mean of their edges).
+    presence_, image_heights_, image_centers_, image_covariances_ : arrays of (images, blobs, ...)
+        The probability that an image has a blob, and its mean height, centre and covariance there.
+        Only with `published` do the covariances differ between images.
+    activation_probability_ : array of shape (images, *grid)
+        That a voxel lies in a blob, of either sign.
+    fitted_, backgrounds_ : arrays of shapes (images, *grid) and (images,)
+        The posterior mean is their sum.
+    groups_ : array or None
+        The groups' names.
+    samples_ : dict of arrays of shape (draws, blobs, ...)
+        The posterior's draws by quantity; see `interval`.
+    r_hat_, ess_, converged_ : arrays of shape (blobs,)
+        The worst R-hat and effective sample size of each blob's height and coordinates, and
+        whether that R-hat is at most 1.1.
+    n_iter_ : int
+        The sweeps that each chain ran.
+    traces_ : dict of arrays of shape (chains, draws)
+        The log-likelihood and the number of blobs, with those too improbable to report.
+    acceptance_ : dict
+        The share of each move's proposals that were accepted.
+    noise_fwhm_ : array of shape (axes,)
+        The smoothness of the noise, in voxels.
+
+    References
+    ----------
+    Kim S, Smyth P, Stern H (2010). A Bayesian mixture approach to modeling spatial activation
+    patterns in multi-site fMRI data. IEEE Transactions on Medical Imaging.
+
+    Examples
+    --------
+    >>> from boldscout.simulate.blobs import simulate_blobs
+    >>> images = simulate_blobs(height=3, noise_variance=0.2).images
+    >>> model = ActivationBlobs(n_iter=200, burn_in=100, n_chains=1, max_iter=200).fit(images)
+    >>> model.occurrence_.round(1)
+    array([1. , 0.7, 0.6])
     """
 
     analysis = "blobs"
+    _noise: Noise
+    _prior: Prior
+    _draws: Draws
+    _paper_prior: PaperPrior
+    _templates: list[paper_prediction.Template]
 
     def __init__(
         self,
@@ -84,6 +128,9 @@ class ActivationBlobs(Model):
         *,
         n_chains: int = 4,
         voxel_size: Sequence[float] | None = None,
+        max_iter: int | None = None,
+        min_existence: float = MIN_EXISTENCE,
+        published: bool = False,
         random_state: parallel.Seed = 0,
         n_jobs: int | None = None,
         verbose: bool | None = None,
@@ -93,35 +140,75 @@ class ActivationBlobs(Model):
         self.burn_in = burn_in
         self.n_chains = n_chains
         self.voxel_size = voxel_size
+        self.max_iter = max_iter
+        self.min_existence = min_existence
+        self.published = published
         self.random_state = random_state
         self.n_jobs = n_jobs
         self.verbose = verbose
 
     def fit(
-        self, images: Any, groups: Any = None, *, chains: Sequence[sampling.Chain] | None = None
+        self,
+        images: Any,
+        groups: Any = None,
+        *,
+        chains: Sequence[Chain] | Sequence[PaperChain] | None = None,
+        standard_errors: Any = None,
+        null_maps: Any = None,
     ) -> Self:
-        """Fit (n, *grid) maps, 2-D or 3-D, with NaN outside the brain.
+        """Fit the model to a set of maps.
 
-        `groups` gives each image's site, subject or session. `chains` takes the results of
-        `run_chain` for indices 0, 1, ..., in place of running them here.
+        Parameters
+        ----------
+        images : array of shape (n, *grid)
+            2-D or 3-D maps, with NaN outside the brain.
+        groups : array of shape (n,), optional
+            Each image's site, subject or session.
+        chains : sequence, optional
+            The results of `run_chain` for indices 0, 1, ..., in place of their first `n_iter`
+            sweeps here.
+        standard_errors : array of the images' shape, optional
+            From the GLM, such as effect / t. Without them, the noise is estimated from the images,
+            which for a single effect map takes vessels and edges for blobs.
+        null_maps : array of shape (m, *grid), optional
+            t maps of made-up regressors in the GLM's residuals, which show how smooth the noise
+            is. They need `standard_errors`.
+
+        Returns
+        -------
+        self
         """
-        data = self._checked(images, groups)
+        options = self._options()
+        maps = checks.check_maps(images, groups, self.voxel_size, standard_errors, null_maps)
         pilot, summary, *streams = parallel.random_streams(self.random_state, 2 + self.n_chains)
-        if chains is None:
-            sample = self._sampler(data, pilot)
-            with parallel.progress("Blobs", self.n_chains * self.n_iter, self.verbose) as advance:
-                chains = parallel.map_in_threads(lambda s: sample(s, advance), streams, self.n_jobs)
-        elif {chain.draws.backgrounds.shape[1] for chain in chains} != {len(data.volumes)}:
-            raise InputError("chains must be results of run_chain for the same images.")
         with serial_blas():
-            self._summarise(data, chains, summary)
+            if chains is None:
+                run = self._inference.chain_runner(maps, options, pilot)
+                with parallel.progress("Blobs", len(streams) * self.n_iter, self.verbose) as step:
+                    chains = parallel.map_in_threads(lambda s: run(s, step), streams, self.n_jobs)
+            else:
+                self._check_chains(chains, len(maps.volumes))
+            found = self._inference.posterior_of(maps, chains, options, summary)
+            self._summarise(found, maps, len(chains))
         return self
 
-    def run_chain(self, images: Any, groups: Any = None, index: int = 0) -> sampling.Chain:
-        """One of the chains that `fit` would run, as a job of its own."""
-        data = self._checked(images, groups)
+    def run_chain(
+        self,
+        images: Any,
+        groups: Any = None,
+        index: int = 0,
+        *,
+        standard_errors: Any = None,
+        null_maps: Any = None,
+    ) -> Chain | PaperChain:
+        """The first `n_iter` sweeps of one of the chains that `fit` runs, as a job of its own."""
+        options = self._options()
+        maps = checks.check_maps(images, groups, self.voxel_size, standard_errors, null_maps)
         pilot, *_, stream = parallel.random_streams(self.random_state, 3 + index)
-        return self._sampler(data, pilot)(stream, lambda sweeps: None)
+        with serial_blas():
+            run = self._inference.chain_runner(maps, options, pilot)
+            chain: Chain | PaperChain = run(stream, lambda sweeps: None)
+        return chain
 
     def interval(self, quantity: str, level: float = 0.95) -> Floats:
         """(blobs, ..., 2): the central credible interval of one of the keys of `samples_`."""
@@ -153,7 +240,8 @@ class ActivationBlobs(Model):
         chosen = np.arange(len(self.presence_)) if images is None else np.asarray(images)
         maps = np.zeros((self.n_blobs_, *self.fitted_.shape[1:]), dtype=np.float32)
         for at, blob in np.argwhere(self.presence_[chosen] > 0):
-            center, covariance = self.image_centers_[chosen[at], blob], self.covariances_[blob]
+            center = self.image_centers_[chosen[at], blob]
+            covariance = self.image_covariances_[chosen[at], blob]
             share = self.presence_[chosen[at], blob] / len(chosen)
             maps[blob] += share * posterior.blob_map(maps.shape[1:], center, covariance)
         return maps
@@ -170,14 +258,19 @@ class ActivationBlobs(Model):
                 f"The images have the grid {stack.shape[1:]}, and the model "
                 f"{self.fitted_.shape[1:]}. Resample them to the model's grid."
             )
-        values = self._noise.standardise(checks.as_volumes(stack))
-        levels = self._noise.levels_of(values)
-        codes = self._known_groups(groups, len(stack))
+        volumes, codes = checks.as_volumes(stack), self._known_groups(groups, len(stack))
         streams = parallel.random_streams(self.random_state, len(stack))
 
         def score(at: int) -> float:
-            canvas = self._noise.canvas(values[[at]], levels[[at]])
-            return log_predictive(canvas, self._draws, self._prior, codes[at], streams[at])
+            if self.published:
+                return paper_prediction.log_predictive(
+                    volumes[at], self._templates, self._paper_prior, codes[at], streams[at]
+                )
+            values = self._noise.standardise(volumes[[at]])
+            likelihood = self._noise.of_new_image(values).likelihood(values)
+            return prediction.log_predictive(
+                likelihood, self._draws, self._prior, codes[at], streams[at]
+            )
 
         return np.array(parallel.map_in_threads(score, range(len(stack)), self.n_jobs))
 
@@ -185,7 +278,11 @@ class ActivationBlobs(Model):
         """The mean of `score_samples`."""
         return float(self.score_samples(images, groups).mean())
 
-    def _checked(self, images: Any, groups: Any) -> _Data:
+    @property
+    def _inference(self) -> ModuleType:
+        return paper_inference if self.published else inference
+
+    def _options(self) -> Options:
         for name, least in (("n_iter", 1), ("burn_in", 0), ("n_chains", 1)):
             check_count(name, getattr(self, name), least=least)
         if self.burn_in >= self.n_iter:
@@ -193,24 +290,25 @@ class ActivationBlobs(Model):
                 f"n_iter ({self.n_iter}) includes burn_in ({self.burn_in}), so no sweep would be "
                 "kept. Raise n_iter or lower burn_in."
             )
-        stack = checks.as_stack(images)
-        names, codes = checks.group_codes(groups, len(stack))
-        grid = stack.shape[1:]
-        spacing = checks.voxel_spacing(self.voxel_size, grid)
-        names = names if codes.max() > 0 else None
-        return _Data(grid, checks.as_volumes(stack), spacing, names, codes)
-
-    def _sampler(
-        self, data: _Data, pilot: np.random.Generator
-    ) -> Callable[[np.random.Generator, Callable[[int], None]], sampling.Chain]:
-        with serial_blas():
-            noise = sampling.estimate_noise(data.volumes, data.spacing, data.groups, pilot)
-        values = noise.standardise(data.volumes)
-        prior = sampling.prior_for(values, noise, data.groups, self.random_effects)
+        if self.max_iter is not None:
+            check_count("max_iter", self.max_iter, least=self.n_iter)
+        if not 0.5 <= self.min_existence <= 1:
+            raise InputError(f"min_existence is {self.min_existence}. Give a number from 0.5 to 1.")
         sweeps = range(self.burn_in, self.n_iter)
-        return lambda stream, advance: sampling.run_chain(
-            values, noise, prior, sweeps, stream, advance
+        return Options(
+            self.random_effects,
+            sweeps,
+            self.max_iter,
+            self.min_existence,
+            self.n_jobs,
+            self.verbose,
         )
+
+    def _check_chains(self, chains: Sequence[Any], n_images: int) -> None:
+        kind = PaperChain if self.published else Chain
+        sizes = {c.draws.backgrounds.shape[1] if isinstance(c, kind) else None for c in chains}
+        if sizes != {n_images}:
+            raise InputError("chains must be results of run_chain for the same model and images.")
 
     def _known_groups(self, groups: Any, n_images: int) -> list[int]:
         names, codes = checks.group_codes(groups, n_images)
@@ -219,70 +317,56 @@ class ActivationBlobs(Model):
         known = {name: at for at, name in enumerate(self.groups_.tolist())}
         return [known.get(name, -1) for name in names[codes].tolist()]
 
-    def _summarise(
-        self, data: _Data, chains: Sequence[sampling.Chain], generator: np.random.Generator
-    ) -> None:
-        self._noise: Noise = chains[0].noise
-        values = self._noise.standardise(data.volumes)
-        self._prior: Prior = sampling.prior_for(
-            values, self._noise, data.groups, self.random_effects
-        )
-        draws = Draws.join([chain.draws for chain in chains])
-        if draws.counts.max() >= self._prior.capacity:
-            warn(f"The sampler reached its limit of {self._prior.capacity} blobs. Use a mask.")
-        self._draws = draws.thinned(_PREDICTIVE_DRAWS)
-        self.groups_ = data.group_names
-        frame = posterior.Frame(data.grid, data.spacing, self._noise.unit)
-        self.noise_fwhm_ = FWHM_PER_SIGMA * frame.to_indices @ self._noise.smoothness
-        self._describe_blobs(draws, frame, generator)
-        self._paint_maps(draws, data, frame)
-        self._diagnose(chains)
+    def _summarise(self, found: Posterior, maps: checks.Maps, n_chains: int) -> None:
+        draws, shape = found.draws, (len(maps.volumes), *maps.grid)
+        if draws.counts.max() >= found.capacity:
+            warn(f"The sampler reached its limit of {found.capacity} blobs. Use a mask.")
+        vars(self).update(found.for_prediction)
+        self.groups_, self.n_iter_ = maps.group_names, found.n_iter
+        self.noise_fwhm_ = FWHM_PER_SIGMA * found.coordinates.to_indices @ found.noise_smoothness
+        self.activation_probability_ = found.activation_probability.reshape(shape)
+        self.fitted_, self.backgrounds_ = found.fitted.reshape(shape), found.backgrounds
+        self.traces_ = {
+            "log_likelihood": draws.log_likelihood.reshape(n_chains, -1),
+            "n_blobs": draws.counts.reshape(n_chains, -1),
+        }
+        self.acceptance_ = {
+            move: float(accepted / max(refused + accepted, 1))
+            for move, (refused, accepted) in found.move_counts.items()
+        }
+        self._describe_blobs(found, n_chains)
 
-    def _describe_blobs(
-        self, draws: Draws, frame: posterior.Frame, generator: np.random.Generator
-    ) -> None:
-        matches = match_draws(draws)
-        presence, heights, centers = posterior.image_summaries(draws, matches, frame)
+    def _describe_blobs(self, found: Posterior, n_chains: int) -> None:
+        presence, heights, centers = posterior.image_summaries(found)
         strength = np.nansum(presence * np.abs(heights), axis=0)
         order = np.lexsort((-strength, -presence.sum(axis=0).round()))
+        matches, self.n_blobs_ = found.matches[:, order], len(order)
         self.presence_, self.image_heights_ = presence[:, order], heights[:, order]
         self.image_centers_ = centers[:, order]
         self.occurrence_ = self.presence_.mean(axis=0)
-        self.existence_ = (matches[:, order] >= 0).mean(axis=0)
-        samples = posterior.blob_samples(draws, matches[:, order], self._prior, frame, generator)
-        self.samples_ = samples
+        self.existence_ = (matches >= 0).mean(axis=0)
+        self.samples_ = samples = posterior.blob_samples(found, matches)
         self.centers_ = quantiles(samples["center"], 0.5)
         self.heights_ = quantiles(samples["height"], 0.5)
         self.extents_ = quantiles(samples["extent"], 0.5)
         self.height_variance_ = quantiles(samples["height_variance"], 0.5)
         self.position_variance_ = quantiles(samples["position_variance"], 0.5)
-        # A mean, since medians taken entry by entry need not make a covariance.
-        self.covariances_ = np.nanmean(samples["covariance"], axis=0)
-        self.n_blobs_ = len(order)
+        # Means, since medians taken entry by entry need not make a covariance.
+        self.covariances_ = mean_where_known(samples["covariance"])
+        self.image_covariances_ = np.repeat([self.covariances_], len(presence), axis=0)
+        if "image_covariance" in samples:
+            by_blob = mean_where_known(samples.pop("image_covariance"))
+            self.image_covariances_ = by_blob.swapaxes(0, 1)
+        self.r_hat_, self.ess_ = convergence(found.draws, matches, n_chains)
+        self.converged_ = self.r_hat_ <= R_HAT_LIMIT
 
-    def _paint_maps(self, draws: Draws, data: _Data, frame: posterior.Frame) -> None:
-        def paint(image: int) -> Floats:
-            maps = posterior.image_maps(draws, image, data.volumes.shape[1:], frame)
-            return np.where(np.isnan(data.volumes[image]), 0, maps).reshape(2, *data.grid)
-
-        maps = parallel.map_in_threads(paint, range(len(data.volumes)), self.n_jobs)
-        self.activation_probability_, self.fitted_ = np.stack(maps, axis=1)
-        self.backgrounds_ = draws.backgrounds.mean(axis=0) * frame.unit
-        self.backgrounds_ += self._noise.baselines(data.volumes)
-
-    def _diagnose(self, chains: Sequence[sampling.Chain]) -> None:
-        self.traces_ = {
-            "log_likelihood": np.array([chain.draws.log_likelihood for chain in chains]),
-            "n_blobs": np.array([chain.draws.counts for chain in chains]),
+    def _restore(self, results: dict[str, Any]) -> None:
+        """The first release had chains of a fixed length, and one shape for all images."""
+        added = {
+            "n_iter_": self.n_iter,
+            "converged_": results["r_hat_"] <= R_HAT_LIMIT,
+            "image_covariances_": np.repeat(
+                [results["covariances_"]], len(results["presence_"]), 0
+            ),
         }
-        refused, accepted = np.sum([chain.tally for chain in chains], axis=0).T
-        shares = accepted / np.maximum(accepted + refused, 1)
-        self.acceptance_ = dict(zip(MOVES, shares.tolist(), strict=True))
-        # A draw without the blob counts as one of height zero at its usual place.
-        heights, centers = self.samples_["height"], self.samples_["center"]
-        values = np.dstack(
-            [np.nan_to_num(heights), np.where(np.isnan(centers), self.centers_, centers)]
-        )
-        values = values.reshape(*self.traces_["n_blobs"].shape, *values.shape[1:])
-        self.r_hat_ = np.fmax.reduce(r_hat(values), axis=1)
-        self.ess_ = np.fmin.reduce(effective_sample_size(values), axis=1)
+        super()._restore(added | results)

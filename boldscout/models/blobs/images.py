@@ -1,6 +1,7 @@
 """Check the images and groups that a user passes, and bring them to the form the sampler takes."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,22 +11,87 @@ from boldscout.arrays import Array, Booleans, Floats, Integers
 from boldscout.errors import InputError
 
 FEWEST_VOXELS = 25
+#: The edge of a voxel in mm where none is given. It is the paper's.
+_DEFAULT_VOXEL_EDGE = 2.0
+#: Standard errors are floored at this share of their image's median. A voxel that hardly varies
+#: would otherwise pin down every blob that reaches it.
+_ERROR_FLOOR = 0.25
 
 
-def as_stack(images: Any) -> Floats:
+@dataclass(frozen=True, eq=False)
+class Maps:
+    """Checked input. Its stacks are (n, planes, rows, columns), with NaN where data are missing."""
+
+    grid: tuple[int, ...]  #: as the user gave it
+    volumes: Floats
+    errors: Floats | None  #: the volumes' standard errors
+    null: Floats | None  #: t maps of noise alone
+    spacing: Floats  #: a voxel's edges over `voxel_edge`
+    voxel_edge: float  #: their geometric mean, in mm
+    group_names: Array | None
+    groups: Integers
+
+
+def check_maps(
+    images: Any,
+    groups: Any = None,
+    voxel_size: Sequence[float] | None = None,
+    standard_errors: Any = None,
+    null_maps: Any = None,
+) -> Maps:
+    stack, errors, null = as_stack(images), None, None
+    names, codes = group_codes(groups, len(stack))
+    grid = stack.shape[1:]
+    if standard_errors is not None:
+        errors = as_volumes(_checked_errors(standard_errors, stack))
+    if null_maps is not None:
+        if errors is None:
+            raise InputError("null_maps are t maps, and need standard_errors. Give both.")
+        null = as_stack(null_maps, "null_maps")
+        if null.shape[1:] != grid:
+            raise InputError(f"null_maps have the grid {null.shape[1:]}. Resample them to {grid}.")
+        # Each image's background is fitted, so a shift of the whole map is no noise to the blobs.
+        null = as_volumes(null)
+        null -= np.nanmean(null, axis=(1, 2, 3), keepdims=True)
+    spacing, edge = _voxel_edges(voxel_size, grid)
+    names = names if codes.max() > 0 else None
+    return Maps(grid, as_volumes(stack), errors, null, spacing, edge, names, codes)
+
+
+def _checked_errors(standard_errors: Any, stack: Floats) -> Floats:
+    errors = _as_floats(standard_errors, "standard_errors")
+    if errors.shape != stack.shape:
+        raise InputError(f"standard_errors has shape {errors.shape}. Give that of the images.")
+    errors[np.isnan(stack)] = np.nan
+    if bad := np.count_nonzero(np.isfinite(stack) & ~(np.isfinite(errors) & (errors > 0))):
+        raise InputError(
+            f"standard_errors is not a positive number at {bad} voxels that have data. "
+            "Correct it, or set the images to NaN there."
+        )
+    medians = np.nanmedian(errors, axis=tuple(range(1, errors.ndim)), keepdims=True)
+    floored: Floats = np.maximum(errors, _ERROR_FLOOR * medians)
+    return floored
+
+
+def _as_floats(values: Any, name: str) -> Floats:
+    try:
+        floats: Floats = np.ma.filled(np.ma.array(values, dtype=float, copy=True), np.nan)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be an array of numbers, of shape (n, *grid).") from error
+    return floats
+
+
+def as_stack(images: Any, name: str = "images") -> Floats:
     """(images, *grid) in float64, with NaN wherever there is no data."""
     if isinstance(images, Sequence) and len(shapes := {np.shape(one) for one in images}) > 1:
         raise InputError(
             f"The images lie on different grids, of shapes {', '.join(map(str, sorted(shapes)))}. "
             "Resample them to one grid."
         )
-    try:
-        stack: Floats = np.ma.filled(np.ma.array(images, dtype=float, copy=True), np.nan)
-    except (TypeError, ValueError) as error:
-        raise InputError("images must be an array of numbers, of shape (n, *grid).") from error
+    stack = _as_floats(images, name)
     if stack.ndim not in (3, 4) or len(stack) == 0 or len(spatial_axes(stack.shape[1:])) < 2:
         raise InputError(
-            f"images has shape {stack.shape}. Give (n, rows, columns) or (n, x, y, z); "
+            f"{name} has shape {stack.shape}. Give (n, rows, columns) or (n, x, y, z); "
             "for one image, pass image[np.newaxis]."
         )
     for image in stack:
@@ -62,13 +128,15 @@ def as_volumes(stack: Floats) -> Floats:
     return stack.reshape(len(stack), *[1] * (3 - len(sizes)), *sizes)
 
 
-def voxel_spacing(voxel_size: Sequence[float] | None, grid: Sequence[int]) -> Floats:
-    """The edges of a voxel along the axes of `as_volumes`, in units of their geometric mean."""
-    edges = np.ones(len(grid)) if voxel_size is None else np.asarray(voxel_size, dtype=float)
+def _voxel_edges(voxel_size: Sequence[float] | None, grid: Sequence[int]) -> tuple[Floats, float]:
+    """A voxel's edges along the axes of `as_volumes` over their geometric mean, and that mean."""
+    edges = np.asarray([_DEFAULT_VOXEL_EDGE] * len(grid) if voxel_size is None else voxel_size)
+    edges = edges.astype(float)
     if edges.shape != (len(grid),) or not (np.isfinite(edges) & (edges > 0)).all():
         raise InputError(f"voxel_size is {voxel_size}. Give {len(grid)} positive numbers.")
     edges = edges[spatial_axes(grid)]
-    return np.concatenate([np.ones(3 - len(edges)), edges / np.exp(np.log(edges).mean())])
+    mean = float(np.exp(np.log(edges).mean()))
+    return np.concatenate([np.ones(3 - len(edges)), edges / mean]), mean
 
 
 def group_codes(groups: Any, n_images: int) -> tuple[Array | None, Integers]:

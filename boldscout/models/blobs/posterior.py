@@ -1,28 +1,43 @@
-"""Draws of each recurring blob, in grid indices and the images' units, and the maps they give."""
+"""What either model's inference returns, and its draws in grid indices and the images' units."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from boldscout.arrays import Booleans, Floats, Integers
-from boldscout.models.blobs._canvas import Canvas
+from boldscout.arrays import Floats, Integers
 from boldscout.models.blobs.draws import Draws
 from boldscout.models.blobs.images import spatial_axes
-from boldscout.models.blobs.priors import LOG_WIDTH, SHEAR, Prior
-from boldscout.models.parallel import checkpoint
+from boldscout.models.blobs.priors import LOG_WIDTH, SHEAR
 
+#: The levels of the variance components: between groups, and between the images of a group.
+LEVELS = ("between", "within")
 #: From this posterior probability on, a map counts as having a blob.
 PRESENT = 0.5
-_PAINTED_DRAWS = 200
+#: A fitted model keeps this many draws, to score new images by.
+PREDICTIVE_DRAWS = 40
+#: `blob_map` reaches this many SDs from the centre.
 _REACH = 4
 
-#: Where a random effect varies: between groups, and between the images of one group.
-LEVELS = ("between", "within")
+#: Tells a progress bar of this many more sweeps.
+Advance = Callable[[int], None]
+
+
+@dataclass(frozen=True)
+class Options:
+    """The estimator's checked parameters."""
+
+    random_effects: bool
+    sweeps: range  #: from the end of the burn-in to `n_iter`
+    max_iter: int | None
+    min_existence: float
+    n_jobs: int | None
+    verbose: bool | None
 
 
 @dataclass(frozen=True, eq=False)
-class Frame:
+class Coordinates:
     """From the sampler's three axes and units to the user's."""
 
     grid: tuple[int, ...]
@@ -38,62 +53,59 @@ class Frame:
         return matrix
 
 
-def blob_samples(
-    draws: Draws, matches: Integers, prior: Prior, frame: Frame, generator: np.random.Generator
-) -> dict[str, Floats]:
+@dataclass(frozen=True, eq=False)
+class Posterior:
+    draws: Draws  #: of all chains, one chain after another
+    matches: Integers  #: (draws, reported blobs): rows of `draws`, or -1
+    coordinates: Coordinates
+    by_row: dict[str, Floats]  #: more quantities of each row, in the user's axes and units
+    activation_probability: Floats  #: (images, *volume)
+    fitted: Floats
+    backgrounds: Floats
+    noise_smoothness: Floats
+    move_counts: dict[str, Integers]  #: how often each was refused and accepted
+    n_iter: int
+    capacity: int  #: the most blobs that a draw could have
+    for_prediction: dict[str, Any]  #: private attributes of the estimator
+
+
+def blob_samples(posterior: Posterior, matches: Integers) -> dict[str, Floats]:
     """Arrays of shape (draws, blobs, ...), NaN (but for occurrence) where a draw lacks a blob."""
-    free = prior.deviation > 0
-    within, between = draws.variances(free)
-    covariances = frame.to_indices @ _covariances(draws.parameters) @ frame.to_indices.T
-    axes = spatial_axes(frame.grid)
+    draws, coordinates = posterior.draws, posterior.coordinates
+    covariances = coordinates.to_indices @ _covariances(draws.parameters) @ coordinates.to_indices.T
+    axes = spatial_axes(coordinates.grid)
     by_row = {
-        "height": draws.means[:, 0] * frame.unit,
-        "center": draws.means[:, 1:] @ frame.to_indices.T,
+        "height": draws.means[:, 0] * coordinates.unit,
+        "center": draws.means[:, 1:] @ coordinates.to_indices.T,
         "covariance": covariances,
         "extent": _half_maximum_volume(covariances[:, axes][:, :, axes]),
         "occurrence": draws.present.mean(axis=1),
-        "height_variance": np.c_[between[:, 0], within[:, 0]] * frame.unit**2,
-        "position_variance": np.c_[between[:, 3], within[:, 3]],
+        **posterior.by_row,
     }
-    if prior.groups.max() > 0:
-        by_row |= _group_samples(draws, prior.groups, free, frame, generator)
     samples = {name: _matched(values, matches) for name, values in by_row.items()}
     return samples | {"occurrence": np.nan_to_num(samples["occurrence"])}
 
 
-def image_summaries(draws: Draws, matches: Integers, frame: Frame) -> tuple[Floats, Floats, Floats]:
+def group_occurrence(draws: Draws, groups: Integers, generator: np.random.Generator) -> Floats:
+    """(rows, groups): draws of the rate at which a group's images have a blob (Jeffreys' prior)."""
+    members = groups[:, np.newaxis] == np.arange(groups.max() + 1)
+    counts = draws.present @ members.astype(int)
+    return generator.beta(counts + 0.5, members.sum(axis=0) - counts + 0.5)
+
+
+def mean_where_known(samples: Floats) -> Floats:
+    """Over the draws that are not NaN, and NaN without a warning where all are."""
+    counts = np.isfinite(samples).sum(axis=0)
+    means: Floats = np.nansum(samples, axis=0) / np.where(counts > 0, counts, np.nan)
+    return means
+
+
+def image_summaries(posterior: Posterior) -> tuple[Floats, Floats, Floats]:
     """(images, blobs, ...): the probability of having each blob, and its mean height and centre."""
-    n_images = draws.instances.shape[1]
-    presence, means = np.zeros((n_images, matches.shape[1])), []
-    for blob, rows in enumerate(matches.T):
-        values = draws.instances[rows[rows >= 0]].astype(float)
-        count = np.isfinite(values[:, :, :1]).sum(axis=0)
-        presence[:, blob] = count[:, 0] / len(rows)
-        means.append(np.nansum(values, axis=0) / np.where(count > 0, count, np.nan))
-    mean = np.reshape(means, (-1, n_images, 4)).swapaxes(0, 1)
-    return presence, mean[..., 0] * frame.unit, mean[..., 1:] @ frame.to_indices.T
-
-
-def image_maps(draws: Draws, image: int, shape: tuple[int, ...], frame: Frame) -> Floats:
-    """(2, *shape): the probability that a voxel lies in a blob, and the mean surface.
-
-    A Gaussian has no edge, so the edge is taken to lie anywhere between half its peak and zero.
-    """
-    ones = np.ones((1, *shape), dtype=np.float32)
-    canvas = Canvas(ones, ones, np.zeros(3), frame.spacing)
-    draws = draws.thinned(_PAINTED_DRAWS)
-    totals = np.zeros((2, *shape), dtype=np.float32)
-    for rows, overlap in zip(draws.rows(), draws.overlap, strict=True):
-        checkpoint()
-        bumps = draws.bumps(rows, image)
-        canvas.overlap = overlap
-        canvas.paint(0, bumps)
-        totals[1] += canvas.surfaces[0]
-        bumps[:, 0], canvas.overlap = 2, 0
-        canvas.paint(0, bumps)
-        totals[0] += np.minimum(canvas.surfaces[0], 1)
-    totals[1] *= frame.unit
-    return totals / len(draws)
+    values = _matched(posterior.draws.instances, posterior.matches).swapaxes(1, 2)
+    means, coordinates = mean_where_known(values), posterior.coordinates
+    presence = np.isfinite(values[..., 0]).mean(axis=0)
+    return presence, means[..., 0] * coordinates.unit, means[..., 1:] @ coordinates.to_indices.T
 
 
 def quantiles(samples: Floats, levels: Any) -> Floats:
@@ -105,7 +117,7 @@ def quantiles(samples: Floats, levels: Any) -> Floats:
 
 
 def blob_map(grid: tuple[int, ...], center: Floats, covariance: Floats) -> Floats:
-    """The probability that each voxel lies in one given blob, with the edge of `image_maps`."""
+    """The probability that each voxel lies in a blob, whose edge is as in the fitted maps."""
     reach = _REACH * np.sqrt(np.diag(covariance))
     low, high = np.clip([center - reach, center + reach + 1], 0, grid).astype(int)
     offsets = np.moveaxis(np.indices(high - low), 0, -1) + low - center
@@ -113,25 +125,6 @@ def blob_map(grid: tuple[int, ...], center: Floats, covariance: Floats) -> Float
     probability = np.zeros(grid, dtype=np.float32)
     probability[tuple(map(slice, low, high))] = np.minimum(2 * np.exp(-distances / 2), 1)
     return probability
-
-
-def _group_samples(
-    draws: Draws, groups: Integers, free: Booleans, frame: Frame, generator: np.random.Generator
-) -> dict[str, Floats]:
-    effects, rates = [], []
-    for group in range(groups.max() + 1):
-        members = groups == group
-        count = draws.present[:, members].sum(axis=1)
-        mean, variance = draws.group_effects(members, free)
-        effect = generator.normal(mean, np.sqrt(variance))
-        effects.append(np.where(count[:, np.newaxis] > 0, effect, np.nan))
-        rates.append(generator.beta(count + 0.5, members.sum() - count + 0.5))
-    values = np.stack(effects, axis=1)
-    return {
-        "group_height": values[..., 0] * frame.unit,
-        "group_center": values[..., 1:] @ frame.to_indices.T,
-        "group_occurrence": np.stack(rates, axis=1),
-    }
 
 
 def _covariances(parameters: Floats) -> Floats:

@@ -4,50 +4,53 @@ import numpy as np
 from scipy.special import logsumexp, softmax
 
 from boldscout.arrays import Floats, Integers
-from boldscout.models.blobs._canvas import Canvas
+from boldscout.models.blobs._likelihood import Likelihood
 from boldscout.models.blobs.draws import Draws
 from boldscout.models.blobs.priors import SHAPE, Prior, log_pattern_table
 from boldscout.models.parallel import checkpoint
 
+#: Importance samples of a blob's height and position in the new image.
 _CANDIDATES = 128
 
 
 def log_predictive(
-    canvas: Canvas, draws: Draws, prior: Prior, group: int, generator: np.random.Generator
+    likelihood: Likelihood, draws: Draws, prior: Prior, group: int, generator: np.random.Generator
 ) -> float:
-    """Of the canvas's one image, against noise alone. `group` is -1 for one not seen before.
+    """Of the likelihood's one image, against noise alone. `group` is -1 for a new group.
 
     The background level is the most likely one, under noise alone and under the blobs alike.
     """
     free = prior.deviation > 0
     means, uncertainty = draws.group_effects(prior.groups == group, free)
     deviations = np.sqrt(draws.variances(free)[0] + uncertainty)
-    chances = _chance_of_presence(draws, prior, group)
+    probabilities = _presence_probabilities(draws, prior, group)
     n_candidates = _CANDIDATES if prior.random_effects else 1
-    canvas.fit_background(0)
-    noise_alone = canvas.log_likelihood()
+    likelihood.fit_background(0)
+    noise_alone = likelihood.log_likelihood()
 
     def add_blobs(draw: int, rows: Integers) -> float:
         """Sequential importance sampling: each blob in turn, given those drawn before it."""
-        canvas.overlap = draws.overlap[draw]
-        painted = np.empty((0, 10))
-        canvas.paint(0, painted)
-        total = canvas.log_likelihood() - noise_alone
-        for row in rows[np.argsort(-chances[rows])]:
+        likelihood.overlap = draws.overlap[draw]
+        current = np.empty((0, 10))
+        likelihood.set_bumps(0, current)
+        total = likelihood.log_likelihood() - noise_alone
+        for row in rows[np.argsort(-probabilities[rows])]:
             values = generator.normal(means[row], deviations[row], (n_candidates, 4))
             candidates = np.c_[values, np.tile(draws.parameters[row, SHAPE], (n_candidates, 1))]
-            scores = canvas.gains(0, painted, candidates) + np.log(chances[row] / n_candidates)
-            scores = np.append(scores, np.log1p(-chances[row]))
+            scores = likelihood.log_ratios(0, current, candidates) + np.log(
+                probabilities[row] / n_candidates
+            )
+            scores = np.append(scores, np.log1p(-probabilities[row]))
             total += np.logaddexp.reduce(scores)
             if (chosen := np.argmax(scores + generator.gumbel(size=len(scores)))) < n_candidates:
-                painted = np.r_[painted, candidates[[chosen]]]
-                canvas.paint(0, painted)
+                current = np.r_[current, candidates[[chosen]]]
+                likelihood.set_bumps(0, current)
         return float(total)
 
     rows_by_draw = draws.rows()
     for draw in (0, -1):
         add_blobs(draw, rows_by_draw[draw])
-        canvas.fit_background(0)
+        likelihood.fit_background(0)
     totals = []
     for draw, rows in enumerate(rows_by_draw):
         checkpoint()
@@ -55,7 +58,7 @@ def log_predictive(
     return float(logsumexp(totals) - np.log(len(totals)))
 
 
-def _chance_of_presence(draws: Draws, prior: Prior, group: int) -> Floats:
+def _presence_probabilities(draws: Draws, prior: Prior, group: int) -> Floats:
     """That one more image of the group has each blob."""
     present, n_groups = draws.present, len(prior.log_patterns)
     log_weights = np.tile(prior.log_rate_weights, (len(present), 1))
@@ -66,5 +69,5 @@ def _chance_of_presence(draws: Draws, prior: Prior, group: int) -> Floats:
     table = log_pattern_table(members.sum() + 1, prior.rates, grouped=n_groups > 1)
     count = present[:, members].sum(axis=1)
     either = [logsumexp(log_weights + table[count + more], axis=1) for more in (0, 1)]
-    chances: Floats = softmax(either, axis=0)[1]
-    return chances
+    probabilities: Floats = softmax(either, axis=0)[1]
+    return probabilities

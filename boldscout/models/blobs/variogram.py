@@ -5,8 +5,11 @@ from scipy.special import ndtri
 
 from boldscout.arrays import Floats
 
+#: Sums of a correlation function run over these lags.
 LAGS = np.arange(-40, 41)[:, np.newaxis]
+#: The highest correlation of neighbours that is considered.
 _MOST_CORRELATED = 0.99
+#: Images are skipped to keep a robust estimate to about this many voxels.
 _MOST_VOXELS = 2_000_000
 
 

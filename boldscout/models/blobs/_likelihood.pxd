@@ -30,13 +30,13 @@ cdef extern from "surfaces.h" nogil:
 
 
 # The shape of a blob, in steps of the lattice.
-cdef struct Outline:
+cdef struct Ellipsoid:
     float inverse_width[3]
     float shear[3]
     float reach[3]
 
 
-cdef class Canvas:
+cdef class Likelihood:
     cdef Lattice lattice
     cdef Image *images
     cdef Box *pending
@@ -44,17 +44,22 @@ cdef class Canvas:
     cdef int n_images, first_axis
     cdef int margin[3]
     cdef double spacing[3]
-    cdef double[::1] precision, background_precision
+    cdef const float[:, ::1] precision
+    cdef double[::1] background_precision
     cdef object _values, _weights, _surfaces, _buffers, _inside
 
-    cdef void outline(self, const double *shape, Outline *outline) noexcept nogil
-    cdef void place(self, const double *value, const Outline *outline, Bump *bump) noexcept nogil
-    cdef void frame(self, Box *box) noexcept nogil
-    cdef double gain(self, int image, const Box *box, const Bump *bumps, int count) noexcept nogil
-    cdef void keep(self, int image) noexcept nogil
+    cdef void ellipsoid(self, const double *shape, Ellipsoid *ellipsoid) noexcept nogil
+    cdef void make_bump(
+        self, const double *value, const Ellipsoid *ellipsoid, Bump *bump
+    ) noexcept nogil
+    cdef void clip_box(self, Box *box) noexcept nogil
+    cdef double propose(
+        self, int image, const Box *box, const Bump *bumps, int count
+    ) noexcept nogil
+    cdef void accept(self, int image) noexcept nogil
     cdef double background_score(self, int image) noexcept nogil
     cdef double energy(self, int image) noexcept nogil
-    cdef void _put_residual(self, int image, float *target) noexcept nogil
+    cdef void _write_residual(self, int image, float *target) noexcept nogil
     cdef void _read_bump(self, const double *row, Bump *bump) noexcept nogil
 
 
@@ -64,7 +69,7 @@ cdef inline void clear_box(Box *box) noexcept nogil:
         box.low[axis], box.high[axis] = 1 << 30, -(1 << 30)
 
 
-cdef inline void cover(Box *box, const Box *other) noexcept nogil:
+cdef inline void extend_box(Box *box, const Box *other) noexcept nogil:
     cdef int axis
     for axis in range(3):
         box.low[axis] = min(box.low[axis], other.low[axis])

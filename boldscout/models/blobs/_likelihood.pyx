@@ -6,6 +6,8 @@ from libc.string cimport memcpy
 
 import numpy as np
 
+from boldscout.models.blobs.precision import local_precision
+
 
 cdef extern from "surfaces.h" nogil:
     void draw_trial(const Lattice *, const Image *, const Box *, const Bump *, int)
@@ -13,7 +15,7 @@ cdef extern from "surfaces.h" nogil:
     void keep_trial(const Lattice *, const Image *, const Box *)
 
 
-cdef class Canvas:
+cdef class Likelihood:
     """Images under Gauss-Markov noise. A 2-D image is a volume of one plane.
 
     values, weights: (images, planes, rows, columns); a weight of 0 marks a missing voxel.
@@ -67,16 +69,15 @@ cdef class Canvas:
 
     def _measure_precision(self):
         cdef int image
-        self.precision = np.zeros(self.n_images)
+        self.precision = local_precision(self._weights[self._inside]).reshape(self.n_images, -1)
         self.background_precision = np.zeros(self.n_images)
         for image, weights in enumerate(self._weights):
-            self.precision[image] = float(np.median(weights[weights > 0])) ** 2
             self._buffers[self.n_images:] = weights
             self.background_precision[image] = inner_product(
                 &self.lattice, &self.images[image], &self.whole
             )
 
-    cdef void outline(self, const double *shape, Outline *outline) noexcept nogil:
+    cdef void ellipsoid(self, const double *shape, Ellipsoid *ellipsoid) noexcept nogil:
         """From three log widths and three shears."""
         cdef const double *shear = shape + 3
         cdef double[3] variance = [
@@ -86,22 +87,24 @@ cdef class Canvas:
         cdef int axis
         for axis in range(3):
             width = exp(shape[axis]) / self.spacing[axis]
-            outline.inverse_width[axis] = 1 / width
-            outline.shear[axis] = shear[axis]
-            outline.reach[axis] = min(width * sqrt(CUTOFF * variance[axis]), 1e6)
+            ellipsoid.inverse_width[axis] = 1 / width
+            ellipsoid.shear[axis] = shear[axis]
+            ellipsoid.reach[axis] = min(width * sqrt(CUTOFF * variance[axis]), 1e6)
 
-    cdef void place(self, const double *value, const Outline *outline, Bump *bump) noexcept nogil:
+    cdef void make_bump(
+        self, const double *value, const Ellipsoid *ellipsoid, Bump *bump
+    ) noexcept nogil:
         """From a height and three coordinates. The bump is zero on the faces of its box."""
         cdef int axis
         bump.height = value[0]
         for axis in range(3):
             bump.centre[axis] = value[1 + axis] / self.spacing[axis] + self.margin[axis]
-            bump.inverse_width[axis] = outline.inverse_width[axis]
-            bump.shear[axis] = outline.shear[axis]
-            bump.box.low[axis] = <int> (bump.centre[axis] - outline.reach[axis])
-            bump.box.high[axis] = <int> (bump.centre[axis] + outline.reach[axis]) + 2
+            bump.inverse_width[axis] = ellipsoid.inverse_width[axis]
+            bump.shear[axis] = ellipsoid.shear[axis]
+            bump.box.low[axis] = <int> (bump.centre[axis] - ellipsoid.reach[axis])
+            bump.box.high[axis] = <int> (bump.centre[axis] + ellipsoid.reach[axis]) + 2
 
-    cdef void frame(self, Box *box) noexcept nogil:
+    cdef void clip_box(self, Box *box) noexcept nogil:
         """Cut a box to the image, and round its rows up to whole lanes."""
         cdef int axis
         for axis in range(3):
@@ -109,17 +112,19 @@ cdef class Canvas:
             box.high[axis] = max(min(box.high[axis], self.whole.high[axis]), box.low[axis])
         box.high[2] += (LANES - (box.high[2] - box.low[2]) % LANES) % LANES
 
-    cdef double gain(self, int image, const Box *box, const Bump *bumps, int count) noexcept nogil:
-        """The rise in log-likelihood if these bumps were all there is in a framed box."""
+    cdef double propose(
+        self, int image, const Box *box, const Bump *bumps, int count
+    ) noexcept nogil:
+        """The rise in log-likelihood if these bumps were all there is in a clipped box."""
         self.pending[image] = box[0]
         draw_trial(&self.lattice, &self.images[image], box, bumps, count)
         return 0.5 * inner_product(&self.lattice, &self.images[image], box)
 
-    cdef void keep(self, int image) noexcept nogil:
+    cdef void accept(self, int image) noexcept nogil:
         """Make the image's latest trial its surface."""
         keep_trial(&self.lattice, &self.images[image], &self.pending[image])
 
-    cdef void _put_residual(self, int index, float *target) noexcept nogil:
+    cdef void _write_residual(self, int index, float *target) noexcept nogil:
         cdef Image image = self.images[index]
         cdef Py_ssize_t at
         for at in range(self.lattice.right - self.lattice.left):
@@ -131,18 +136,18 @@ cdef class Canvas:
         """The derivative of the log-likelihood by the image's background level."""
         cdef Py_ssize_t size = self.lattice.right - self.lattice.left
         memcpy(self.lattice.left, self.images[image].weight, size * sizeof(float))
-        self._put_residual(image, self.lattice.right)
+        self._write_residual(image, self.lattice.right)
         return inner_product(&self.lattice, &self.images[image], &self.whole)
 
     cdef double energy(self, int image) noexcept nogil:
-        self._put_residual(image, self.lattice.left)
-        self._put_residual(image, self.lattice.right)
+        self._write_residual(image, self.lattice.left)
+        self._write_residual(image, self.lattice.right)
         return 0.5 * inner_product(&self.lattice, &self.images[image], &self.whole)
 
     cdef void _read_bump(self, const double *row, Bump *bump) noexcept nogil:
-        cdef Outline outline
-        self.outline(row + 4, &outline)
-        self.place(row, &outline, bump)
+        cdef Ellipsoid ellipsoid
+        self.ellipsoid(row + 4, &ellipsoid)
+        self.make_bump(row, &ellipsoid, bump)
 
     @property
     def surfaces(self):
@@ -170,7 +175,7 @@ cdef class Canvas:
             self.background_score(image) / self.background_precision[image]
         )
 
-    def paint(self, int image, const double[:, ::1] bumps):
+    def set_bumps(self, int image, const double[:, ::1] bumps):
         """Make the image's surface that of these bumps."""
         cdef Bump *placed = _allocate(len(bumps))
         cdef Box box = self.whole
@@ -178,27 +183,27 @@ cdef class Canvas:
         with nogil:
             for index in range(bumps.shape[0]):
                 self._read_bump(&bumps[index, 0], &placed[index])
-            self.frame(&box)
-            self.gain(image, &box, placed, bumps.shape[0])
-            self.keep(image)
+            self.clip_box(&box)
+            self.propose(image, &box, placed, bumps.shape[0])
+            self.accept(image)
         free(placed)
 
-    def gains(self, int image, const double[:, ::1] painted, const double[:, ::1] candidates):
-        """The rise in log-likelihood from adding each candidate to the bumps just painted."""
-        cdef double[::1] gains = np.empty(len(candidates))
-        cdef Bump *placed = _allocate(len(painted))
-        cdef int index, count = len(painted)
+    def log_ratios(self, int image, const double[:, ::1] current, const double[:, ::1] candidates):
+        """The rise in log-likelihood from adding each candidate to those of `set_bumps`."""
+        cdef double[::1] ratios = np.empty(len(candidates))
+        cdef Bump *placed = _allocate(len(current))
+        cdef int index, count = len(current)
         cdef Box box
         with nogil:
             for index in range(count):
-                self._read_bump(&painted[index, 0], &placed[index])
+                self._read_bump(&current[index, 0], &placed[index])
             for index in range(candidates.shape[0]):
                 self._read_bump(&candidates[index, 0], &placed[count])
                 box = placed[count].box
-                self.frame(&box)
-                gains[index] = self.gain(image, &box, placed, count + 1)
+                self.clip_box(&box)
+                ratios[index] = self.propose(image, &box, placed, count + 1)
         free(placed)
-        return np.asarray(gains)
+        return np.asarray(ratios)
 
 
 cdef Bump *_allocate(int count) except NULL:

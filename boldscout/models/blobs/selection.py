@@ -1,0 +1,51 @@
+"""Which blobs are reported, and whether the chains agree on them."""
+
+import numpy as np
+
+from boldscout.arrays import Booleans, Floats, Integers
+from boldscout.models.blobs.draws import Draws
+from boldscout.models.blobs.precision import smooth
+from boldscout.models.blobs.relabelling import match_draws
+from boldscout.models.diagnostics import effective_sample_size, r_hat
+
+#: The default posterior probability from which a blob is reported.
+MIN_EXISTENCE = 0.9
+#: In lattice steps: the SD of the kernel over which the images' sign at a blob is taken.
+_SIGN_SMOOTHING = 0.7
+
+
+def credible_blobs(draws: Draws, n_chains: int, min_existence: float) -> Integers:
+    """`match_draws` for the blobs whose posterior probability is high enough in the median chain.
+
+    The median keeps a blob that a minority of the chains lack, so that it shows as disputed.
+    """
+    matches = match_draws(draws)
+    existence = (matches >= 0).reshape(n_chains, len(draws) // n_chains, -1).mean(axis=1)
+    return matches[:, np.median(existence, axis=0) >= min_existence]
+
+
+def has_sign_of_images(
+    draws: Draws, matches: Integers, values: Floats, spacing: Floats
+) -> Booleans:
+    """False for a blob that only carves a dip into a region of the other sign."""
+    above = values - draws.backgrounds.mean(axis=0).reshape(-1, 1, 1, 1)
+    local = smooth(above, np.full(3, _SIGN_SMOOTHING))
+    agrees = np.zeros(matches.shape[1], dtype=bool)
+    for blob, rows in enumerate(column[column >= 0] for column in matches.T):
+        height, *centre = np.median(draws.means[rows], axis=0)
+        voxel = np.round(centre / spacing).astype(int)
+        agrees[blob] = height * draws.present[rows].mean(axis=0) @ local[:, *voxel] > 0
+    return agrees
+
+
+def convergence(draws: Draws, matches: Integers, n_chains: int) -> tuple[Floats, Floats]:
+    """(blobs,) each: the worst R-hat and effective sample size of height and coordinates.
+
+    A draw without the blob counts as one of height zero at its usual place.
+    """
+    values = np.where((matches >= 0)[..., np.newaxis], draws.means[matches], np.nan)
+    if not values.size:
+        return np.zeros(0), np.zeros(0)
+    usual = np.nanmedian(values, axis=0) * [0, 1, 1, 1]
+    values = np.where(np.isnan(values), usual, values).reshape(n_chains, -1, *usual.shape)
+    return np.fmax.reduce(r_hat(values), axis=1), np.fmin.reduce(effective_sample_size(values), 1)
