@@ -1,6 +1,6 @@
 """Figures of activation blobs. Tables have the columns of the blobs' published tables."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Self
@@ -24,6 +24,7 @@ from boldscout.plotting.style import INK, new_figure, plain
 
 MOST_DRAWN = 30
 _VIEWS = ((1, 2), (0, 2), (0, 1))
+_MAP_COLUMNS = 5
 _MARKERS = "osD^vP"
 _HALO = [withStroke(linewidth=2.6, foreground="white")]
 
@@ -100,6 +101,38 @@ def card_figure(blob: pd.Series, maps: pd.DataFrame, backdrop: Backdrop) -> Figu
     return figure
 
 
+def maps_figure(
+    blobs: pd.DataFrame, maps: pd.DataFrame, names: Sequence[str], backdrop: Backdrop
+) -> Figure:
+    """A panel for each named map, with the blobs as it has them (Kim et al. 2010, Fig. 3)."""
+    view, n_columns = backdrop.views[-1], min(len(names), _MAP_COLUMNS)
+    n_rows = -(-len(names) // n_columns)
+    figure, panels = new_figure(1.7 * n_columns, 1.9 * n_rows, n_rows, n_columns, squeeze=False)
+    shown = maps[maps["index"].isin(blobs["index"]) & (maps["presence"] >= PRESENT)]
+    # The first release gave no widths for single maps.
+    shown = shown.join(blobs.set_index("index").filter(like="fwhm"), on="index", rsuffix="_mean")
+    highest = shown["height"].abs().max()
+    for panel in panels.flat:
+        panel.set_axis_off()
+    for panel, name in zip(panels.flat, names, strict=False):
+        backdrop.draw(panel, view)
+        panel.set_title(plain(name, longest=24), size=7, color=INK)
+        for _, blob in shown[shown["map"] == name].iterrows():
+            _draw_outline(panel, view, blob, 0.6 + 1.6 * abs(blob["height"]) / highest)
+    return figure
+
+
+def count_figure(counts: Floats) -> Figure:
+    """The posterior of the number of blobs, from (chains, draws) (Kim et al. 2010, Fig. 4)."""
+    figure, panel = new_figure(5, 2)
+    edges = np.arange(counts.min() - 1, counts.max() + 3) - 0.5
+    shades = [color(chain + 1) for chain in range(len(counts))]
+    panel.hist(counts.T, edges, density=True, color=shades)
+    panel.set(xlabel="number of blobs", ylabel="posterior probability")
+    panel.locator_params(axis="x", integer=True)
+    return figure
+
+
 def variance_figure(blobs: pd.DataFrame, names: Mapping[str, str]) -> Figure:
     """`names` says what "between" and "within" stand for."""
     figure, panels = new_figure(8, 1.3 + 0.24 * len(blobs), 1, 3, sharey=True)
@@ -130,14 +163,21 @@ def traces_figure(traces: Mapping[str, Floats]) -> Figure:
     return figure
 
 
-def _draw_blob(panel: Axes, view: tuple[int, int], blob: pd.Series, maps: pd.DataFrame) -> None:
-    """Its outline at half height, its scatter, and a mark at its centre in each map that has it."""
-    axes, shade = ["xyz"[axis] for axis in view], color(blob["index"])
+def _draw_outline(panel: Axes, view: tuple[int, int], blob: pd.Series, thickness: float) -> None:
+    """At half its height, and dashed if it is negative."""
+    axes = ["xyz"[axis] for axis in view]
     widths = [blob[f"fwhm_{axis}"] for axis in axes]
     line = "-" if blob["height"] > 0 else (0, (2, 1.5))
-    outline = Ellipse(tuple(blob[axes]), *widths, fill=False, color=shade, ls=line, lw=1.3)
-    outline.set_path_effects(_HALO)  # type: ignore[arg-type]
+    outline = Ellipse(tuple(blob[axes]), *widths, fill=False, color=color(blob["index"]), ls=line)
+    halo = withStroke(linewidth=thickness + 1.3, foreground="white")
+    outline.set(linewidth=thickness, path_effects=[halo])
     panel.add_patch(outline)
+
+
+def _draw_blob(panel: Axes, view: tuple[int, int], blob: pd.Series, maps: pd.DataFrame) -> None:
+    """Its outline, its scatter, and a mark at its centre in each map that has it."""
+    axes, shade = ["xyz"[axis] for axis in view], color(blob["index"])
+    _draw_outline(panel, view, blob, thickness=1.3)
     scatter = 4 * np.sqrt(sum(np.nan_to_num(blob[f"position_variance_{at}"]) for at in LEVELS))
     panel.add_patch(Ellipse(tuple(blob[axes]), scatter, scatter, color=shade, alpha=0.35, lw=0))
     own = maps[maps["index"] == blob["index"]]

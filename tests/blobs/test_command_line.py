@@ -46,6 +46,7 @@ def read(out, ending, task="x"):
     return pd.read_csv(out / "group" / f"task-{task}_desc-blobs_{ending}.tsv", sep="\t")
 
 
+@pytest.mark.slow
 def test_effect_maps_in_groups_and_on_different_grids(tmp_path, run_app, assert_valid_bids):
     truth, out = planted(6), tmp_path / "out"
     volumes = truth.images + truth.signal.clip(min=0) * np.reshape([0, 0, 0, 1, 1, 1], (6, 1, 1, 1))
@@ -78,9 +79,13 @@ def test_effect_maps_in_groups_and_on_different_grids(tmp_path, run_app, assert_
     assert boldscout.load(out / "group" / "task-x_desc-blobs_model.npz").n_blobs_ == 2
     page = (out / "group.html").read_text()
     assert "Differences between groups" in page and "Held-out maps" in page
+    assert "The blobs of each map" in page and "How many blobs there are" in page
+    assert "departs from that of Kim" in page
+    assert summary["converged"].equals(summary["r_hat"] <= 1.1)
     assert_valid_bids(out)
 
 
+@pytest.mark.slow
 def test_sessions_are_groups_and_a_contrast_may_have_no_blob(tmp_path, run_app):
     volumes = {"c": iter(planted(4).images), "null": iter(simulate_noise(4, GRID))}
     maps = {
@@ -94,6 +99,31 @@ def test_sessions_are_groups_and_a_contrast_may_have_no_blob(tmp_path, run_app):
     assert [boldscout.load(out / "group" / fit["Model"]).n_blobs_ for fit in fits] == [0, 2]
 
 
+@pytest.mark.slow
+def test_as_published(tmp_path, run_app):
+    truth = simulate_blobs(presence=np.ones((4, 3)), height=3, noise_variance=0.1)
+    maps = {(at, None, "c"): image[..., np.newaxis] for at, image in enumerate(truth.images)}
+    study, out = write_maps(tmp_path / "maps", maps, dict(enumerate("aabb"))), tmp_path / "out"
+    run_app(study, out, *FLAGS, "--as-published", "--group-column", "site")
+    summary = read(out, "summary").sort_values(["x", "y"], key=lambda mm: mm.round(-1))
+    places = apply_affine(AFFINE, np.c_[truth.centers.mean(axis=0), np.zeros(3)])
+    assert np.abs(summary[[*"xyz"]].to_numpy()[:, np.newaxis] - places).sum(2).min(0).max() < 6
+    assert read(out, "groups")["position_variance_within_y"].gt(0).any()
+    assert read(out, "maps").groupby("index")["fwhm_x"].std().gt(0).any()
+    page = (out / "group.html").read_text()
+    assert "model, priors and sampler of Kim" in page and "departs" not in page
+
+
+@pytest.mark.slow
+def test_warns_of_a_cluster_without_a_blob(tmp_path, run_app):
+    """The plateau is far too faint for a blob, but hardly varies between people."""
+    volumes = simulate_noise(8, GRID)
+    volumes[:, 6:8, 6:8, 4:6] = 0.1 + 0.001 * volumes[:, 6:8, 6:8, 4:6]
+    maps = {(at, None, "c"): volume for at, volume in enumerate(volumes)}
+    said = run_app(write_maps(tmp_path / "maps", maps), tmp_path / "out", *FLAGS, "--fixed-blobs")
+    assert "no blob near them: 8 voxels" in " ".join(said.output.split())
+
+
 def test_noise_gives_empty_results(tmp_path, run_app):
     study = write_maps(tmp_path / "maps", {(1, None, "c"): simulate_noise(1, GRID)[0]})
     run_app(study, tmp_path / "out", *FLAGS)
@@ -101,9 +131,12 @@ def test_noise_gives_empty_results(tmp_path, run_app):
     assert "No blob stands out" in (tmp_path / "out" / "group.html").read_text()
 
 
+@pytest.mark.slow
 def test_runs_in_no_common_space_without_a_contrast(small_study, tmp_path, run_app):
     said = " ".join(run_app(small_study, tmp_path / "out", *FLAGS).output.split())
     assert "mean of all conditions" in said and "fitted one by one" in said
+    decisions = (tmp_path / "out" / "logs" / "decisions.json").read_text()
+    assert "the GLM's standard errors and residuals" in decisions
     assert set(read(tmp_path / "out", "summary", "images")["participant_id"]) == {
         "sub-01",
         "sub-02",
@@ -138,6 +171,7 @@ def test_refuses_surfaces(tmp_path, run_app):
     )
 
 
+@pytest.mark.slow
 def test_blobs_of_half_the_subjects_mark_effects_in_the_rest(real_data, tmp_path, run_app):
     study, out = real_data / "wager2008", tmp_path / "out"
     paths = sorted(study.glob("sub-*/func/*.nii.gz"))

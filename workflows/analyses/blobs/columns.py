@@ -1,6 +1,7 @@
 """What the columns of the blobs' tables mean."""
 
 from boldscout.models.blobs.posterior import LEVELS
+from boldscout.models.diagnostics import R_HAT_LIMIT
 
 _SCOPE = {"between": "between groups", "within": "between the maps of a group (or of the study)"}
 _ESTIMATES = {
@@ -26,6 +27,12 @@ COLUMNS = {
         f"fwhm_{axis}": f"The blob's full width at half maximum along {axis}, in mm."
         for axis in "xyz"
     },
+    **{
+        f"position_variance_{at}_{axis}": f"The variance of {axis} {_SCOPE[at]}, in mm²."
+        for at in LEVELS
+        for axis in "xyz"
+    },
+    "converged": f"Whether the chains agree on the blob: R-hat is at most {R_HAT_LIMIT}.",
     "contrast": "The contrast whose maps were fitted.",
     "existence": "The posterior probability that the blob exists.",
     "group_occurrence": "The share of groups in which at least one map probably has the blob.",

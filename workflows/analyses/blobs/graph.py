@@ -9,20 +9,22 @@ from boldscout.errors import warn
 from boldscout.evaluation.blob_images import PARTICIPANT
 from boldscout.glm.contrasts import task_contrasts
 from boldscout.inputs.study import Participant, Task
+from boldscout.models.blobs.selection import MIN_EXISTENCE
 from boldscout.workflows.analyses.blobs import steps
 from boldscout.workflows.analyses.blobs.inputs import MOST_IMAGES, Person
+from boldscout.workflows.analyses.blobs.methods import PAPER, methods_text
 from boldscout.workflows.analyses.blobs.spec import BlobsSettings
 from boldscout.workflows.engine.graph import Graph
 from boldscout.workflows.engine.interface import Output
 
-_DEFAULT_SWEEPS, _DEFAULT_CHAINS = 2000, 4
+#: The sweeps and the chains of the default model, and those of the paper.
+_DEFAULT_SAMPLING, _PAPER_SAMPLING = (2000, 4), (4000, 1)
+#: With more voxels than this in all maps, the paper's sampler takes many minutes.
+_SLOW_AS_PUBLISHED = 200_000
 #: Each fold of a comparison gets one chain this long: a mean needs fewer draws than an interval.
 _FOLD_SWEEPS = 600
-_BYTES_PER_VOXEL = 80
-_PAPER = (
-    "Kim S, Smyth P, Stern H (2010). A Bayesian mixture approach to modeling spatial activation "
-    "patterns in multi-site fMRI data. IEEE Transactions on Medical Imaging."
-)
+#: For each voxel of each map: in all, and for each chain that is running.
+_BYTES_PER_VOXEL, _BYTES_PER_THREAD = 80, 40
 
 
 def init_group_wf(task: Task, settings: BlobsSettings) -> Graph:
@@ -36,13 +38,12 @@ def init_group_wf(task: Task, settings: BlobsSettings) -> Graph:
     if not _in_one_space(task, people):
         cohorts = {person.files.subject: [Person(person.files)] for person in people}
         column = None
-    n_chains, sweeps = settings.n_chains or _DEFAULT_CHAINS, settings.n_iter or _DEFAULT_SWEEPS
-    parameters = _parameters(sweeps, settings)
+    parameters = _parameters(settings)
     maps: list[Output] = []
     models, comparisons, owners = [], [], []
     for contrast in task_contrasts(task, settings.contrast):
         for subject, cohort in cohorts.items():
-            at, memory = len(maps), _memory(task, cohort)
+            at, memory = len(maps), _memory(task, cohort, threads)
             arguments: dict[str, Any] = {
                 "people": cohort,
                 "contrast": contrast.expression,
@@ -50,24 +51,22 @@ def init_group_wf(task: Task, settings: BlobsSettings) -> Graph:
             }
             collected = graph.step(f"maps{at}", steps.collect, mem_gb=memory, **arguments)
             maps.append(collected.output("maps"))
-            fit: dict[str, Any] = {"maps": maps[at], "parameters": parameters, "mem_gb": memory}
-            chains = [
-                graph.step(f"chain{at}_{index}", steps.sample, index=index, **fit).output("chain")
-                for index in range(n_chains)
-            ]
-            fit |= {"parameters": parameters | {"n_chains": n_chains}, "threads": threads}
-            summary = graph.step(f"model{at}", steps.summarise, chains=chains, **fit)
-            models.append(summary.output("model"))
+            shared: dict[str, Any] = {"maps": maps[at], "mem_gb": memory, "threads": threads}
+            fit = graph.step(
+                f"fit{at}", steps.fit, parameters=parameters, subject=subject, **shared
+            )
+            models.append(fit.output("model"))
             if settings.compare_blob_models:
-                brief = _parameters(min(sweeps, _FOLD_SWEEPS), settings)
-                fit |= {"parameters": brief, "mem_gb": threads * memory}
-                comparison = graph.step(f"comparison{at}", steps.compare, **fit)
+                brief = parameters | _sweeps(min(parameters["n_iter"], _FOLD_SWEEPS), n_chains=1)
+                comparison = graph.step(
+                    f"comparison{at}", steps.compare, parameters=brief, **shared
+                )
                 comparisons.append(comparison.output("scores"))
             owners.append((contrast.name, subject))
     results = graph.step(
         "results",
         steps.write_results,
-        mem_gb=_memory(task, people),
+        mem_gb=_memory(task, people, threads=1),
         maps=maps,
         models=models,
         comparisons=comparisons,
@@ -77,7 +76,10 @@ def init_group_wf(task: Task, settings: BlobsSettings) -> Graph:
         conditions=task.conditions,
     )
     graph.publish(results)
-    graph.describe(_methods(n_chains, sweeps, None in cohorts, settings), _PAPER)
+    graph.decide("model", "published" if settings.as_published else "default", **parameters)
+    graph.describe(methods_text(parameters, None in cohorts, settings.compare_blob_models), PAPER)
+    if settings.as_published:
+        _warn_if_slow(task, list(cohorts.values()))
     return graph
 
 
@@ -96,32 +98,44 @@ def _in_one_space(task: Task, people: Sequence[Person]) -> bool:
     return False
 
 
-def _parameters(sweeps: int, settings: BlobsSettings) -> dict[str, Any]:
-    """One chain's, so that asking for more chains leaves the others cached."""
-    seed = settings.random_seed
-    return {"n_iter": sweeps, "burn_in": sweeps // 4, "n_chains": 1, "random_state": seed}
+def _parameters(settings: BlobsSettings) -> dict[str, Any]:
+    sweeps, n_chains = _PAPER_SAMPLING if settings.as_published else _DEFAULT_SAMPLING
+    return _sweeps(settings.n_iter or sweeps, settings.n_chains or n_chains) | {
+        "random_effects": not settings.fixed_blobs,
+        "min_existence": MIN_EXISTENCE,
+        "published": settings.as_published,
+        "random_state": settings.random_seed,
+    }
 
 
-def _memory(task: Task, cohort: Sequence[Person]) -> float:
+def _sweeps(n_iter: int, n_chains: int) -> dict[str, Any]:
+    return {"n_iter": n_iter, "burn_in": n_iter // 4, "n_chains": n_chains}
+
+
+def _count_images(task: Task, cohort: Sequence[Person]) -> int:
+    """At most this many maps are in the cohort's fit."""
     subjects = {person.files.subject for person in cohort}
     n_images = sum(
         max(len(one.runs), len(one.effect_maps) // len(one.conditions))
         for one in task.participants
         if one.subject in subjects
     )
-    n_images = min(n_images, max(MOST_IMAGES, len(cohort)))
+    return min(n_images, max(MOST_IMAGES, len(cohort)))
+
+
+def _memory(task: Task, cohort: Sequence[Person], threads: int) -> float:
     n_voxels = read_geometry(cohort[0].files, whole_brain=True).mask.size
-    return 0.4 + 1e-9 * _BYTES_PER_VOXEL * n_images * n_voxels
+    per_voxel = _BYTES_PER_VOXEL + _BYTES_PER_THREAD * min(threads, _DEFAULT_SAMPLING[1])
+    return 0.4 + 1e-9 * per_voxel * _count_images(task, cohort) * n_voxels
 
 
-def _methods(n_chains: int, sweeps: int, together: bool, settings: BlobsSettings) -> str:
-    text = f"""Contrast maps were modelled as Gaussian bumps of either sign on a constant
-        background, shared between {"maps" if together else "each participant's own maps"} through
-        a hierarchical Dirichlet process with random effects on height and position (after Kim et
-        al., 2010), under spatially correlated noise. The posterior was sampled by {n_chains}
-        reversible-jump Markov chains of {sweeps:,} sweeps, of which the first quarter were
-        discarded. Blobs with a posterior probability of at least one half are reported."""
-    if settings.compare_blob_models:
-        text += """ The models with and without random effects were compared by the predictive
-            probability of held-out maps."""
-    return text
+def _warn_if_slow(task: Task, cohorts: Sequence[Sequence[Person]]) -> None:
+    n_voxels = sum(
+        _count_images(task, cohort) * read_geometry(cohort[0].files, whole_brain=True).n_voxels
+        for cohort in cohorts
+    )
+    if n_voxels > _SLOW_AS_PUBLISHED:
+        warn(
+            f"The published blob model labels each of {n_voxels:,} voxels in every sweep, which is "
+            "slow. The paper fitted slices of small regions: give one with --mask."
+        )

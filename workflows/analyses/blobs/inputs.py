@@ -2,15 +2,30 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
 from boldscout.arrays import Floats
-from boldscout.derivatives.effects import EffectFiles, Level, read_contrast, read_geometry
+from boldscout.derivatives.effects import (
+    ContrastMap,
+    EffectFiles,
+    Level,
+    read_contrast,
+    read_geometry,
+    read_null_maps,
+)
 from boldscout.errors import Problem, warn
-from boldscout.evaluation.blob_images import PARTICIPANT, SESSION, BlobImages, onto_grid
+from boldscout.evaluation.blob_images import (
+    PARTICIPANT,
+    SESSION,
+    BlobImages,
+    onto_grid,
+    with_standard_error,
+)
 from boldscout.geometry import Geometry
+from boldscout.glm.null_maps import N_NULL_MAPS
 from boldscout.models.blobs.images import FEWEST_VOXELS, is_blank, spatial_axes
 
 #: With more runs than this among several people, each person gives one map.
@@ -28,6 +43,14 @@ class _Image:
     person: Person
     entities: dict[str, str]
     effect: Floats
+    error: Floats | None
+    dof: float | None
+
+    @classmethod
+    def of(cls, person: Person, found: ContrastMap) -> Self:
+        if found.t is None:
+            return cls(person, found.entities, found.effect, None, None)
+        return cls(person, found.entities, *with_standard_error(found.effect, found.t), found.dof)
 
     @property
     def name(self) -> str:
@@ -68,7 +91,7 @@ def gather(people: Sequence[Person], contrast: str, column: str | None) -> BlobI
             warn(f"--group-column {column} gives no two groups with more than a single map in one.")
         grouping = None
     assert grid.affine is not None
-    return BlobImages(
+    gathered = BlobImages(
         contrast,
         np.array(list(volumes.values())),
         grid.affine,
@@ -78,6 +101,26 @@ def gather(people: Sequence[Person], contrast: str, column: str | None) -> BlobI
         grouping,
         groups if grouping else None,
     )
+    errors = [
+        onto_grid(image.error, geometries[image.person], grid).astype(np.float32)
+        for image in volumes
+        if image.error is not None
+    ]
+    if len(errors) < len(volumes):
+        return gathered
+    dof, null_maps = sum(image.dof or 0 for image in volumes), _null_maps(geometries, grid)
+    return replace(gathered, errors=np.array(errors), dof=dof, null_maps=null_maps)
+
+
+def _null_maps(geometries: dict[Person, Geometry], grid: Geometry) -> Floats | None:
+    """About as many as one person has, shared out among the first people who have any."""
+    people = [person for person in geometries if person.files.null_maps][:N_NULL_MAPS]
+    maps = [
+        onto_grid(values, geometries[person], grid)
+        for person in people
+        for values in read_null_maps(person.files)[:: len(people)]
+    ]
+    return np.array(maps, dtype=np.float32) if maps else None
 
 
 def _choose_levels(
@@ -91,7 +134,7 @@ def _choose_levels(
 
     def read(level: Level) -> list[_Image]:
         return [
-            _Image(person, found.entities, found.effect)
+            _Image.of(person, found)
             for person in people
             for found in read_contrast(person.files, contrast, level)
         ]

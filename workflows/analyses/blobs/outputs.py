@@ -108,6 +108,9 @@ class BlobWriter:
             "Maps": fit.images.names,
             "MapLevel": fit.images.level,
             "GroupedBy": fit.images.grouping,
+            "Published": fit.model.published,
+            "RandomEffects": fit.model.random_effects,
+            "Sweeps": fit.model.n_iter_,
             "Affine": fit.images.affine,
         }
 

@@ -1,11 +1,12 @@
 """The report on activation blobs."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
+from boldscout.arrays import Floats
 from boldscout.derivatives.names import find_image, group_file, sidecar_of, subject_file
 from boldscout.derivatives.saved_models import load
 from boldscout.derivatives.tables import read_json, read_table
@@ -30,6 +31,7 @@ from boldscout.workflows.analyses.blobs import outputs
 
 _MOST_CARDS = 12
 _MOST_FITS = 4
+_MOST_MAPS = 20
 _TEXT = ("name", "contrast", "group", "first", "second")
 _SCATTER = (
     "An outline is a blob at half its height, dashed if it is negative. The disc reaches two "
@@ -47,6 +49,7 @@ def build(root: Path, task: Task) -> Section:
     blobs, fits = read_table(path, _TEXT), read_json(sidecar_of(path))["Fits"]
     maps = read_table(group_file(root, task.name, outputs.MAPS), _TEXT)
     blobs = blob_tables.with_counts(blobs, maps)
+    blobs = blobs.sort_values("converged", ascending=False, kind="stable")
     blocks: list[Block] = []
     if len(blobs):
         blocks.append(_findings(root, task, fits, blobs, maps))
@@ -54,12 +57,7 @@ def build(root: Path, task: Task) -> Section:
         own = blobs[blobs["index"].isin(fit["Indices"])].head(figures.MOST_DRAWN)
         blocks += [Heading(_title(fit)), Paragraph(_describe(fit))]
         blocks += _figures(number, fit, own, maps, _backdrop(task, fit))
-        traces = figures.traces_figure(load(path.with_name(fit["Model"])).traces_)
-        how_to_read = (
-            "Each line is a chain after its burn-in; they should wander over the same range. The "
-            "count includes fleeting blobs, which are not reported."
-        )
-        blocks.append(Figure(f"traces{number}", "Convergence", traces, how_to_read))
+        blocks += _sampling(number, load(path.with_name(fit["Model"])).traces_)
     if len(fits) > _MOST_FITS:
         blocks.append(Paragraph(f"The tables in group/ have {len(fits) - _MOST_FITS} more fits."))
     summary = list(_sentences(blobs))
@@ -92,25 +90,37 @@ def _describe(fit: dict[str, Any]) -> str:
         f"{levels['between']} and {levels['within']}" if fit["GroupedBy"] else levels["within"]
     )
     alone = " Coordinates are in this participant's own space." if fit["Participant"] else ""
-    return f"{len(fit['Maps'])} maps were fitted. Height and position vary {varying}.{alone}"
+    varies = f" Height and position vary {varying}." if fit.get("RandomEffects", True) else ""
+    return f"{len(fit['Maps'])} maps were fitted.{varies}{alone}"
 
 
 def _sentences(blobs: pd.DataFrame) -> Iterator[str]:
     if blobs.empty:
         yield "No blob stands out from the noise."
         return
-    recurring = blobs[blobs["n_having"] > 1]
-    yield (
-        f"Blobs found: {len(blobs)}, of which {(blobs['height'] < 0).sum()} negative. "
-        f"In more than one map: {len(recurring)}."
-    )
-    if unsettled := int((blobs["r_hat"] > R_HAT_LIMIT).sum()):
+    agreed, disputed = blobs[blobs["converged"]], blobs[~blobs["converged"]]
+    if len(agreed):
         yield (
-            f"The chains disagree on {unsettled} of them (R-hat above {R_HAT_LIMIT}, up to "
-            f"{blobs['r_hat'].max():.2f}), whose intervals are rough. A higher --n-iter may help."
+            f"Blobs found: {len(agreed)}, of which {(agreed['height'] < 0).sum()} negative. "
+            f"In more than one map: {(agreed['n_having'] > 1).sum()}. "
+            f"The chains agree on them: R-hat is up to {agreed['r_hat'].max():.2f}."
         )
-    elif blobs["r_hat"].notna().all():
-        yield f"The chains agree: R-hat is up to {blobs['r_hat'].max():.2f}."
+    if len(disputed):
+        yield (
+            f"Not counted, because the chains do not agree on them (R-hat above {R_HAT_LIMIT}): "
+            f"{len(disputed)}. They are marked as disputed. A higher --n-iter may settle them."
+        )
+
+
+def _sampling(number: int, traces: Mapping[str, Floats]) -> Iterator[Figure]:
+    how_to_read = (
+        "The share of each chain's draws that have so many blobs. It counts improbable blobs too, "
+        "which are not reported."
+    )
+    counts = figures.count_figure(traces["n_blobs"])
+    yield Figure(f"count{number}", "How many blobs there are", counts, how_to_read)
+    how_to_read = "Each line is a chain after its burn-in; they should wander over the same range."
+    yield Figure(f"traces{number}", "Convergence", figures.traces_figure(traces), how_to_read)
 
 
 def _backdrop(task: Task, fit: dict[str, Any]) -> Backdrop:
@@ -128,7 +138,8 @@ def _findings(
         own = blobs[blobs["index"].isin(fit["Indices"])].head(max(1, _MOST_CARDS // len(fits)))
         for _, blob in own.iterrows():
             figure = figures.card_figure(blob, maps, backdrop)
-            cards.append(Card(blob["index"], blob["name"], _facts(blob, len(fits) > 1), figure))
+            name = blob["name"] + ("" if blob["converged"] else " (disputed)")
+            cards.append(Card(blob["index"], name, _facts(blob, len(fits) > 1), figure))
     first = task.participants[0]
     stems = [("group", group_file(root, task.name, outputs.LABELS, first.space), first)]
     stems += [
@@ -140,8 +151,8 @@ def _findings(
         if (path := find_image(stem))
     ]
     how_to_read = (
-        f"The {len(cards)} most frequent of {len(blobs)} blobs, with 95% intervals; the summary "
-        f"table in group/ has them all. {_SCATTER}"
+        f"The {len(cards)} most frequent of {len(blobs)} blobs, disputed ones last, with 95% "
+        f"intervals; the summary table in group/ has them all. {_SCATTER}"
     )
     return Findings(cards, labels, how_to_read)
 
@@ -175,7 +186,15 @@ def _figures(
     overview = figures.overview_figure(shown, maps, backdrop)
     how_to_read = f"{which}, seen through the brain. {_SCATTER}"
     yield Figure(f"scatter{number}", "Where blobs sit, and how they move", overview, how_to_read)
-    if len(recurring):
+    if len(fit["Maps"]) > 1:
+        names = fit["Maps"][:_MOST_MAPS]
+        how_to_read = (
+            f"The blobs that each of {len(names)} of the {len(fit['Maps'])} maps probably has, at "
+            "half their height there. A higher blob has a thicker line; a negative one is dashed."
+        )
+        each = figures.maps_figure(blobs, maps, names, backdrop)
+        yield Figure(f"maps{number}", "The blobs of each map", each, how_to_read)
+    if recurring["height_variance_within"].notna().any():
         how_to_read = (
             "Estimates with 95% intervals. Deviations are the roots of the variance components; "
             "that of position is along one axis. With few groups or faint blobs, they lean on the "

@@ -12,15 +12,17 @@ from boldscout.derivatives.saved_models import load
 from boldscout.derivatives.tables import read_table, write_table
 from boldscout.errors import Problem, warn
 from boldscout.evaluation.blob_images import BlobImages
+from boldscout.evaluation.blob_maps import clusters_without_blob
 from boldscout.evaluation.blobs import FEWEST_IMAGES, compare_models
+from boldscout.evaluation.clusters import describe_clusters
 from boldscout.inputs.study import Participant
 from boldscout.models.blobs import ActivationBlobs
 from boldscout.workflows.analyses.blobs.columns import COLUMNS
 from boldscout.workflows.analyses.blobs.inputs import Person, gather
 from boldscout.workflows.analyses.blobs.outputs import BlobFit, BlobWriter
-from boldscout.workflows.engine.step_folder import writes
+from boldscout.workflows.engine.step_folder import describe_outcome, record_decision, writes
 
-_IMAGES, _CHAIN, _MODEL, _SCORES = "images.npz", "chain.npz", "model.npz", "scores.tsv"
+_IMAGES, _MODEL, _SCORES = "images.npz", "model.npz", "scores.tsv"
 
 
 @writes(maps=_IMAGES)
@@ -28,21 +30,26 @@ def collect(out: Path, *, people: Sequence[Person], contrast: str, column: str |
     write_scratch(out / _IMAGES, gather(people, contrast, column))
 
 
-@writes(chain=_CHAIN)
-def sample(out: Path, *, maps: Path, parameters: Mapping[str, Any], index: int) -> None:
-    if images := read_archive(maps):
-        chain = _model(images, parameters).run_chain(images.values, images.groups, index)
-        write_scratch(out / _CHAIN, chain)
-
-
 @writes(model=_MODEL)
-def summarise(
-    out: Path, *, maps: Path, chains: Sequence[Path], parameters: Mapping[str, Any], n_jobs: int
+def fit(
+    out: Path, *, maps: Path, parameters: Mapping[str, Any], subject: str | None, n_jobs: int
 ) -> None:
-    if images := read_archive(maps):
-        results = [read_archive(path) for path in chains]
-        model = _model(images, parameters, n_jobs)
-        model.fit(images.values, images.groups, chains=results).save(out / _MODEL)
+    if not (images := read_archive(maps)):
+        return
+    model = _model(images, parameters, n_jobs).fit(images.values, images.groups, **_noise(images))
+    model.save(out / _MODEL)
+    name = f"{images.contrast!r}{f' in sub-{subject}' if subject else ''}"
+    _record(out, model, images, name)
+    if images.errors is None and len(images.names) == 1 and not model.published:
+        warn(
+            f"There is only one map of {name}, and no standard errors, so a vessel or an edge can "
+            "pass for a blob. Give time series, repeated maps, or a t map as the effect map."
+        )
+    if (missed := clusters_without_blob(model, images)) is not None and len(missed):
+        warn(
+            f"The plain t map of {name} has significant clusters with no blob near them: "
+            f"{describe_clusters(missed)}. Read the blobs beside that map."
+        )
 
 
 @writes(scores=_SCORES)
@@ -53,7 +60,8 @@ def compare(out: Path, *, maps: Path, parameters: Mapping[str, Any], n_jobs: int
             f"--compare-blob-models needs {FEWEST_IMAGES} maps in a fit, and skips one with fewer."
         )
         return
-    table = compare_models(_model(images, parameters, n_jobs), images.values, images.groups)
+    model = _model(images, parameters, n_jobs)
+    table = compare_models(model, images.values, images.groups, **_noise(images))
     table.insert(0, "map", [images.names[at] for at in table.pop("image")])
     write_table(out / _SCORES, table.assign(contrast=images.contrast), COLUMNS)
 
@@ -85,6 +93,32 @@ def write_results(
     writer.comparison([read_table(path, ("contrast",)) for path in comparisons if path.exists()])
 
 
-def _model(images: BlobImages, parameters: Mapping[str, Any], n_jobs: int = 1) -> ActivationBlobs:
+def _model(images: BlobImages, parameters: Mapping[str, Any], n_jobs: int) -> ActivationBlobs:
     edges = tuple(voxel_sizes(images.affine).tolist())
     return ActivationBlobs(**parameters, voxel_size=edges, n_jobs=n_jobs, verbose=False)
+
+
+def _noise(images: BlobImages) -> dict[str, Any]:
+    return {"standard_errors": images.errors, "null_maps": images.null_maps}
+
+
+def _record(out: Path, model: ActivationBlobs, images: BlobImages, name: str) -> None:
+    """What was in force in this fit, for the log of decisions and the methods text."""
+    agreed = int(model.converged_.sum())
+    figures = {"n_blobs": model.n_blobs_, "n_converged": agreed, "r_hat": model.r_hat_}
+    record_decision(out, "sweeps", model.n_iter_, fit=name, first_round=model.n_iter, **figures)
+    maps = {"n_maps": len(images.names), "grouped_by": images.grouping}
+    record_decision(out, "map_level", images.level, fit=name, **maps)
+    if model.published:
+        return
+    if images.errors is None:
+        source = "the variation between the maps" if images.names[1:] else "the map, robustly"
+    else:
+        source = "the GLM's standard errors" + " and residuals" * (images.null_maps is not None)
+        source += ", and the variation between the maps" * (len(images.names) > 1)
+    record_decision(out, "noise_source", source, fit=name, fwhm_in_voxels=model.noise_fwhm_)
+    describe_outcome(
+        out,
+        f"""For {name}, the noise was estimated from {source}; each chain ran {model.n_iter_:,}
+        sweeps, and the chains agreed on {agreed} of {model.n_blobs_} blobs.""",
+    )
