@@ -36,6 +36,7 @@ nav:
       - methods/groups.md
       - methods/sources.md
       - methods/blobs.md
+      - methods/blobs_published.md
   - Benchmarks:
       - benchmarks/published_accuracy.md
       - benchmarks/preprocess_accuracy.md

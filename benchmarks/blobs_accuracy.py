@@ -1,15 +1,23 @@
 """How well blobs are found: the paper's simulation, planted variances, pure noise and real maps."""
 
-import nibabel as nib
+from dataclasses import replace
+
 import numpy as np
+from nibabel.affines import apply_affine
 from scipy import ndimage, stats
 from sklearn.metrics import roc_auc_score
 
-from benchmarks.harness import real_data, table
+from benchmarks import blobs_data as data
+from benchmarks.harness import table
 from boldscout import ActivationBlobs
+from boldscout.evaluation.blob_maps import clusters_without_blob
+from boldscout.evaluation.clusters import missed_clusters
 from boldscout.simulate.blobs import PAPER_CENTERS, simulate_blobs, simulate_noise
 
 SWEEPS, BURN_IN = 600, 200
+BRIEF = {"n_iter": SWEEPS, "burn_in": BURN_IN, "max_iter": SWEEPS, "n_chains": 1}
+#: The published sampler leaves its start more slowly.
+PUBLISHED = {"published": True, "n_iter": 1000, "burn_in": 500, "max_iter": None}
 SHAPES = [(1.0, 3), (1.5, 3), (2.0, 3), (1.5, 2), (1.5, 4)]
 NOISE_VARIANCES = (0.2, 0.6, 1.0)
 PLANTED = {
@@ -21,8 +29,7 @@ PLANTED = {
 
 
 def fit(images, groups=None, **options):
-    model = ActivationBlobs(n_iter=SWEEPS, burn_in=BURN_IN, n_chains=1, verbose=False, **options)
-    return model.fit(images, groups)
+    return ActivationBlobs(**BRIEF | options, verbose=False).fit(images, groups)
 
 
 def detection(n_sets):
@@ -34,20 +41,22 @@ def detection(n_sets):
                 truth = simulate_blobs(
                     height=height, width=width, noise_variance=variance, random_state=seed
                 )
-                model = fit(truth.images)
+                models = fit(truth.images), fit(truth.images, **PUBLISHED)
                 smoothed = ndimage.gaussian_filter(
                     truth.images, (0, width / 2**0.5, width / 2**0.5)
                 )
-                maps = (model.activation_probability_, truth.images, smoothed)
+                maps = (
+                    *(model.activation_probability_ for model in models),
+                    truth.images,
+                    smoothed,
+                )
                 areas.append([roc_auc_score(truth.active.ravel(), one.ravel()) for one in maps])
-                counts.append(np.sum(model.occurrence_ > 0.2))
-            wins = sum(ours > plain for ours, plain, _ in areas)
+                counts.append([np.sum(model.occurrence_ > 0.2) for model in models])
             means = [f"{area:.3f}" for area in np.mean(areas, axis=0)]
-            rows.append(
-                [height, width, variance, *means, f"{wins}/{n_sets}", f"{np.mean(counts):.1f}"]
-            )
-    header = ["Height", "Width", "Noise variance", "Blobs", "Threshold", "Smoothed threshold"]
-    return table([*header, "Sets won over threshold", "Recurring blobs (truth 3)"], rows)
+            found = [f"{count:.1f}" for count in np.mean(counts, axis=0)]
+            rows.append([height, width, variance, *means, *found])
+    header = ["Height", "Width", "Noise variance", "Default", "Published", "Threshold"]
+    return table([*header, "Smoothed threshold", "Blobs, default", "Blobs, published"], rows)
 
 
 def prediction(n_sets):
@@ -98,28 +107,71 @@ def variance_components(n_sets):
 
 def pure_noise(n_sets):
     rows = []
-    cases = [((20, 25), fwhm, n_sets) for fwhm in (0, 2, 4, 6)]
-    for grid, fwhm, count in cases + [((24, 28, 20), fwhm, n_sets // 5) for fwhm in (0, 3, 5)]:
-        models = [fit(simulate_noise(10, grid, fwhm, seed)) for seed in range(count)]
-        having = np.concatenate([(model.presence_ >= 0.5).sum(axis=0) for model in models])
-        share = np.mean([np.mean(model.activation_probability_ > 0.5) for model in models])
-        size = "×".join(map(str, grid))
-        rows.append([size, fwhm, count, len(having), np.sum(having > 1), f"{share:.2%}"])
-    header = ["Grid", "FWHM (voxels)", "Sets", "Blobs", "Blobs in several images"]
-    return table([*header, "Voxels with probability over 0.5"], rows)
+    for grid, fwhms, count in (
+        ((20, 25), (0, 3, 6), n_sets),
+        ((24, 28, 20), (0, 3, 5), n_sets // 4),
+    ):
+        for fwhm in fwhms:
+            found = [
+                sum(fit(simulate_noise(n, grid, fwhm, seed)).n_blobs_ > 0 for seed in range(count))
+                for n in (1, 10)
+            ]
+            rows.append(["×".join(map(str, grid)), fwhm, *(f"{n}/{count}" for n in found)])
+    return table(["Grid", "FWHM (voxels)", "One image", "Ten images"], rows)
+
+
+def made_up_designs(n_designs):
+    counts = {
+        "Effects, standard errors and null maps": [],
+        "The t map alone": [],
+        "The effects alone": [],
+    }
+    for seed in range(n_designs):
+        images = data.made_up_contrast(seed)
+        alone = replace(images, errors=None, null_maps=None)
+        inputs = images, replace(alone, values=images.values / images.errors), alone
+        # The command line uses the first; the others are tried on fewer designs.
+        for found, given in zip(counts.values(), inputs[: 1 if seed % 5 else 3], strict=False):
+            found.append(data.fit_images(given, **BRIEF).n_blobs_)
+    rows = [[name, f"{np.count_nonzero(n)}/{len(n)}", sum(n)] for name, n in counts.items()]
+    return table(["Input", "Analyses with a blob", "Blobs in all"], rows)
+
+
+def real_clusters():
+    rows = []
+    for name, contrast in (("Faces", data.FACES), ("Scenes", data.SCENES)):
+        images = data.runs_of("studyforrest", contrast)
+        model = data.fit_images(images, n_iter=2000, burn_in=500)
+        clusters = missed_clusters(*images.t_map(), images.affine, np.zeros((0, 3)), np.zeros(0))
+        centres, missed = (
+            apply_affine(images.affine, model.centers_),
+            clusters_without_blob(model, images),
+        )
+        distances = [
+            np.linalg.norm(centres[model.heights_ * peak.t > 0] - peak[[*"xyz"]].to_numpy(), axis=1)
+            for _, peak in clusters.head(4 if contrast == data.SCENES else 2).iterrows()
+        ]
+        nearest = ", ".join(f"{np.min(one, initial=np.inf):.0f}" for one in distances)
+        covered = f"{len(clusters) - len(missed)}/{len(clusters)}"
+        rows.append([name, model.n_blobs_, model.converged_.sum(), model.n_iter_, covered, nearest])
+    header = ["Contrast", "Blobs", "Chains agree on", "Sweeps", "Clusters with a blob"]
+    return table([*header, "From the largest clusters' peaks to a blob of their sign (mm)"], rows)
 
 
 def real_halves(n_splits):
-    files = [nib.load(path) for path in sorted(real_data("wager2008").glob("sub-*/func/*.nii.gz"))]
-    maps = np.array([file.get_fdata() for file in files])
+    images = data.wager()
+    maps = images.values
     inside = (np.isfinite(maps) & (maps != 0)).all(axis=0)
     generator, rows = np.random.default_rng(0), []
     for split in range(n_splits):
         halves = np.array_split(generator.permutation(len(maps)), 2)
         for train, test in (halves, halves[::-1]):
-            model = fit(maps[train], voxel_size=files[0].header.get_zooms()[:3])
+            model = data.fit_images(replace(images, values=maps[train]), **BRIEF)
             positive = (model.heights_ > 0) & ((model.presence_ >= 0.5).sum(axis=0) > 1)
             marked = (model.blob_maps()[positive] > 0.5).any(axis=0)[inside]
+            if not marked.any():
+                rows.append([split + 1, len(train), 0, 0, "", "", "", ""])
+                continue
             held_out = maps[test][:, inside]
             t = stats.ttest_1samp(maps[train][:, inside], 0).statistic
             peaks = np.argsort(-t)[: marked.sum()]
@@ -133,27 +185,45 @@ def real_halves(n_splits):
 
 
 def run(n_sets: int = 20, n_splits: int = 3) -> str:
-    real = real_halves(n_splits)
+    clusters, null, real = real_clusters(), made_up_designs(2 * n_sets), real_halves(n_splits)
     return f"""# Accuracy of blobs
 
-Every fit is one chain of {SWEEPS} sweeps, {BURN_IN} of them burn-in.
+Unless stated, a fit is one chain of {SWEEPS} sweeps, {BURN_IN} of them burn-in.
+The default model was developed with studyforrest and wager2008 in view.
+[Another page](published_accuracy.md) compares it with the published model on real data.
+
+## One person's run
+
+Two contrasts in studyforrest (Sengupta, Hanke et al. 2016), with the command line's defaults. A
+cluster is five or more voxels of the plain t map that pass a Bonferroni correction. The two largest
+for faces are the fusiform areas.
+
+{clusters}
+
+## Made-up designs in real noise
+
+Random designs, of blocks or of brief events, go through the GLM with that run's residuals as data.
+The first row is what the command line does with time series.
+
+{null}
 
 ## Detecting active voxels
 
 The simulation of Kim et al. (2010): ten simulated images of 20×25 voxels and three blobs, whose
 positions have variances of 0.3, 0.8 and 1.2. A voxel is active where a blob has a tenth of its
-height. The table gives the area under the ROC curve, averaged over {n_sets // 2} sets. The last
-baseline smooths each image with the true shape of the blobs before thresholding.
+height. The table gives the area under the ROC curve, averaged over {n_sets // 4} sets, and
+the number of recurring blobs. The published model gets 1,000 sweeps. Thresholding is the paper's
+baseline; the other first smooths each image with the true shape of the blobs.
 
-{detection(n_sets // 2)}
+{detection(n_sets // 4)}
 
 ## Predicting new images
 
 The same simulation at height 1.5 and noise variance 0.6, with one position variance for all blobs.
 Heights vary too, except in the first row. Scores are the log predictive probability of ten new
-images, per image and less that of noise alone, over {n_sets // 2} sets.
+images, per image and less that of noise alone, over {n_sets // 4} sets.
 
-{prediction(n_sets // 2)}
+{prediction(n_sets // 4)}
 
 ## Variance components
 
@@ -164,11 +234,11 @@ Three simulated blobs of height 2 in ten groups of eight images, at noise varian
 
 ## Pure noise
 
-Sets of ten images of simulated Gaussian noise. Blobs are counted over all sets.
+The share of analyses of simulated Gaussian noise that report any blob.
 
 {pure_noise(n_sets)}
 
-## Real maps
+## Halves of a group
 
 The 15 reappraisal maps of Wager et al. (2008), split at random into halves. Voxels are marked where
 they lie in a recurring positive blob in most maps of one half, and the effect is averaged over them

@@ -1,136 +1,112 @@
-"""The time of a sweep against the NumPy reference, and how it grows with the voxels."""
+"""The time of a sweep against the NumPy references, and of a whole-brain analysis."""
 
-import multiprocessing
+import json
 import resource
-import subprocess
-import sys
 import tempfile
-import time
-from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
-from benchmarks.harness import isolated, real_data, table, timed
+from benchmarks.blobs_data import command
+from benchmarks.harness import isolated, table, timed
 from boldscout.models.blobs import chains
-from boldscout.models.blobs.images import as_volumes
-from boldscout.models.blobs.peaks import birth_sites, starting_state
-from boldscout.models.parallel import map_in_threads
-from boldscout.simulate.blobs import PAPER_CENTERS, simulate_blobs
+from boldscout.models.blobs.images import check_maps
+from boldscout.models.blobs.peaks import birth_weights
+from boldscout.models.blobs.published._gibbs import Gibbs
+from boldscout.models.blobs.published.model import Voxels, initial_state, paper_prior
+from boldscout.simulate.blobs import simulate_blobs
 from tests.blobs import reference
+from tests.blobs.published_reference import ReferenceGibbs
 from tests.blobs.reference_sampler import ReferenceSampler
 
-N_CHAINS = 2
 PAPER_SWEEPS = 4000
-FEW_IMAGES = 10
+BURN_IN = 200
 
 
-def settled_sampler(n_images, tiles, seed):
-    """On the paper's image, repeated along both axes. The reference needs the other results."""
-    corners = np.array(list(np.ndindex(tiles, tiles)))[:, np.newaxis] * (20, 25)
-    centers = (corners + PAPER_CENTERS).reshape(-1, 2)
-    truth = simulate_blobs(
-        (20 * tiles, 25 * tiles),
-        centers,
-        np.ones((n_images, len(centers))),
-        height_variance=0.04,
-        position_variance=0.4,
-        group_position_variance=0.4,
-        n_groups=10,
-    )
-    generator, volumes = np.random.default_rng(seed), as_volumes(truth.images)
-    noise = chains.estimate_noise(volumes, np.ones(3), truth.groups, generator)
-    values = noise.standardise(volumes)
-    prior = chains.prior_for(values, noise, truth.groups, random_effects=True)
-    state = starting_state(values, noise, prior, generator)
-    sampler = chains.make_sampler(values, noise, prior, state, 0.5, generator)
-    sampler.sweep(100, settling=True)
-    return sampler, values, noise, prior
+def paper_load(n_images):
+    variances = {"height_variance": 0.04, "position_variance": 0.4, "group_position_variance": 0.4}
+    truth = simulate_blobs(presence=np.ones((n_images, 3)), n_groups=10, **variances)
+    return check_maps(truth.images, truth.groups)
 
 
-def reference_sweep(n_images, seed, sweeps):
-    """Seconds per sweep, from the state at which the kernel is timed."""
-    sampler, values, noise, prior = settled_sampler(n_images, 1, seed)
-    likelihood = reference.Likelihood(values, noise.weights(values), noise.coupling, noise.spacing)
+def default_samplers(maps, generator):
+    """The kernel after a burn-in, and the reference in the same state."""
+    target = chains.Target.of(maps, chains.estimate_noise(maps, generator), random_effects=True)
+    kernel = target.sampler(chains.find_mode(target, BURN_IN, generator), generator)
+    values, noise = target.values, target.noise
     plain = ReferenceSampler(
-        likelihood,
-        prior,
-        birth_sites(values, noise),
-        chains.attempts(prior),
-        np.random.default_rng(seed),
-        reference.unpack(*sampler.export()),
-        sampler.canvas.overlap,
+        reference.Likelihood(values, noise.weights(values), noise.coupling, noise.spacing),
+        target.prior,
+        birth_weights(values, noise),
+        chains.jump_attempts(target.prior),
+        generator,
+        reference.unpack(*kernel.export()),
+        kernel.likelihood.overlap,
     )
     plain.update_backgrounds()
-    start = time.perf_counter()
-    for _ in range(sweeps):
-        plain.sweep()
-    return (time.perf_counter() - start) / sweeps
+    return kernel, plain
 
 
-def kernel_sweep(n_images, tiles, sweeps):
-    """Seconds per sweep with both chains running, and the number of blobs."""
-    samplers = map_in_threads(
-        lambda seed: settled_sampler(n_images, tiles, seed)[0], range(N_CHAINS), N_CHAINS
-    )
-    seconds, _ = timed(lambda: map_in_threads(lambda one: one.sweep(sweeps), samplers, N_CHAINS))
-    return seconds / sweeps, samplers[0].count
+def published_samplers(maps, generator):
+    voxels, prior = Voxels.of(maps.volumes), paper_prior(maps, random_effects=True)
+    kernel = Gibbs(voxels, prior, initial_state(voxels, prior), generator)
+    kernel.sweep(BURN_IN)
+    return kernel, ReferenceGibbs(voxels, prior, kernel.export(), generator)
 
 
-def whole_run(study, flags):
-    """Seconds for the command, and the peak memory of its largest process in GB."""
+def sweep_times(n_images, sweeps):
+    rows = []
+    for name, samplers, few in (
+        ("Default", default_samplers, 10),
+        ("Published", published_samplers, 1),
+    ):
+        kernel, plain = samplers(paper_load(n_images), np.random.default_rng(0))
+        fast = timed(lambda one=kernel: one.sweep(sweeps))[0] / sweeps
+        slow = np.mean([timed(plain.sweep)[0] for _ in range(few)])
+        times = f"{1e3 * slow:.0f}", f"{1e3 * fast:.2f}", f"{PAPER_SWEEPS * fast:.0f}"
+        rows.append([name, *times, f"{slow / fast:.0f}×"])
+    header = ["Model", "NumPy, ms per sweep", "boldscout, ms per sweep"]
+    return table([*header, f"s per {PAPER_SWEEPS:,} sweeps", "Speed"], rows)
+
+
+def whole_run(flags):
     with tempfile.TemporaryDirectory() as folder:
-        command = [sys.executable, "-m", "boldscout.bids_app", study, f"{folder}/out", "group"]
-        command += ["--analysis", "blobs", "--nprocs", "2", "-w", f"{folder}/work", *flags]
-        seconds, _ = timed(lambda: subprocess.run(command, check=True, capture_output=True))
-    return seconds, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss * 1024 / 1e9
-
-
-def run(
-    n_images: int = 80,
-    sweeps: int = 2000,
-    tilings: tuple[int, ...] = (1, 2, 3, 4, 6),
-    flags: tuple[str, ...] = (),
-) -> str:
-    _, (seconds, memory) = isolated(whole_run, real_data("wager2008"), flags)
-    with ProcessPoolExecutor(N_CHAINS, mp_context=multiprocessing.get_context("spawn")) as pool:
-        jobs = [
-            pool.submit(reference_sweep, n_images, seed, 1 + sweeps // 100)
-            for seed in range(N_CHAINS)
-        ]
-        slow = np.mean([job.result() for job in jobs])
-    timings = {tiles: kernel_sweep(n_images, tiles, 1 + sweeps // tiles**2) for tiles in tilings}
-    fast = timings[1][0]
-    comparison = [
-        [name, f"{1e3 * one:.2f}", f"{PAPER_SWEEPS * one:.1f}", f"{slow / one:.0f}×"]
-        for name, one in (("NumPy reference", slow), ("boldscout", fast))
+        out = Path(folder, "out")
+        words = "group", "--analysis", "blobs", "--nprocs", "2", "-w", f"{folder}/work", *flags
+        seconds, _ = timed(lambda: command("wager2008", out, *words))
+        [path] = out.glob("group/*desc-blobs_summary.tsv")
+        blobs, [fit] = (
+            pd.read_csv(path, sep="\t"),
+            json.loads(path.with_suffix(".json").read_text())["Fits"],
+        )
+    memory = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss * 1024 / 1e9
+    found = fit["Sweeps"], len(blobs), blobs["converged"].sum(), f"{blobs['r_hat'].max():.2f}"
+    header = [
+        "Minutes",
+        "Largest process (GB)",
+        "Sweeps",
+        "Blobs",
+        "With R-hat ≤ 1.1",
+        "Highest R-hat",
     ]
-    growth = []
-    for tiles, (seconds_of_all, count) in timings.items():
-        seconds_of_few, _ = kernel_sweep(FEW_IMAGES, tiles, 1 + 2 * sweeps // tiles**2)
-        voxels = 500 * tiles**2
-        costs = seconds_of_few / FEW_IMAGES, seconds_of_all / n_images
-        growth.append([voxels, count, *(f"{1e9 * cost / voxels:.0f}" for cost in costs)])
+    return table(header, [[f"{seconds / 60:.1f}", f"{memory:.2f}", *found]])
+
+
+def run(n_images: int = 80, sweeps: int = 300, flags: tuple[str, ...] = ()) -> str:
+    _, whole = isolated(whole_run, flags)
     return f"""# Speed of blobs
 
 The load of Kim et al. (2010): {n_images} images in ten groups, here simulated with 20×25 voxels and
-three blobs. They report 101 minutes for {PAPER_SWEEPS:,} sweeps of their own sampler. The reference
-makes the same moves as the kernel, from the same state. Each side runs {N_CHAINS} chains at once:
-the kernel in threads, the reference in processes.
+three blobs. They report 101 minutes for {PAPER_SWEEPS:,} sweeps of their own sampler. Each NumPy
+reference makes the same moves as its kernel, from the same state. Both run one chain on one core.
 
-{table(["Sampler", "ms per sweep", f"s per {PAPER_SWEEPS:,} sweeps", "Speed"], comparison)}
-
-## Growth with the voxels
-
-The same image repeated along both axes, so that blobs grow in number with the voxels. In the
-smallest, the image's edge cuts every blob short. The figures are nanoseconds per sweep and voxel.
-Larger images have more blobs with neighbours on every side, and outgrow the cache.
-
-{table(["Voxels per image", "Blobs", f"{FEW_IMAGES} images", f"{n_images} images"], growth)}
+{sweep_times(n_images, sweeps)}
 
 ## Whole-brain maps
 
 `{" ".join(["boldscout wager2008 out group --analysis blobs --nprocs 2", *flags])}`, on the 15 maps
-of Wager et al. (2008), from the files to the report.
+of Wager et al. (2008), from the files to the report. The chains run until they agree.
 
-{table(["Minutes", "Largest process (GB)"], [[f"{seconds / 60:.1f}", f"{memory:.2f}"]])}
+{whole}
 """
