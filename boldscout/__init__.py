@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from boldscout.derivatives.saved_models import load
     from boldscout.errors import InputError, StudyWarning
     from boldscout.glm.run import Run
+    from boldscout.imaging.fitting import fit_images
     from boldscout.imaging.results import open_results
     from boldscout.models.blobs import ActivationBlobs
     from boldscout.models.ica import TensorICA
@@ -33,6 +34,7 @@ __all__ = [
     "TensorICA",
     "TimecourseMixture",
     "TopographicSources",
+    "fit_images",
     "load",
     "open_results",
 ]
@@ -50,8 +52,9 @@ _HOMES = {
     "TensorICA": "models.ica",
     "TimecourseMixture": "models.networks",
     "TopographicSources": "models.sources",
-    "open_results": "imaging.results",
+    "fit_images": "imaging.fitting",
     "load": "derivatives.saved_models",
+    "open_results": "imaging.results",
 }
 
 

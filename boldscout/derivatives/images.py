@@ -14,7 +14,6 @@ from boldscout.derivatives.compression import GzipWriter
 from boldscout.derivatives.names import sidecar_of
 from boldscout.derivatives.tables import write_json
 from boldscout.geometry import Geometry
-from boldscout.grayordinates import is_parcellated
 from boldscout.inputs.spaces import INDIVIDUAL_SPACES
 
 #: CIFTI gives parcellated labels no code of their own.
@@ -53,6 +52,30 @@ def write_sidecar(image: Path, metadata: Mapping[str, Any]) -> Path:
     return write_json(sidecar_of(image), {**reference, **metadata})
 
 
+def map_image(
+    geometry: Geometry, values: Array, names: Sequence[str] | None = None, fill: float = 0
+) -> Any:
+    """(voxels,) or (voxels, maps) as an image. Booleans become a mask and all else float32."""
+    grid = geometry.unmask(values.astype(np.uint8 if values.dtype == bool else np.float32), fill)
+    if not geometry.is_surface:
+        return _volume(geometry, grid)
+    rows = grid.reshape(len(grid), -1).T
+    maps = nib.cifti2.ScalarAxis(names or [f"map {at + 1}" for at in range(len(rows))])
+    return _cifti("scalar", rows, maps, geometry)
+
+
+def label_image(geometry: Geometry, labels: Integers, names: Sequence[str]) -> Any:
+    """Labels counted from 0 (-1 for none) as an image with 0 outside and then 1..K."""
+    grid = geometry.unmask((labels + 1).astype(np.int16))
+    if not geometry.is_surface:
+        return _volume(geometry, grid)
+    table = {0: ("???", (0.0, 0.0, 0.0, 0.0))}
+    for index, name in enumerate(names, start=1):
+        red, green, blue = (byte / 255 for byte in bytes.fromhex(color(index)[1:]))
+        table[index] = (f"{index} {name}", (red, green, blue, 1.0))
+    return _cifti("label", grid[np.newaxis], nib.cifti2.LabelAxis(["labels"], table), geometry)
+
+
 def write_map(
     stem: Path,
     geometry: Geometry,
@@ -61,20 +84,14 @@ def write_map(
     names: Sequence[str] | None = None,
     fill: float = 0,
 ) -> Path:
-    """Write (voxels,) or (voxels, maps) to `stem` plus the extension that fits the geometry.
+    """Write `map_image` to `stem` plus the extension that fits the geometry.
 
-    Booleans become a mask and all else float32. `names` names the maps of a CIFTI file, and
-    those of a `probseg` in its sidecar.
+    `names` names the maps of a CIFTI file, and those of a `probseg` in its sidecar.
     """
-    grid = geometry.unmask(values.astype(np.uint8 if values.dtype == bool else np.float32), fill)
     if stem.name.endswith("_probseg") and values.ndim == 2:
         numbers = map(str, range(1, values.shape[1] + 1))
         metadata = {"LabelMap": list(names or numbers), **metadata}
-    if not geometry.is_surface:
-        return _write_volume(stem, geometry, grid, metadata)
-    rows = grid.reshape(len(grid), -1).T
-    maps = nib.cifti2.ScalarAxis(names or [f"map {at + 1}" for at in range(len(rows))])
-    return _write_cifti(stem, "scalar", rows, (maps, geometry.brain_models), metadata)
+    return _write(stem, "scalar", geometry, map_image(geometry, values, names, fill), metadata)
 
 
 def write_labels(
@@ -84,16 +101,8 @@ def write_labels(
     names: Sequence[str],
     metadata: Mapping[str, Any],
 ) -> Path:
-    """Write labels counted from 0 (-1 for none) as a map with 0 outside and then 1..K."""
-    grid = geometry.unmask((labels + 1).astype(np.int16))
-    if not geometry.is_surface:
-        return _write_volume(stem, geometry, grid, metadata)
-    table = {0: ("???", (0.0, 0.0, 0.0, 0.0))}
-    for index, name in enumerate(names, start=1):
-        red, green, blue = (byte / 255 for byte in bytes.fromhex(color(index)[1:]))
-        table[index] = (f"{index} {name}", (red, green, blue, 1.0))
-    axes = (nib.cifti2.LabelAxis(["labels"], table), geometry.brain_models)
-    return _write_cifti(stem, "label", grid[np.newaxis], axes, metadata)
+    """Write `label_image` to `stem` plus the extension that fits the geometry."""
+    return _write(stem, "label", geometry, label_image(geometry, labels, names), metadata)
 
 
 def _entities(path: Path) -> dict[str, str]:
@@ -109,21 +118,27 @@ def _transform_code(space: str | None) -> int:
     return 3 if space == "Talairach" else 5
 
 
-def _write_volume(stem: Path, geometry: Geometry, grid: Array, metadata: Mapping[str, Any]) -> Path:
+def _volume(geometry: Geometry, grid: Array) -> nib.Nifti1Image:
     image = nib.Nifti1Image(grid, geometry.affine)
     image.set_qform(geometry.affine, code="aligned")
     image.header.set_xyzt_units("mm")
-    path = stem.with_name(f"{stem.name}.nii.gz")
-    write_sidecar(path, metadata)
-    return save_image(path, image)
+    return image
 
 
-def _write_cifti(
-    stem: Path, kind: str, rows: Array, axes: tuple[Any, Any], metadata: Mapping[str, Any]
+def _cifti(content: str, rows: Array, maps: Any, geometry: Geometry) -> nib.Cifti2Image:
+    image = nib.Cifti2Image(rows.astype(np.float32), (maps, geometry.brain_models))
+    image.nifti_header.set_intent(_INTENTS[_cifti_kind(content, geometry)])
+    return image
+
+
+def _cifti_kind(content: str, geometry: Geometry) -> str:
+    return f"{'p' if geometry.is_parcellated else 'd'}{content}"
+
+
+def _write(
+    stem: Path, content: str, geometry: Geometry, image: Any, metadata: Mapping[str, Any]
 ) -> Path:
-    image = nib.Cifti2Image(rows.astype(np.float32), axes)
-    kind = f"{'p' if is_parcellated(axes[1]) else 'd'}{kind}"
-    image.nifti_header.set_intent(_INTENTS[kind])
-    path = stem.with_name(f"{stem.name}.{kind}.nii")
+    extension = f"{_cifti_kind(content, geometry)}.nii" if geometry.is_surface else "nii.gz"
+    path = stem.with_name(f"{stem.name}.{extension}")
     write_sidecar(path, metadata)
     return save_image(path, image)

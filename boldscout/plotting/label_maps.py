@@ -11,6 +11,7 @@ from scipy.spatial import KDTree
 
 from boldscout.arrays import Array, Floats, Integers
 from boldscout.atlases import is_adult_template
+from boldscout.grayordinates import expand
 from boldscout.meshes import FSAVERAGE5_VERTICES, FSLR_VERTICES, SIDES, Mesh, cortex_mesh
 from boldscout.preprocess.template import full_size
 from boldscout.preprocess.volume import Volume, transform
@@ -88,15 +89,11 @@ def _dense(values: Array, axis: Any) -> tuple[Volume | None, dict[str, Integers]
     """The volume of a CIFTI map, and the labels of each surface's vertices."""
     surfaces = {name: np.zeros(size, np.uint16) for name, size in axis.nvertices.items()}
     data = np.zeros(axis.volume_shape or (1, 1, 1), np.uint16)
-    if isinstance(axis, nib.cifti2.ParcelsAxis):
-        for value, voxels, vertices in zip(values, axis.voxels, axis.vertices, strict=True):
-            data[tuple(np.reshape(voxels, (-1, 3)).astype(int).T)] = value
-            for name, own in vertices.items():
-                surfaces[name][own] = value
-    else:
-        data[tuple(axis.voxel[axis.volume_mask].T)] = values[axis.volume_mask]
-        for name, labels in surfaces.items():
-            labels[axis.vertex[axis.name == name]] = values[axis.name == name]
+    dense, rows = expand(axis)
+    values = values[rows]
+    data[tuple(dense.voxel[dense.volume_mask].T)] = values[dense.volume_mask]
+    for name, labels in surfaces.items():
+        labels[dense.vertex[dense.name == name]] = values[dense.name == name]
     return Volume(data, axis.affine) if data.any() else None, surfaces
 
 
