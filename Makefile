@@ -2,11 +2,12 @@
 PYTHON ?= python3
 BIN := $(CURDIR)/.venv/bin
 KERNELS := $(shell find boldscout -name '*.pyx' -o -name '*.pxd' -o -name '*.pxi' -o -name '*.h')
-PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint requirements.lock
-BUILT_FROM := .venv/pyvenv.cfg pyproject.toml setup.py requirements.lock $(KERNELS)
+# Python compiles the modules that it imports, which are a small part of those installed.
+PIP := $(BIN)/python -m pip install --no-compile --disable-pip-version-check --constraint requirements.lock
+PYTEST := $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
 DEMO := build/demo
 
-.PHONY: demo test lint docs benchmark generated lock dist clean
+.PHONY: demo test test-slow lint docs gallery benchmark generated lock dist clean
 
 demo: .venv/.installed
 	rm -rf $(DEMO)
@@ -15,7 +16,10 @@ demo: .venv/.installed
 	$(BIN)/boldscout-simulate $(DEMO)/study --score $(DEMO)/results
 
 test: .venv/.tools
-	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile $(PYTEST_FLAGS)
+	$(PYTEST) -m 'not slow' $(PYTEST_FLAGS)
+
+test-slow: .venv/.tools
+	$(PYTEST) -m slow $(PYTEST_FLAGS)
 
 # mypy does not follow setup.py's mapping of folders, so it gets links laid out as installed.
 lint: .venv/.tools
@@ -31,11 +35,14 @@ lint: .venv/.tools
 docs: .venv/.tools
 	$(BIN)/mkdocs build --strict
 
+gallery: .venv/.tools
+	$(BIN)/python -m scripts.gallery $(NAMES)
+
 benchmark: .venv/.tools
 	$(BIN)/python -m benchmarks $(NAMES)
 
 # The pages and the descriptor that are made from the code. A test checks that they are current.
-generated: .venv/.installed
+generated: .venv/.tools
 	$(BIN)/python -m scripts.generate
 
 lock: .venv/.tools
@@ -53,10 +60,23 @@ clean:
 	$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "boldscout needs Python 3.11+: make PYTHON=python3.11")'
 	$(PYTHON) -m venv .venv
 
-.venv/.installed: $(BUILT_FROM)
-	$(PIP) --editable .
-	touch $@
+.venv/.builders: .venv/pyvenv.cfg pyproject.toml requirements.lock
+	@echo "==> Installing what the kernels are built with (step 1 of 3)"
+	@$(BIN)/python -c 'import tomllib; print(*tomllib.load(open("pyproject.toml", "rb"))["build-system"]["requires"], sep="\n")' >$@.txt
+	@$(PIP) --requirement $@.txt
+	@touch $@
 
-.venv/.tools: $(BUILT_FROM)
-	$(PIP) --editable '.[dev]'
-	touch $@ .venv/.installed
+.venv/.kernels: .venv/.builders setup.py $(KERNELS)
+	@echo "==> Compiling the kernels that have changed (step 2 of 3)"
+	@$(BIN)/python setup.py --quiet build_ext --inplace
+	@touch $@
+
+.venv/.installed: .venv/.builders setup.py | .venv/.kernels
+	@echo "==> Installing boldscout and its dependencies (step 3 of 3)"
+	@$(PIP) --no-build-isolation --editable .
+	@touch $@
+
+.venv/.tools: .venv/.installed
+	@echo "==> Installing the tools for tests, linting and the manual"
+	@$(PIP) --quiet --no-build-isolation --editable '.[dev]'
+	@touch $@

@@ -1,6 +1,7 @@
 """Map the three source folders into one package and compile its Cython kernels."""
 
 import os
+import shutil
 import sys
 import tempfile
 from pathlib import Path
@@ -10,6 +11,7 @@ from Cython.Build import cythonize
 from setuptools import Extension, find_packages, setup
 from setuptools.command.build_ext import build_ext
 from setuptools.errors import CompileError, LinkError
+from setuptools.modified import newer_group
 
 FOLDERS = {
     "boldscout": "boldscout",
@@ -38,6 +40,18 @@ class BuildKernels(build_ext):
             extension.extra_link_args += openmp
         self.parallel = self.parallel or os.cpu_count()
         super().build_extensions()
+
+    def build_extension(self, extension: Extension) -> None:
+        in_place = Path(self.get_ext_filename(extension.name))
+        needs = [*extension.sources, *extension.depends]
+        # pip builds an editable install in a new folder, and would compile everything each time.
+        if self.editable_mode and not newer_group(needs, in_place, missing="newer"):
+            target = Path(self.get_ext_fullpath(extension.name))
+            target.parent.mkdir(parents=True, exist_ok=True)
+            shutil.copy2(in_place, target)
+            return
+        super().build_extension(extension)
+        print(f"{extension.name} is built\n", end="", flush=True)
 
     def _has_openmp(self) -> bool:
         with tempfile.TemporaryDirectory() as folder:
@@ -77,6 +91,7 @@ if __name__ == "__main__":
             [kernel(source) for source in sorted(Path("boldscout").rglob("*.pyx"))],
             compiler_directives=DIRECTIVES,
             build_dir="build/cython",
+            nthreads=os.cpu_count(),
         ),
         cmdclass={"build_ext": BuildKernels},
     )

@@ -19,6 +19,7 @@ jobs:
       - run: make lint docs
       - run: make demo
       - run: make test
+      - run: make test-slow
   install:
     runs-on: ubuntu-latest
     steps:
