@@ -19,6 +19,7 @@ from boldscout.preprocess.anatomy import VOXEL_SIZE, average_heads, correct_bias
 from boldscout.preprocess.brain_extraction import dilated, extract_brain
 from boldscout.preprocess.fit_checks import FitCheck, is_slab
 from boldscout.preprocess.registration import correlation
+from boldscout.preprocess.resampling import cubic_on
 from boldscout.preprocess.template import template, template_grid
 from boldscout.preprocess.volume import Grid, Volume, transform
 from boldscout.preprocess.warping import estimate_warp, jacobian
@@ -148,7 +149,7 @@ def with_warp(
     fixed, inside = template().on(grid), template("brain").on(grid).data > 0.5
     # Either mask may cut off some cortex, and neither holds scalp.
     kept = inside | (Volume(1.0 * fit.brain, fit.t1w.affine).on(grid, fit.mni_to_t1w).data > 0.5)
-    moving = Volume(fit.t1w.on(grid, fit.mni_to_t1w, order=3).data * kept, grid.affine)
+    moving = Volume(cubic_on(fit.t1w, grid, fit.mni_to_t1w) * kept, grid.affine)
     warp = estimate_warp(fixed, moving, dilated(inside, RIM, grid.voxel_size), n_jobs, scratch)
     after = moving.on(replace(grid, displacement=warp.data))
     before, now = (correlation(fixed.data[inside], one.data[inside]) for one in (moving, after))

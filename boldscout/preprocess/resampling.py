@@ -75,6 +75,14 @@ def spline_values(
     return values
 
 
+def cubic_on(image: Volume, grid: Grid, grid_to_image: Floats) -> Floats:
+    """One volume's cubic spline on another grid, with 0 out of reach."""
+    matrix = np.linalg.inv(image.affine) @ grid_to_image
+    points = grid.positions().reshape(-1, 3).T
+    values = spline_values(image.data[..., None], matrix[None], points)
+    return np.nan_to_num(values).reshape(grid.shape)
+
+
 def coverage(
     valid: Volume, target: Grid, target_to_run: Floats, distortion: Distortion | None = None
 ) -> Booleans:

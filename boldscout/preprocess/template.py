@@ -1,9 +1,11 @@
 """The MNI template that nilearn ships."""
 
 from functools import cache
+from pathlib import Path
 from typing import Literal
 
 import nibabel as nib
+import nilearn
 import numpy as np
 
 from boldscout.arrays import Floats
@@ -11,6 +13,7 @@ from boldscout.preprocess.volume import Grid, Volume
 
 #: nilearn's file is mni_icbm152_t1_tal_nlin_sym_09a, with the skull removed.
 TEMPLATE_SPACE = "MNI152NLin2009aSym"
+_FILE_LABELS = {"t1": "t1", "grey": "gm", "white": "wm"}
 _BRAIN_LEVEL = 0.2  #: of the template's brightest voxel, as for nilearn's brain mask
 _BRAIN_BOX = np.array([[-78.0, -112.0, -78.0], [78.0, 78.0, 88.0]])  #: mm; opposite corners
 
@@ -27,12 +30,11 @@ def template(kind: Literal["t1", "grey", "white", "brain"] = "t1") -> Volume:
 @cache
 def full_size(kind: str) -> Volume:
     """The "t1", "grey" or "white" image in voxels of 1 mm."""
-    from nilearn import datasets
-
-    files = {"grey": datasets.GM_MNI152_FILE_PATH, "white": datasets.WM_MNI152_FILE_PATH}
-    image = nib.load(files.get(kind, datasets.MNI152_FILE_PATH))
-    data = np.ascontiguousarray(image.dataobj).astype(np.float32)
-    return Volume(data / data.max(), image.affine)
+    # nilearn.datasets knows the path, but takes longer to import than the file takes to read.
+    name = f"mni_icbm152_{_FILE_LABELS[kind]}_tal_nlin_sym_09a_converted.nii.gz"
+    image = nib.load(Path(nilearn.__file__).parent / "datasets" / "data" / name)
+    data = np.ascontiguousarray(image.dataobj.get_unscaled())
+    return Volume(data / np.float32(data.max()), image.affine)
 
 
 def template_grid(voxel_size: Floats | float) -> Grid:

@@ -91,7 +91,14 @@ class Volume:
     def on(self, grid: Grid, grid_to_self: Floats | None = None, order: int = 1) -> Self:
         """Resampled on another grid."""
         moved = self.affine if grid_to_self is None else np.linalg.solve(grid_to_self, self.affine)
-        return type(self)(Volume(self.data, moved).at(grid.positions(), order), grid.affine)
+        if grid.displacement is not None:
+            return type(self)(Volume(self.data, moved).at(grid.positions(), order), grid.affine)
+        to_indices = np.linalg.solve(moved, grid.affine)
+        order = 0 if np.array_equal(to_indices, to_indices.round()) else order
+        values = ndimage.affine_transform(
+            self.data, to_indices, output_shape=grid.shape, order=order, mode="grid-constant"
+        )
+        return type(self)(values, grid.affine)
 
     def blurred(self, fwhm: Floats | float) -> Self:
         sigma = fwhm / FWHM_PER_SIGMA / self.grid.voxel_size

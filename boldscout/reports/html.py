@@ -1,41 +1,36 @@
 """Sections as one self-contained HTML file, with each figure also saved by itself."""
 
-import base64
 import io
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import jinja2
-import matplotlib
 import numpy as np
 import pandas as pd
 from markupsafe import Markup
+from matplotlib.figure import Figure
 from PIL import Image
 
 from boldscout import __version__
 from boldscout.arrays import Array
-from boldscout.derivatives.atomic import atomic_path, write_text
+from boldscout.derivatives.atomic import write_text
 from boldscout.derivatives.colors import PALETTE, color
 from boldscout.meshes import package_file
 from boldscout.plotting.label_maps import BrainMap
 from boldscout.plotting.maps import plot_brain_map, thumbnail
 from boldscout.reports import blocks
+from boldscout.reports.figure_files import data_url, save_figures
 from boldscout.reports.places import legend_of
 from boldscout.reports.viewer import ViewerData
 
-_SCREEN_DPI = 144
-_PRINT_DPI = 300
 _CSS_PIXELS_PER_INCH = 110
-_LARGEST_SVG_BYTES = 150_000  #: a larger figure is shown as a PNG, to keep the page light
 _MOST_ROWS = 500
 
 
 class Page:
-    def __init__(self, out: Path, name: str) -> None:
-        self._out, self._name = out, name
+    def __init__(self, out: Path, name: str, n_jobs: int = 1) -> None:
+        self._out, self._name, self._n_jobs = out, name, n_jobs
+        self._unsaved: list[tuple[Figure, dict[str, Any]]] = []
         self._sections: list[dict[str, Any]] = []
         self._viewer = ViewerData()
         self._overview: dict[str, Any] | None = None  #: the picture of the first findings
@@ -51,6 +46,11 @@ class Page:
                 "blocks": [self._render(block, stem) for block in section.blocks],
             }
         )
+        figures = {self._out / image["file"]: figure for figure, image in self._unsaved}
+        sources = dict(zip(figures, save_figures(figures, self._n_jobs), strict=True))
+        for _, image in self._unsaved:
+            image["source"] = sources[self._out / image["file"]]
+        self._unsaved.clear()
         pictures = (block.get("picture") for block in self._sections[-1]["blocks"])
         if self._overview is None and (picture := next(filter(None, pictures), None)):
             self._overview = picture | {"section": section.title}
@@ -108,30 +108,12 @@ class Page:
                 shown["thumbnails"] = {index: _png(thumbnail(brain, index)) for index in names}
         return shown | {"undrawn": len(shown["maps"]) < len(block.maps)}
 
-    def _image(self, figure: "matplotlib.figure.Figure", stem: str) -> dict[str, Any]:
-        """Save a figure for print, and return what the page needs to show it."""
-        if layout := figure.get_layout_engine():
-            # Once, here: with an engine, each save would first draw the figure to lay it out.
-            with _without_glyph_warnings():
-                layout.execute(figure)
-            figure.set_layout_engine(None)
-        file, kind, content = f"figures/{stem}.svg", "svg+xml", _saved(figure, "svg", _PRINT_DPI)
-        with atomic_path(self._out / file) as partial:
-            partial.write_bytes(content)
-        if len(content) > _LARGEST_SVG_BYTES:
-            kind, content = "png", _saved(figure, "png", _SCREEN_DPI)
+    def _image(self, figure: Figure, stem: str) -> dict[str, Any]:
+        """What the page needs to show a figure. `add` saves it, and fills in its source."""
         width, height = np.round(figure.get_size_inches() * _CSS_PIXELS_PER_INCH).astype(int)
-        source = f"data:image/{kind};base64,{base64.b64encode(content).decode()}"
-        return {"file": file, "source": source, "width": width, "height": height}
-
-
-def _saved(figure: "matplotlib.figure.Figure", kind: str, dpi: int) -> bytes:
-    """Text stays text, so that it can be edited. Fixed ids and no date give fixed bytes."""
-    style: Any = {"svg.fonttype": "none", "svg.hashsalt": "boldscout"}
-    file, metadata = io.BytesIO(), {"Date" if kind == "svg" else "Software": None}
-    with _without_glyph_warnings(), matplotlib.rc_context(style):
-        figure.savefig(file, format=kind, dpi=dpi, metadata=metadata)
-    return file.getvalue()
+        image = {"file": f"figures/{stem}.svg", "width": width, "height": height}
+        self._unsaved.append((figure, image))
+        return image
 
 
 def _png(picture: Array | None) -> str | None:
@@ -139,14 +121,7 @@ def _png(picture: Array | None) -> str | None:
         return None
     file = io.BytesIO()
     Image.fromarray((255 * picture).astype(np.uint8)).save(file, "png")
-    return f"data:image/png;base64,{base64.b64encode(file.getvalue()).decode()}"
-
-
-@contextmanager
-def _without_glyph_warnings() -> Iterator[None]:
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing from font")
-        yield
+    return data_url("png", file.getvalue())
 
 
 def _cells(table: pd.DataFrame) -> dict[str, Any]:

@@ -22,12 +22,13 @@ def write_group_page(
     manifests: Sequence[Manifest],
     notices: Sequence[str],
     builders: Mapping[str, Builder],
+    n_jobs: int = 1,
 ) -> Path:
     """Write group.html and its figures into `out`, from the derivatives in `root`.
 
     `builders` has an entry for each product. One named `comparison` ends each task.
     """
-    page = Page(out, "group")
+    page = Page(out, "group", n_jobs)
     analyses = [manifest for manifest in manifests if manifest.subject is None]
     for task in dict.fromkeys(str(manifest.task) for manifest in analyses):
         own = {m.product: m.analysed(root) for m in analyses if m.task == task}
@@ -45,9 +46,10 @@ def write_participant_page(
     manifests: Sequence[Manifest],
     notices: Sequence[str],
     builders: Mapping[str, Builder],
+    n_jobs: int = 1,
 ) -> Path:
     """Write sub-X.html, with a section for each product that has an entry in `builders`."""
-    page = Page(out, f"sub-{subject}")
+    page = Page(out, f"sub-{subject}", n_jobs)
     # Preprocessing is recorded before its own outcome, the space and the mask, is known.
     prepared = {m.task: m.analysed(root).participants[0] for m in manifests if m.participants}
     for manifest in manifests:

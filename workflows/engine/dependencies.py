@@ -19,6 +19,8 @@ _LIBRARY = Path(boldscout.__file__).parent
 _WORKFLOWS = Path(__file__).parents[1]
 _KERNEL_IMPORT = re.compile(r"^\s*(?:from (\S+) c?import \(?(\w+)|c?import ([\w.]+))", re.MULTILINE)
 _HEADER = re.compile(r'"([\w/.]+\.(?:h|pxi))"')
+#: Searching every installed distribution for these would take half a second.
+_DISTRIBUTION_OF = {"bids": "pybids", "PIL": "pillow", "sklearn": "scikit-learn", "yaml": "pyyaml"}
 
 
 @cache
@@ -101,8 +103,8 @@ def _checksum(path: Path) -> str:
 @cache
 def _version(package: str) -> list[str]:
     try:
-        return [metadata.version(package)]
-    except metadata.PackageNotFoundError:  # installed under another name, as sklearn is
+        return [metadata.version(_DISTRIBUTION_OF.get(package, package))]
+    except metadata.PackageNotFoundError:  # installed under another name
         return sorted(map(metadata.version, _distributions().get(package, ())))
 
 

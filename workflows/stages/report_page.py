@@ -2,9 +2,7 @@
 
 from pathlib import Path
 
-from boldscout.derivatives.manifests import (
-    read_manifest,
-)
+from boldscout.derivatives.manifests import read_manifest
 from boldscout.reports import pages
 
 
@@ -16,9 +14,10 @@ def write_page(
     manifests: list[Path],
     notices: list[str],
     builders: dict[str, pages.Builder],
+    n_jobs: int,
 ) -> None:
     shown = [manifest for manifest in map(read_manifest, manifests) if manifest]
     if subject is None:
-        pages.write_group_page(out, Path(root), shown, notices, builders)
+        pages.write_group_page(out, Path(root), shown, notices, builders, n_jobs)
     else:
-        pages.write_participant_page(out, Path(root), subject, shown, notices, builders)
+        pages.write_participant_page(out, Path(root), subject, shown, notices, builders, n_jobs)

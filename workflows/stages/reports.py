@@ -35,7 +35,8 @@ def of_participants(engine: Engine, subjects: Sequence[str], notices: Sequence[s
         named = {notice: re.findall(r"sub-([A-Za-z0-9+]+)", notice) for notice in notices}
         return [notice for notice, names in named.items() if subject in names or not names]
 
-    engine.run("Participant reports", [_product(engine, one, about(one)) for one in subjects])
+    products = [_product(engine, one, about(one), len(subjects)) for one in subjects]
+    engine.run("Participant reports", products)
     return [engine.root / f"sub-{subject}.html" for subject in subjects]
 
 
@@ -62,7 +63,8 @@ def remake(engine: Engine) -> list[Path]:
         products = []
         for owner in owners:
             earlier = read_manifest(Manifest(REPORT, subject=owner).path(root))
-            products.append(_product(engine, owner, earlier.notices if earlier else []))
+            notices = earlier.notices if earlier else []
+            products.append(_product(engine, owner, notices, len(owners)))
         engine.run("Reports", products, force=True)
     return [root / (f"sub-{owner}.html" if owner else "group.html") for owner in owners]
 
@@ -97,12 +99,17 @@ def section_builders(shown: Sequence[Manifest], subject: str | None) -> dict[str
     }
 
 
-def _product(engine: Engine, subject: str | None, notices: Sequence[str]) -> Product:
+def _product(
+    engine: Engine, subject: str | None, notices: Sequence[str], n_pages: int = 1
+) -> Product:
+    """The `n_pages` that are made side by side share the CPUs."""
+    settings = engine.settings
     graph, shown = Graph(REPORT), shown_on_page(engine.root, subject)
     page = graph.step(
         "page",
         write_page,
         mem_gb=1,
+        threads=min(settings.omp_nthreads, max(1, settings.nprocs // n_pages)),
         root=str(engine.root),
         subject=subject,
         manifests=[manifest.path(engine.root) for manifest in shown],
