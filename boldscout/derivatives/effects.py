@@ -17,6 +17,7 @@ from boldscout.errors import InputError, Problem
 from boldscout.geometry import Geometry
 from boldscout.glm.hrf import Hrf
 from boldscout.glm.repeats import average_repeats
+from boldscout.glm.responsiveness import noise_covariance
 from boldscout.glm.statistics import SufficientStatistics
 from boldscout.inputs.study import Participant
 
@@ -167,6 +168,14 @@ def read_repeats(files: EffectFiles, conditions: Sequence[str] | None = None) ->
     if not (repeats := _stored_repeats(files)):
         return None
     return np.array([repeat.aligned(conditions or repeat.conditions).values for repeat in repeats])
+
+
+def read_effects_with_noise(files: EffectFiles, conditions: Sequence[str]) -> SubjectEffects:
+    """`read_effects` for `conditions`. Effect maps get a covariance too, if repeats show one."""
+    effects, repeats = read_effects(files), read_repeats(files)
+    if repeats is not None:
+        effects = replace(effects, covariance=noise_covariance(repeats))
+    return effects.aligned(conditions)
 
 
 def read_statistics(files: EffectFiles) -> SufficientStatistics:

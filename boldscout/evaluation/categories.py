@@ -23,8 +23,8 @@ _MOST_PREFERRED = 3
 _SMALLEST_GAP = 0.2
 #: A difference must also exceed this many standard errors.
 _GAP_STANDARD_ERRORS = 2
-#: A profile whose range is within this share of its largest response is called flat.
-_FLAT_RANGE = 0.1
+#: A profile whose standard deviation over categories is within this share of its mean is flat.
+_FLAT_VARIATION = 0.07
 #: "More for" names the categories within this share of the range from the top, and likewise "less".
 _EXTREME_RANGE = 0.25
 #: A ranking of conditions holds this many: the weakest few, and otherwise the strongest.
@@ -175,11 +175,7 @@ def _count_preferred(descending: Floats, variances: Floats, ratio: float) -> int
 
 
 def name_systems(
-    profiles: ArrayLike,
-    categories: Sequence[str],
-    unnamed: str = "system",
-    *,
-    errors: ArrayLike | None = None,
+    profiles: ArrayLike, categories: Sequence[str], unnamed: str = "system"
 ) -> list[str]:
     """Name each system after its `preferred_categories` or, if it has none, after what it does.
 
@@ -193,8 +189,6 @@ def name_systems(
         The category of each condition.
     unnamed : str
         The word before a number.
-    errors : array of shape (systems, conditions), optional
-        The profiles' standard errors, so that no system is named after a difference within them.
 
     Returns
     -------
@@ -212,12 +206,10 @@ def name_systems(
     """
     values, members = _by_category(profiles, categories)
     lengths = np.linalg.norm(values, axis=1)
-    squared_errors = np.zeros_like(values) if errors is None else np.square(errors)
     names = []
     for index, preferred in enumerate(preferred_categories(values, categories)):
         means, variances = _category_means(values[index], members)
-        given = [squared_errors[index, found].mean() / len(found) for found in members.values()]
-        noise = np.sqrt(max(variances.mean(), np.mean(given)))
+        noise = np.sqrt(variances.mean())
         is_weak = 0 < lengths[index] < _SMALLEST_GAP * lengths.max()
         behaviour = "little response" if is_weak else _behaviour(means, noise, list(members))
         names.append(", ".join(preferred) or behaviour or f"{unnamed} {index + 1}")
@@ -226,11 +218,10 @@ def name_systems(
 
 def _behaviour(means: Floats, noise: float, categories: list[str]) -> str | None:
     """Words for a profile that prefers nothing, from category means and their standard error."""
-    largest, spread = np.abs(means).max(), np.ptp(means)
-    gap = _SMALLEST_GAP * largest
+    gap, spread = _SMALLEST_GAP * np.abs(means).max(), np.ptp(means)
     if means.max() <= gap and np.median(means) < -gap:
         return "deactivated"
-    if spread <= _FLAT_RANGE * largest or means.std() <= _GAP_STANDARD_ERRORS * noise:
+    if means.std() <= max(_FLAT_VARIATION * means.mean(), _GAP_STANDARD_ERRORS * noise):
         return "all conditions" if means.mean() > max(gap, _GAP_STANDARD_ERRORS * noise) else None
     descending = np.argsort(-means, kind="stable")
     top = descending[means[descending] >= means.max() - _EXTREME_RANGE * spread]

@@ -7,7 +7,8 @@ from scipy import linalg
 from boldscout.arrays import Booleans, Floats
 from boldscout.errors import InputError
 
-#: As a share of the largest. A difference with less noise than this has only rounding error.
+#: As a share of the largest. A difference with less noise than this, such as a baseline that was
+#: removed, holds only rounding error, which whitening must not magnify.
 _SMALLEST_VARIANCE = 1e-10
 
 
@@ -30,7 +31,8 @@ def equaliser(covariance: ArrayLike | None, shown: Booleans) -> Floats:
         )
     differences = linalg.helmert(count).T
     variances, axes = np.linalg.eigh(differences.T @ noise @ differences)
-    variances, axes = np.maximum(variances, _SMALLEST_VARIANCE * variances[-1]), differences @ axes
+    variances[variances < _SMALLEST_VARIANCE * variances[-1]] = variances[-1]
+    axes = differences @ axes
     whitening = axes * np.sqrt(np.median(variances) / variances) @ axes.T
     mean = np.full(count, 1 / count)
     mean -= axes @ (axes.T @ noise @ mean / variances)

@@ -4,11 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import stats
 
-from boldscout.arrays import Booleans, Floats, Integers
+from boldscout.arrays import Floats, Integers
 from boldscout.evaluation.consistency import LEVEL
-from boldscout.evaluation.exchangeability import equaliser
 from boldscout.evaluation.matching import comparable, standardise
 from boldscout.evaluation.refits import shared_conditions
 from boldscout.models.profiles.von_mises_fisher import unit_length
@@ -88,46 +86,11 @@ def counterpart_profiles(
     members = np.eye(len(main), dtype=bool) if groups is None else np.asarray(groups, bool)
     counterparts = []
     for index, refit in enumerate(refits):
-        nearest, signs = _nearest(main, refit, shared, signed)
+        nearest, signs = nearest_systems(main[:, shared], refit[:, shared], signed)
         weights = members[:, nearest] * (1.0 if shares is None else np.asarray(shares[index]))
         totals = weights.sum(axis=1, keepdims=True)
         counterparts.append(weights * signs / np.where(totals > 0, totals, 1) @ refit)
     return counterparts
-
-
-def held_out_p_values(
-    profiles: Floats,
-    halves: Sequence[Floats],
-    probabilities: Sequence[Floats],
-    effects: Sequence[Floats],
-    covariances: Sequence[Floats | None] = (None, None),
-    *,
-    signed: bool = True,
-) -> Floats:
-    """Test one subject's systems on runs that did not define them; family-wise p for each system.
-
-    For each half of the runs, `halves` holds the fitted profiles, `probabilities` their (voxels,
-    systems) maps, `effects` the (voxels, conditions) data, and `covariances` that of their noise.
-
-    A profile of one half is correlated with the mean effects of its voxels in the other half. If
-    those are Gaussian noise, so is their mean, however smooth they are, and Pearson's test over
-    conditions is exact. Bonferroni's correction covers all profiles of both halves, and a system
-    takes the lowest p among those nearest to it. With `signed=False` the profiles are differences
-    from the average voxel, as independent components are.
-    """
-    shared = shared_conditions(halves)
-    dof = np.count_nonzero(shared) - 2
-    p = np.ones(len(profiles))
-    for fitted, held_out in ((0, 1), (1, 0)):
-        values = np.nan_to_num(effects[held_out][:, shared])
-        means = probabilities[fitted].T @ (values if signed else values - values.mean(axis=0))
-        whitening = equaliser(covariances[held_out], shared)
-        predicted = halves[fitted][:, shared] @ whitening
-        correlations = np.vecdot(standardise(predicted), standardise(means @ whitening))
-        uncorrected = stats.beta.sf((1 + correlations) / 2, dof / 2, dof / 2)
-        nearest, _ = _nearest(profiles, halves[fitted], shared, signed)
-        np.minimum.at(p, nearest, uncorrected * sum(map(len, halves)))
-    return p
 
 
 def system_verdicts(p_corrected: ArrayLike, replication: ArrayLike) -> list[str]:
@@ -168,14 +131,12 @@ def split_subjects(n_subjects: int, seed: int) -> tuple[list[int], list[int]]:
     return sorted(order[0::2]), sorted(order[1::2])
 
 
-def _nearest(
-    main: Floats, refit: Floats, shared: Booleans, signed: bool
-) -> tuple[Integers, Floats]:
+def nearest_systems(main: Floats, refit: Floats, signed: bool) -> tuple[Integers, Floats]:
     """For each profile of a refit, the nearest system, and the sign that fits it.
 
     By correlation, a flat profile would go to any system that shares its slight pattern.
     """
-    first, second = map(unit_length, comparable(refit[:, shared], main[:, shared]))
+    first, second = map(unit_length, comparable(refit, main))
     cosines = first @ second.T
     nearest = (cosines if signed else np.abs(cosines)).argmax(axis=1)
     return nearest, np.where(signed | (cosines[np.arange(len(refit)), nearest] >= 0), 1.0, -1.0)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg, stats
 
-from boldscout.arrays import Booleans, Floats
+from boldscout.arrays import Booleans, Floats, Integers
 
 #: What a response may multiply a voxel's F by. 1 is no response; then steps of two from √2.
 _SCALES = np.r_[1, 2 ** np.arange(0.5, 8)]
@@ -20,6 +20,8 @@ _GLOBAL_LEVEL = 0.01
 _FEWEST_KEPT = 20
 #: The noise covariance of the conditions is learned from at least this many residuals for each.
 _RESIDUALS_PER_CONDITION = 10
+#: It is learned from a sample of at least this many voxels, in this many fixed-point steps.
+_SAMPLED_VOXELS, _TYLER_STEPS = 5000, 6
 #: Directions with less than this share of the largest noise variance are rounding error, such as
 #: the mean of effects that were centred in each voxel.
 _NULL_VARIANCE = 1e-8
@@ -74,17 +76,12 @@ def omnibus_f(repeats: Floats) -> tuple[Booleans, Floats, tuple[int, int]]:
     Each voxel has its own noise variance, and all share one covariance of the conditions. The
     scatter is that of the repeats that every repeated condition has.
     """
-    counts = np.isfinite(repeats).any(axis=1).sum(axis=0)
+    counts = _count_repeats(repeats)
     repeats, counts = repeats[:, :, counts > 1], counts[counts > 1]
-    n_complete = counts.min()
-    residuals = np.tensordot(linalg.helmert(n_complete), repeats[:n_complete], axes=1)
-    energy = np.square(residuals).sum(axis=(0, 2))
-    tested = energy > _NULL_VARIANCE * np.square(repeats[:n_complete]).sum(axis=(0, 2))
-    if tested.sum() * len(residuals) < _RESIDUALS_PER_CONDITION * len(counts):
+    tested, residuals, covariance = _scatter(repeats[: counts.min()])
+    if covariance is None:
         return np.zeros_like(tested), np.empty(0), (0, 0)
-    residuals = residuals[:, tested]
-    scaled = (residuals / np.sqrt(energy[tested])[:, None]).reshape(-1, len(counts))
-    variances, axes = np.linalg.eigh(scaled.T @ scaled)
+    variances, axes = np.linalg.eigh(covariance)
     noisy = variances > _NULL_VARIANCE * variances[-1]
     whitening = axes[:, noisy] / np.sqrt(variances[noisy])
     sums = np.nansum(repeats[:, tested], axis=0) / np.sqrt(counts)
@@ -103,3 +100,44 @@ def scale_posterior(f: Floats, rank: int, dof: int) -> Floats:
         shares *= 1 / (likelihood @ shares) @ likelihood / len(f)
     posterior: Floats = likelihood * shares / (likelihood @ shares)[:, None]
     return posterior
+
+
+def noise_covariance(repeats: Floats) -> Floats | None:
+    """(conditions, conditions) covariance of the noise in the mean of the repeats, up to a factor.
+
+    None if a condition has one map, or the repeats are too few or too alike to show it.
+    """
+    counts = _count_repeats(repeats)
+    if counts.min() < 2 or (covariance := _scatter(repeats[: counts.min()])[2]) is None:
+        return None
+    # Two means share the repeats of the rarer condition.
+    of_means: Floats = covariance / np.maximum.outer(counts, counts)
+    return of_means
+
+
+def _count_repeats(repeats: Floats) -> Integers:
+    counts: Integers = np.isfinite(repeats).any(axis=1).sum(axis=0)
+    return counts
+
+
+def _scatter(repeats: Floats) -> tuple[Booleans, Floats, Floats | None]:
+    """The voxels whose repeats differ, their orthonormal differences, and the covariance of those.
+
+    That is Tyler's estimate, in which each voxel has a scale of its own. It is None if there are
+    too few voxels.
+    """
+    residuals = np.tensordot(linalg.helmert(len(repeats)), repeats, axes=1)
+    energy = np.square(residuals).sum(axis=(0, 2))
+    varies = energy > _NULL_VARIANCE * np.square(repeats).sum(axis=(0, 2))
+    residuals = residuals[:, varies]
+    fewest = _RESIDUALS_PER_CONDITION * repeats.shape[2]
+    if residuals[..., 0].size < fewest:
+        return varies, residuals, None
+    sample = residuals[:, :: max(1, residuals.shape[1] // max(_SAMPLED_VOXELS, fewest))]
+    covariance = np.eye(repeats.shape[2])
+    for _ in range(_TYLER_STEPS):
+        precision = np.linalg.pinv(covariance, _NULL_VARIANCE, hermitian=True)
+        sizes = np.maximum(np.vecdot(sample @ precision, sample).sum(axis=0), np.finfo(float).tiny)
+        scaled = (sample / np.sqrt(sizes)[:, None]).reshape(-1, len(covariance))
+        covariance = scaled.T @ scaled * (len(covariance) / np.vdot(scaled, scaled))
+    return varies, residuals, covariance

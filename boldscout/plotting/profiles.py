@@ -104,7 +104,7 @@ def plot_profiles(
     """A fitted model's profiles. Conditions without names are numbered from 0."""
     numbers = range(profiles.shape[1])
     labels = [str(name) for name in (numbers if conditions is None else conditions)]
-    names = name_systems(profiles, labels, noun, errors=errors)
+    names = name_systems(profiles, labels, noun)
     return overview_figure(Profiles(profiles, errors, names, labels, unit))
 
 

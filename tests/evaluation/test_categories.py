@@ -41,7 +41,7 @@ def test_systems_are_named_after_what_they_prefer():
     profiles = [
         [0.3, 0.2, 0.9, 0.1, 0.2, 0.3],
         [0.1, 0.1, 0.1, 0.9, 0.8, 0.2],
-        [0.7, 0.8, 0.9, 0.8, 0.7, 0.75],
+        [0.65, 0.75, 0.9, 0.75, 0.7, 0.7],
         [0.8, 0.8, 0.83, 0.8, 0.78, 0.8],
         [0.02, 0.03, 0.025, 0.02, 0.025, 0.03],
         [0.8, 0.8, 0.1, 0.8, 0.8, 0.8],
@@ -54,10 +54,9 @@ def test_systems_are_named_after_what_they_prefer():
     ]
 
 
-def test_no_system_is_named_after_a_difference_within_its_errors():
-    profile = np.array([[0.7, 0.8, 0.9, 0.8, 0.7, 0.75]])
-    assert name_systems(profile, NAMES, errors=np.full((1, 6), 0.01)) == ["more for faces"]
-    assert name_systems(profile, NAMES, errors=np.full((1, 6), 0.1)) == ["all conditions"]
+def test_scatter_within_categories_is_no_difference_between_them():
+    flat = 1 + np.random.default_rng(0).normal(0, 0.3, (20, 48))
+    assert set(name_systems(flat, np.repeat(NAMES, 8))) == {"all conditions"}
 
 
 def test_selectivity_takes_one_and_a_half_times_every_other_response():

@@ -122,7 +122,8 @@ def test_a_study_too_small_for_a_score_gets_a_sentence(
     assert "Splitting the runs needs" in text
     assert not re.search(r"\bnan\b", text, re.IGNORECASE)
     for path in out.glob("group/*.tsv"):
-        assert not pd.read_csv(path, sep="\t").isna().any(axis=None), path.name
+        scores = pd.read_csv(path, sep="\t").drop(columns="feature", errors="ignore")
+        assert not scores.isna().any(axis=None), path.name
 
 
 def test_repeats_give_a_mask_without_the_slab_of_noise(planted):

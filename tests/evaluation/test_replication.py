@@ -1,10 +1,7 @@
 import numpy as np
 import pytest
-from scipy import ndimage, stats
 
-from boldscout import ProfileMixture
 from boldscout.evaluation import replication_scores, system_tree, system_verdicts
-from boldscout.evaluation.replication import held_out_p_values
 
 PROFILES = np.random.default_rng(0).normal(size=(4, 20))
 
@@ -55,24 +52,3 @@ def test_one_system_is_a_tree_without_joins():
 def test_a_failure_outweighs_a_missing_test():
     verdicts = system_verdicts([np.nan, 0.5, 0.05], [0.1, np.nan, 0.7])
     assert verdicts == ["not replicated", "could be chance", "finding"]
-
-
-def held_out_p(halves, count, covariance=None):
-    main, *fits = (ProfileMixture(count, 1, n_jobs=1).fit(x) for x in (sum(halves), *halves))
-    profiles, maps = [fit.profiles_ for fit in fits], [fit.probabilities_ for fit in fits]
-    return held_out_p_values(main.profiles_, profiles, maps, halves, [covariance] * 2)
-
-
-def test_held_out_runs_pass_smooth_noise_of_a_known_design_no_more_than_allowed():
-    covariance = 0.8 ** np.abs(np.subtract.outer(range(8), range(8)))
-    lowest = []
-    for seed in range(100):
-        noise = np.random.default_rng(seed).normal(size=(2, 12, 12, 8))
-        noise = ndimage.gaussian_filter(noise, (0, 2, 2, 0), mode="wrap").reshape(2, -1, 8)
-        lowest.append(held_out_p(noise @ np.linalg.cholesky(covariance).T, 3, covariance).min())
-    assert 0 < np.sum(np.array(lowest) <= 0.2) <= stats.binom.ppf(0.99, 100, 0.2)
-
-
-def test_held_out_runs_confirm_systems_that_prefer_one_of_few_conditions():
-    noise = np.random.default_rng(0).normal(0, 0.4, (2, 600, 6))
-    assert held_out_p(np.eye(3, 6).repeat(200, axis=0) + noise, 3).max() < 0.01

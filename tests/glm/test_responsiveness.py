@@ -3,7 +3,7 @@ import pytest
 from scipy import ndimage, stats
 
 from benchmarks.mdtb import load_mdtb
-from boldscout.glm.responsiveness import omnibus_f, responsive_voxels
+from boldscout.glm.responsiveness import noise_covariance, omnibus_f, responsive_voxels
 
 RESPONDS = np.arange(3000) < 600
 
@@ -59,6 +59,16 @@ def test_voxels_that_cannot_be_tested_are_kept_and_a_level_of_one_keeps_all():
     assert mask_of(repeats).mask[-2:].all()
     for useless in (repeats[:, :10], repeats[[0, 0]]):
         assert "too few, or too alike" in mask_of(useless).why_all
+
+
+def test_the_covariance_is_that_of_the_means_whatever_the_signal():
+    repeats = draw(4, 3)
+    repeats[2:, :, 0] = np.nan
+    found, expected = noise_covariance(repeats), (np.eye(12) + 1) / 2
+    expected[0, 0] = 2
+    np.testing.assert_allclose(found / found.diagonal()[1:].mean(), expected, atol=0.06)
+    repeats[1, :, 0] = np.nan
+    assert noise_covariance(repeats) is None
 
 
 @pytest.mark.usefixtures("real_data")

@@ -88,6 +88,7 @@ def add_evidence(
         **shared,
         halves=[refits[index] for index in halves],
         plan=[plan[index] for index in halves],
+        seed=settings.random_seed,
     )
     scores = graph.step(
         "scores",

@@ -5,6 +5,7 @@ from collections.abc import Collection
 
 from boldscout.evaluation.categories import SELECTIVITY_RATIO
 from boldscout.evaluation.consistency import FEWEST_CONDITIONS, LEVEL
+from boldscout.evaluation.held_out import N_DIRECTIONS
 from boldscout.evaluation.replication import REPLICATION_LEVEL
 from boldscout.evaluation.tree import TWIN_SIMILARITY
 from boldscout.inputs.study import Task
@@ -23,6 +24,11 @@ _REFITTED = {
     "categories": "with each condition split in two",
     "restarts": "from other starting points",
     "hyperparameters": "with α and γ each halved and doubled",
+}
+_HELD_OUT = {
+    "subjects": f"""by the density of voxels around them in each participant of the other half,
+        ranked among {N_DIRECTIONS:,} random directions and combined by Stouffer's method""",
+    "runs": "by their correlation with their voxels' mean effects in the other half",
 }
 
 
@@ -46,19 +52,19 @@ def describe_evidence(
     if len(task.conditions) < FEWEST_CONDITIONS:
         return
     if len(task.participants) > 1:
-        _describe_consistency(graph, task, settings)
+        _describe_consistency(graph, settings)
     if sum(size > 1 for size in Counter(task.categories.values()).values()) > 1:
         graph.describe(
             """The classification score was the mean accuracy of linear support vector machines
             that told each pair of categories apart from the profiles, with up to 8 folds."""
         )
     if halves:
-        _describe_replication(graph, settings, halves)
+        _describe_replication(graph, halves)
     if others := [words for check, words in _REFITTED.items() if check in set(checks) - {halves}]:
         graph.describe(f"To assess reproducibility, the model was refitted {'; '.join(others)}.")
 
 
-def _describe_consistency(graph: Graph, task: Task, settings: EvidenceSettings) -> None:
+def _describe_consistency(graph: Graph, settings: EvidenceSettings) -> None:
     graph.describe(
         """Each profile's consistency was its mean correlation with the profiles fitted to each
         participant alone, matched by the Hungarian algorithm (Lashkari et al., 2012).""",
@@ -72,22 +78,18 @@ def _describe_consistency(graph: Graph, task: Task, settings: EvidenceSettings) 
             test, rebuilt the group's profiles from the participants' own; the maximum over
             profiles gave family-wise corrected p-values."""
         )
-        if task.has_time_series:
-            graph.describe("For this test, the noise of the effects was first made exchangeable.")
+    graph.describe(
+        "Where a design or repeated maps gave the covariance of the noise, tests first whitened it."
+    )
 
 
-def _describe_replication(graph: Graph, settings: EvidenceSettings, halves: str) -> None:
+def _describe_replication(graph: Graph, halves: str) -> None:
     graph.describe(
         f"""The model was refitted separately {_REFITTED[halves]}. A profile's replication was the
         correlation between the means of its nearest profiles in the two halves."""
     )
-    if halves == "runs":
-        graph.describe(
-            """Each half's profiles were tested by their correlation with their voxels' mean effects
-            in the other half (one-sided, with Bonferroni's correction)."""
-        )
-    if halves == "runs" or settings.n_permutations:
-        graph.describe(
-            f"""A profile counted as a finding if its corrected p was at most {LEVEL} and its
-            replication at least {REPLICATION_LEVEL}."""
-        )
+    graph.describe(
+        f"""Each half's profiles were tested against chance {_HELD_OUT[halves]}, with Bonferroni's
+        correction. A profile counted as a finding if its p, corrected over profiles and tests, was
+        at most {LEVEL}, and its replication at least {REPLICATION_LEVEL}."""
+    )

@@ -6,14 +6,11 @@ import pandas as pd
 
 from boldscout.arrays import Floats
 from boldscout.derivatives.archive import write_scratch
-from boldscout.derivatives.effects import EffectFiles, read_halves
+from boldscout.derivatives.effects import EffectFiles, read_effects_with_noise, read_halves
 from boldscout.derivatives.tables import write_table
 from boldscout.evaluation import name_systems, replication_scores, system_tree
-from boldscout.evaluation.replication import (
-    REPLICATION_LEVEL,
-    counterpart_profiles,
-    held_out_p_values,
-)
+from boldscout.evaluation.held_out import held_out_runs_p, held_out_subjects_p
+from boldscout.evaluation.replication import REPLICATION_LEVEL, counterpart_profiles
 from boldscout.evaluation.sizes import system_sizes
 from boldscout.evaluation.tree import TWIN_SIMILARITY, SystemTree
 from boldscout.workflows.engine.step_folder import record_decision, writes
@@ -31,8 +28,8 @@ _EVIDENCE = "_evidence.npz"
 REPLICATION_COLUMNS = {
     "replication": "The correlation between its counterparts in fits to two halves of the "
     "participants or, for one participant, of the runs; 0 if a half has none.",
-    "p_held_out": "For one participant, the family-wise p-value that a profile from half of the "
-    "runs predicts its voxels' responses in the other half.",
+    "p_held_out": "The family-wise p-value of its counterpart from one half, tested on the data of "
+    "the other half; 1 if it has none.",
     "family": f"Its node in the tree, if it has near-twins (similarity of {TWIN_SIMILARITY} or "
     "more); otherwise its own index.",
 }
@@ -50,7 +47,7 @@ _TREE_COLUMNS = {
 
 @writes(evidence=_EVIDENCE)
 def assess_replication(
-    out: Path, *, fit: Path, analysed: Analysed, halves: list[Path], plan: list[Refit]
+    out: Path, *, fit: Path, analysed: Analysed, halves: list[Path], plan: list[Refit], seed: int
 ) -> None:
     """`halves` are the two refits of `plan`, or none if the study cannot be halved."""
     main, evidence = read_solution(fit), Evidence()
@@ -61,10 +58,13 @@ def assess_replication(
     with evidence.where_possible():
         if refits := read_refits(halves):
             scores = _score(out, main, refits, tree, analysed, evidence)
-            variant, subjects = plan[0]
-            evidence.figures["Replication"] = {"Halves": variant.check, "Level": REPLICATION_LEVEL}
-            if variant.check == "runs":
-                evidence.columns["p_held_out"] = _test_runs(main, refits, subjects[0], analysed)
+            halved = plan[0][0].check
+            evidence.figures["Replication"] = {"Halves": halved, "Level": REPLICATION_LEVEL}
+            evidence.columns["p_held_out"] = (
+                _test_runs(main, refits, plan[0][1][0], analysed)
+                if halved == "runs"
+                else _test_subjects(main, refits, plan, analysed, seed)
+            )
     if len(tree.children):
         _write_tree(out, main, tree, scores, analysed)
     write_scratch(out / _EVIDENCE, evidence)
@@ -94,16 +94,31 @@ def _score(
     return scores
 
 
+def _test_subjects(
+    main: Solution, refits: list[Solution], plan: list[Refit], analysed: Analysed, seed: int
+) -> Floats:
+    members = ((half, files) for half, (_, subjects) in enumerate(plan) for files in subjects)
+    effects = ((half, read_effects_with_noise(files, main.conditions)) for half, files in members)
+    return held_out_subjects_p(
+        main.profiles,
+        [refit.profiles_on(main.conditions) for refit in refits],
+        ((half, subject.values, subject.covariance) for half, subject in effects),
+        signed=analysed.signed,
+        random_state=seed,
+    )
+
+
 def _test_runs(
     main: Solution, refits: list[Solution], subject: EffectFiles, analysed: Analysed
 ) -> Floats:
     halves = [half.aligned(main.conditions) for half in read_halves(subject) or ()]
-    return held_out_p_values(
+    pooled = read_effects_with_noise(subject, main.conditions).covariance
+    return held_out_runs_p(
         main.profiles,
         [refit.profiles_on(main.conditions) for refit in refits],
         [refit.probabilities[0] for refit in refits],
         [half.values for half in halves],
-        [half.covariance for half in halves],
+        [pooled if half.covariance is None else half.covariance for half in halves],
         signed=analysed.signed,
     )
 

@@ -11,7 +11,7 @@ import pandas as pd
 
 from boldscout.arrays import Floats
 from boldscout.derivatives.archive import read_archive, write_scratch
-from boldscout.derivatives.effects import read_effects
+from boldscout.derivatives.effects import read_effects_with_noise
 from boldscout.derivatives.tables import write_json, write_table
 from boldscout.evaluation import (
     classification_score,
@@ -24,6 +24,7 @@ from boldscout.evaluation import (
     system_verdicts,
 )
 from boldscout.evaluation.consistency import LEVEL
+from boldscout.evaluation.held_out import either_test
 from boldscout.evaluation.replication import REPLICATION_LEVEL
 from boldscout.evaluation.requirements import require
 from boldscout.evaluation.sizes import system_sizes
@@ -53,7 +54,8 @@ _SUMMARY_COLUMNS = {
     "of each category's conditions.",
     **{column: meaning for column, meaning, _ in CHECKS.values()},
     **REPLICATION_COLUMNS,
-    "verdict": f'"finding" if its corrected p is at most {LEVEL} and its replication at least '
+    "p_chance": "The lower of p_corrected and p_held_out, doubled if there are both.",
+    "verdict": f'"finding" if p_chance is at most {LEVEL} and its replication at least '
     f'{REPLICATION_LEVEL}; "could be chance" or "not replicated" if one of these fails; '
     '"untested" if one is missing.',
     "tested_consistency": "The score that p_corrected tests: the lower of its consistency and that "
@@ -92,7 +94,7 @@ def fit_individuals(out: Path, *, fit: Path, analysed: Analysed, seed: int, n_jo
             random_state=seed,
             n_jobs=n_jobs,
         )
-        for effects in (read_effects(files).aligned(solution.conditions) for files in subjects)
+        for effects in (read_effects_with_noise(files, solution.conditions) for files in subjects)
     ]
     write_scratch(out / _INDIVIDUALS, profiles)
 
@@ -152,7 +154,9 @@ def write_scores(
 def _judge(out: Path, evidence: Evidence, n_systems: int, fitted_here: bool) -> None:
     """Add each system's verdict. For a model of another study, this study is the replication."""
     columns = evidence.columns
-    p = columns.get("p_corrected", columns.get("p_held_out", [nan] * n_systems))
+    if tests := [columns[name] for name in ("p_corrected", "p_held_out") if name in columns]:
+        columns["p_chance"] = either_test(tests)
+    p = columns.get("p_chance", [nan] * n_systems)
     replication = columns.get("replication", [nan if fitted_here else 1] * n_systems)
     columns["verdict"] = system_verdicts(p, replication)
     levels = {"corrected_p_level": LEVEL, "replication_level": REPLICATION_LEVEL}
@@ -196,12 +200,15 @@ def _score_consistency(
     fitted = [index for index, profiles in enumerate(individual) if len(profiles)]
     require("The consistency score", len(analysed.files), 2, "subjects")
     require("The consistency score", len(fitted), 2, "subjects with responsive voxels")
-    effects = (read_effects(analysed.files[index]).aligned(solution.conditions) for index in fitted)
+    covariances = [
+        read_effects_with_noise(analysed.files[index], solution.conditions).covariance
+        for index in fitted
+    ]
     found = consistency_test(
         solution.profiles,
         [individual[index] for index in fitted],
         max(n_permutations, 1),
-        covariances=(subject.covariance for subject in effects),
+        covariances=covariances,
         signed=analysed.signed,
         random_state=seed,
         n_jobs=n_jobs,
@@ -213,13 +220,14 @@ def _score_consistency(
         null = pd.DataFrame(dict(zip(_NULL_COLUMNS, found.null_histograms(), strict=True)))
         write_table(analysed.file(out, "null.tsv"), null, _NULL_COLUMNS)
         evidence.figures["Permutations"] = {"Count": n_permutations, "Threshold": found.threshold}
-        if all(files.hrf is None for files in analysed.files):
-            evidence.notes.append(
-                "Effect maps do not say how their noise is correlated. If all subjects had the "
-                "same order of trials, noise alone can recur and pass the permutation test."
-            )
     else:
         evidence.notes.append("Consistency was not tested, because --n-permutations is 0.")
+    if any(covariance is None for covariance in covariances):
+        evidence.notes.append(
+            "Without repeats, effect maps do not show how their noise is correlated. If all "
+            "subjects had the same order of trials, noise alone can recur, replicate and pass the "
+            "tests. Give each run's maps."
+        )
     correlations = dict(zip(fitted, found.correlations, strict=True))
     return [correlations.get(index, 0.0) for index in range(len(individual))]
 

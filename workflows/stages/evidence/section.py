@@ -69,7 +69,7 @@ def _facts(row: dict[str, Any], results: Results) -> dict[str, str]:
         facts["Found in"] = f"{row['n_participants']} of {results.n_participants} subjects"
     if "consistency" in row:
         facts["Consistency"] = f"{row['consistency']:.2f}"
-    if (p := row.get("p_corrected", row.get("p_held_out"))) is not None:
+    if (p := row.get("p_chance", row.get("p_corrected"))) is not None:
         facts["Corrected p"] = p_text(p).removeprefix("p ").removeprefix("= ")
     if "replication" in row:
         facts["Replication"] = f"{row['replication']:.2f}"

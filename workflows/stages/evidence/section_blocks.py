@@ -74,7 +74,7 @@ def _consistency(results: Results, ranked: pd.DataFrame, noun: str) -> Iterator[
             null_figure(ranked, null, test["Threshold"]),
             f"Grey, the consistency of all {noun}s in the permutations, and of the best in each. "
             f"A dot is a {noun}'s tested score: the lower of its consistency and that of the "
-            "subjects' consensus. To the right of the dashed line it is beyond chance.",
+            "subjects' consensus. To the right of the dashed line it passes this test.",
         )
 
 

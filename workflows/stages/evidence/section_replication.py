@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import pandas as pd
 
+from boldscout.evaluation.consistency import LEVEL
 from boldscout.evaluation.tree import TWIN_SIMILARITY
 from boldscout.phrases import counted
 from boldscout.plotting.evidence import halves_figure, tree_figure
@@ -61,10 +62,17 @@ def _halves(results: Results, halves: pd.DataFrame) -> Iterator[Block]:
         f"profiles that correlate at {about['Level']} or more. A half has less data than the "
         f"study, so a real but weak {noun} can fail."
     )
-    if "p_held_out" in ranked:
+    if about["Halves"] == "runs":
         text += (
             f" With one subject, a {noun} is beyond chance if its profile in one half predicts "
             "how its voxels respond in the other. That test has little power with few conditions."
+        )
+    else:
+        text += (
+            " The halves also give a second test against chance: whether the voxels of the "
+            "subjects in one half gather around the other half's profile more than around random "
+            f"ones. {len(ranked[ranked['p_held_out'] <= LEVEL])} passed it. A card's corrected p "
+            "allows for both tests."
         )
     yield Paragraph(text)
     yield Figure(

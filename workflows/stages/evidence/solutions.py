@@ -77,12 +77,7 @@ class Analysed:
         return [self.category_of.get(name) or name for name in solution.conditions]
 
     def names(self, solution: Solution) -> list[str]:
-        return name_systems(
-            solution.profiles,
-            self.categories(solution),
-            NOUNS[self.analysis],
-            errors=solution.errors,
-        )
+        return name_systems(solution.profiles, self.categories(solution), NOUNS[self.analysis])
 
     def geometry(self, solution: Solution, subject: int) -> Geometry:
         responsive = read_geometry(self.files[subject])
