@@ -23,10 +23,12 @@ from boldscout.evaluation.replication import (
     split_subjects,
 )
 from boldscout.evaluation.sizes import system_sizes
+from boldscout.evaluation.tree import SystemTree
 from boldscout.glm.responsiveness import noise_covariance, omnibus_f, responsive_voxels
 from boldscout.simulate.systems import simulate_systems
 
-VERDICTS = (FINDING, NOT_REPLICATED, CHANCE)
+UNION = "union"
+VERDICTS = (FINDING, NOT_REPLICATED, CHANCE, UNION)
 N_PERMUTATIONS = 1000
 
 
@@ -53,30 +55,42 @@ def mixture(subjects: Sequence[np.ndarray], count: int = 15) -> Fit:
     return Fit(model.profiles_, model.probabilities_)
 
 
-def judge(method: Method, subjects: Sequence[np.ndarray], seed: int = 0) -> tuple[Fit, list[str]]:
-    """A fit and its verdicts, as the command line gives them."""
+class Judged(NamedTuple):
+    """Each system with its verdict, and then each union that replicates where no part does."""
+
+    fit: Fit
+    tree: SystemTree
+    nodes: list[int]
+    verdicts: list[str]
+
+
+def judge(method: Method, subjects: Sequence[np.ndarray], seed: int = 0) -> Judged:
+    """As the command line does."""
     main = method(subjects)
     members = split_subjects(len(subjects), seed)
     halves = [method([subjects[index] for index in half]) for half in members]
-    profiles = [half.profiles for half in halves]
+    profiles, count = [half.profiles for half in halves], len(main.profiles)
+    tree = evaluation.system_tree(main.profiles, main.shares)
     scores = evaluation.replication_scores(
-        main.profiles, profiles, [half.shares for half in halves]
+        main.profiles, profiles, [half.shares for half in halves], groups=tree.members
     )
     means, noises = [x.mean(axis=0) for x in subjects], list(map(noise_covariance, subjects))
     alone = [
-        evaluation.individual_profiles(effects, len(scores), covariance=noise)
+        evaluation.individual_profiles(effects, count, covariance=noise)
         for effects, noise in zip(means, noises, strict=True)
     ]
     test = evaluation.consistency_test(main.profiles, alone, N_PERMUTATIONS, covariances=noises)
     held_out = [(half, means[index], noises[index]) for half in (0, 1) for index in members[half]]
     p = either_test([test.p_corrected, held_out_subjects_p(main.profiles, profiles, held_out)])
-    return main, evaluation.system_verdicts(p, scores)
+    verdicts = evaluation.system_verdicts(p, scores[:count])
+    finest = tree.finest(scores >= REPLICATION_LEVEL)
+    unions = sorted(set(finest[np.equal(verdicts, NOT_REPLICATED)]) - {-1})
+    return Judged(main, tree, [*range(count), *unions], verdicts + [UNION] * len(unions))
 
 
 def verdict_row(name: str, subjects: Sequence[np.ndarray]) -> list[object]:
-    fit, verdicts = judge(systems, subjects)
-    families = len(set(evaluation.system_tree(fit.profiles).cut()))
-    return [name, len(verdicts), *map(verdicts.count, VERDICTS), families]
+    fit, _, _, verdicts = judge(systems, subjects)
+    return [name, len(fit.profiles), *map(verdicts.count, VERDICTS)]
 
 
 def new_people_cells(method: Method, subjects: Sequence[np.ndarray], n_splits: int) -> list[str]:
@@ -84,23 +98,32 @@ def new_people_cells(method: Method, subjects: Sequence[np.ndarray], n_splits: i
     judged, confirmed = Counter(), Counter()
     for seed in range(n_splits):
         first, second = ([subjects[i] for i in h] for h in split_subjects(len(subjects), seed))
-        (fit, verdicts), new = judge(method, first, seed), method(second)
-        (counterparts,) = counterpart_profiles(fit.profiles, [new.profiles], [new.shares])
-        found = np.vecdot(standardise(counterparts), standardise(fit.profiles))
+        (fit, tree, nodes, verdicts), new = judge(method, first, seed), method(second)
+        (counterparts,) = counterpart_profiles(
+            fit.profiles, [new.profiles], [new.shares], groups=tree.members[nodes]
+        )
+        found = np.vecdot(standardise(counterparts), standardise(tree.profiles[nodes]))
         judged.update(verdicts)
         confirmed.update(np.array(verdicts)[found >= REPLICATION_LEVEL].tolist())
     return [f"{confirmed[verdict]} of {judged[verdict]}" for verdict in VERDICTS]
 
 
-def noise_row(correlation: float, n_repeats: int, n_studies: int) -> list[object]:
-    """The shares of studies of noise in which any profile is beyond chance, or a finding."""
+def noise_row(model: str, correlation: float, n_repeats: int, n_studies: int) -> list[object]:
+    method = systems if model == "Systems" else partial(mixture, count=4)
     mixing = np.linalg.cholesky(correlation ** np.abs(np.subtract.outer(range(8), range(8))))
     studies = []
     for seed in range(n_studies):
         noise = smooth_noise(seed, 6 * n_repeats, (7, 7, 7), 8) @ mixing.T
-        studies.append(set(judge(partial(mixture, count=4), np.split(noise, 6), seed)[1]))
-    shares = np.mean([[found != {CHANCE}, FINDING in found] for found in studies], axis=0)
-    return [6, n_repeats, correlation, *(f"{share:.1%}" for share in shares)]
+        studies.append(set(judge(method, np.split(noise, 6), seed).verdicts))
+    return [model, 6, n_repeats, correlation, *false_alarms(studies)]
+
+
+def false_alarms(studies: Sequence[set[str]]) -> list[int]:
+    """The studies in which anything is beyond chance, and those with a finding or a union."""
+    return [
+        sum(verdicts != {CHANCE} for verdicts in studies),
+        sum(bool(verdicts & {FINDING, UNION}) for verdicts in studies),
+    ]
 
 
 def one_subject_row(n_studies: int) -> list[object]:
@@ -112,8 +135,7 @@ def one_subject_row(n_studies: int) -> list[object]:
         p = held_out_runs_p(main.profiles, profiles, maps, runs, [noise_covariance(runs)] * 2)
         scores = evaluation.replication_scores(main.profiles, profiles, [h.shares for h in halves])
         studies.append(set(evaluation.system_verdicts(p, scores)))
-    shares = np.mean([[found != {CHANCE}, FINDING in found] for found in studies], axis=0)
-    return [1, 2, 0, *(f"{share:.1%}" for share in shares)]
+    return ["Mixture of 4", 1, 2, 0, *false_alarms(studies)]
 
 
 def smooth_noise(seed: int, n_repeats: int, grid: tuple[int, ...], n_conditions: int) -> np.ndarray:
@@ -148,7 +170,7 @@ def simulated_mask_row(n_repeats: int, amplitude: float) -> list[object]:
     return [n_repeats, amplitude, *(f"{kept.mean():.0%}" for kept in shares)]
 
 
-def run(n_splits: int = 5, n_studies: int = 200) -> str:
+def run(n_splits: int = 5, n_studies: int = 100) -> str:
     real = {name: load_repeats(name) for name in ("animals", "fingers", "speeds", "mdtb")}
     planted = simulate_systems("binary", "weak", n_subjects=10, n_voxels=500).subjects
     studies = {"HCP": load_hcp(), **real, "12 planted (simulated)": [x[None] for x in planted]}
@@ -160,11 +182,12 @@ def run(n_splits: int = 5, n_studies: int = 200) -> str:
             for name, subjects in halved.items()
             for title, method in (("Systems", systems), ("Mixture of 15", mixture))
         ]
-        cases = ((0, 1), (0.4, 2), (0.4, 1))
+        cases = [("Systems", 0.4, 2)] + [("Mixture of 4", *c) for c in ((0, 1), (0.4, 2), (0.4, 1))]
         on_noise = [one_subject_row(n_studies), *(noise_row(*case, n_studies) for case in cases)]
     masks = [real_mask_row(*study) for study in real.items()]
     simulated = [simulated_mask_row(count, size) for count in (2, 6) for size in (0, 0.5, 1, 2)]
     titles = [verdict.capitalize() for verdict in VERDICTS]
+    noise_header = ["Model", "Subjects", "Repeats", "Correlation"]
     return f"""# Verdicts, and the mask from repeats
 
 [The evidence page](../methods/evidence.md) defines the verdicts. {CREDITS}
@@ -172,9 +195,10 @@ HCP is 15 people in 360 parcels, from the WU-Minn Human Connectome Project.
 
 ## Verdicts on the systems
 
-The default model on all of each dataset, with {N_PERMUTATIONS:,} permutations.
+The default model on all of each dataset, with {N_PERMUTATIONS:,} permutations. The last column
+counts the unions that replicate where none of their parts does.
 
-{table(["Data", "Systems", *titles, "Families"], verdicts)}
+{table(["Data", "Systems", *titles], verdicts)}
 
 ## Do new people bear them out?
 
@@ -187,11 +211,11 @@ that correlates at {REPLICATION_LEVEL} or more. Every fifth voxel of mdtb is use
 
 ## On noise
 
-{n_studies} simulated studies for each row, of 343 voxels of smooth noise, 8 conditions and a
-mixture of 4. The noise of consecutive conditions has the given correlation in everyone, as under
-one design. Without repeats that cannot be known, and passes for signal.
+{n_studies} simulated studies a row, of 343 voxels of smooth noise and 8 conditions. The noise
+of consecutive conditions has the given correlation in everyone, as under one design. Without
+repeats that cannot be known, and passes for signal. The last two columns count studies.
 
-{table(["Subjects", "Repeats", "Correlation", "Any beyond chance", "Any finding"], on_noise)}
+{table([*noise_header, "Any beyond chance", "Any finding or union"], on_noise)}
 
 ## The responsive mask from repeated maps
 

@@ -6,6 +6,7 @@ from itertools import combinations
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import stats
 from sklearn.svm import SVC
 
 from boldscout.arrays import Floats, Integers
@@ -25,6 +26,11 @@ _SMALLEST_GAP = 0.2
 _GAP_STANDARD_ERRORS = 2
 #: A profile whose standard deviation over categories is within this share of its mean is flat.
 _FLAT_VARIATION = 0.07
+#: However noisy, a profile is not for "all conditions" if a category gets under this share of the
+#: highest response.
+_FLAT_FLOOR = 0.5
+#: A profile is taken for zero unless some response differs from it at this family-wise level.
+_RESPONSE_LEVEL = 0.05
 #: "More for" names the categories within this share of the range from the top, and likewise "less".
 _EXTREME_RANGE = 0.25
 #: A ranking of conditions holds this many: the weakest few, and otherwise the strongest.
@@ -216,13 +222,24 @@ def name_systems(
     return names
 
 
+def clear_profiles(profiles: Floats, errors: Floats | None) -> Floats:
+    """The profiles, with zeros for any that is within its errors of zero and so merits no name."""
+    if errors is None:
+        return profiles
+    limit = stats.norm.isf(_RESPONSE_LEVEL / 2 / profiles.shape[1])
+    return np.where((np.abs(profiles) <= limit * errors).all(axis=1, keepdims=True), 0, profiles)
+
+
 def _behaviour(means: Floats, noise: float, categories: list[str]) -> str | None:
     """Words for a profile that prefers nothing, from category means and their standard error."""
     gap, spread = _SMALLEST_GAP * np.abs(means).max(), np.ptp(means)
     if means.max() <= gap and np.median(means) < -gap:
         return "deactivated"
     if means.std() <= max(_FLAT_VARIATION * means.mean(), _GAP_STANDARD_ERRORS * noise):
-        return "all conditions" if means.mean() > max(gap, _GAP_STANDARD_ERRORS * noise) else None
+        if means.mean() <= max(gap, _GAP_STANDARD_ERRORS * noise):
+            return None
+        if means.min() >= _FLAT_FLOOR * means.max():
+            return "all conditions"
     descending = np.argsort(-means, kind="stable")
     top = descending[means[descending] >= means.max() - _EXTREME_RANGE * spread]
     bottom = descending[means[descending] <= means.min() + _EXTREME_RANGE * spread][::-1]

@@ -13,6 +13,8 @@ from boldscout.models.profiles.von_mises_fisher import unit_length
 #: Systems that join at this similarity or above are near-twins, and form one family. It is above
 #: the level at which two fits count as having found the same system.
 TWIN_SIMILARITY = 0.8
+#: The members of a looser union differ more than they agree, and their mean describes none of them.
+UNION_SIMILARITY = 0.5
 
 
 @dataclass(frozen=True)
@@ -31,6 +33,19 @@ class SystemTree:
         nodes = np.arange(n_systems)
         for join in np.flatnonzero(self.similarity >= similarity):
             nodes[self.members[n_systems + join]] = n_systems + join
+        return nodes
+
+    def finest(self, passes: Booleans) -> Integers:
+        """(systems,), the node above each that `passes` while nothing within it does; else -1.
+
+        `passes` has a value for every node. Joins below `UNION_SIMILARITY` do not count.
+        """
+        n_systems = self.members.shape[1]
+        coherent = np.r_[np.ones(n_systems, dtype=bool), self.similarity >= UNION_SIMILARITY]
+        nodes = np.full(n_systems, -1)
+        for node in np.flatnonzero(passes & coherent):
+            if (nodes[self.members[node]] < 0).all():
+                nodes[self.members[node]] = node
         return nodes
 
 

@@ -11,6 +11,7 @@ from boldscout.derivatives.colors import color
 from boldscout.evaluation.consistency import LEVEL
 from boldscout.evaluation.matching import standardise
 from boldscout.evaluation.tree import TWIN_SIMILARITY
+from boldscout.plotting.profiles import group_conditions
 from boldscout.plotting.style import GREY, INK, name_ticks, new_figure, plain
 
 _ROW_INCHES = 0.2
@@ -94,8 +95,7 @@ def halves_figure(ranked: pd.DataFrame, halves: pd.DataFrame, categories: Sequen
     `halves` has three leading columns and then the conditions: all systems of one half, then of
     the other.
     """
-    names, first, inverse = np.unique(categories, return_index=True, return_inverse=True)
-    order = np.argsort(first[inverse], kind="stable")
+    order, names, edges = group_conditions(categories)
     values = halves.iloc[:, 3:].to_numpy(float)[:, order]
     shared = np.isfinite(values).all(axis=0)
     curves = standardise(values[:, shared]).reshape(2, len(ranked), -1)
@@ -107,11 +107,10 @@ def halves_figure(ranked: pd.DataFrame, halves: pd.DataFrame, categories: Sequen
             if curve.any():
                 axes.plot(np.flatnonzero(shared), row - scale * curve, color=ink, linewidth=width)
         beside = {"transform": axes.get_yaxis_transform(), "va": "center", "size": 8, "color": INK}
-        axes.text(1.01, row, f"{score:.2f}", **beside)
+        outcome = ("neither half", "one half", f"{score:.2f}")[pair.any(axis=1).sum()]
+        axes.text(1.01, row, outcome, **beside)
     _name_rows(axes, ranked)
-    appearance = np.argsort(first)
-    centres = [float(np.flatnonzero(inverse[order] == category).mean()) for category in appearance]
-    name_ticks(axes, names[appearance].tolist(), centres, most=40)
+    name_ticks(axes, names, ((edges[:-1] + edges[1:]) / 2).tolist(), most=30)
     axes.set_xlim(-0.5, len(order) - 0.5)
     return figure
 

@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from boldscout.arrays import Floats
+from boldscout.arrays import Floats, Integers
 from boldscout.derivatives.colors import color
 from boldscout.evaluation import name_systems
 from boldscout.models.profiles import ProfileMixture
@@ -56,15 +56,37 @@ def overview_figure(profiles: Profiles) -> Figure:
     return figure
 
 
-def _draw(axes: Axes, profiles: Profiles, system: int, labelled: bool = True) -> None:
+def matrix_figure(profiles: Profiles, systems: Sequence[int], notes: Sequence[str]) -> Figure:
+    """A row of colours for each of `systems`, on its own scale, with its note at the right."""
+    order, names, edges = group_conditions(profiles.categories)
+    values = profiles.values[list(systems)][:, order]
+    largest = np.abs(values).max(axis=1, keepdims=True)
+    figure, axes = new_figure(min(6 + 0.2 * len(order), 10), 1.3 + 0.19 * len(systems))
+    scaled = values / np.where(largest > 0, largest, 1)
+    axes.imshow(scaled, "RdBu_r", vmin=-1, vmax=1, aspect="auto", interpolation="nearest")
+    name_ticks(axes, names, ((edges[:-1] + edges[1:]) / 2).tolist(), most=min(len(order), 30))
+    labels = [f"{system + 1}  {plain(profiles.names[system], 44)}" for system in systems]
+    axes.set_yticks(range(len(systems)), labels)
+    beside: dict[str, Any] = {"transform": axes.get_yaxis_transform(), "va": "center", "size": 8}
+    for row, note in enumerate(notes):
+        axes.text(1.01, row, note, color=INK, **beside)
+    return figure
+
+
+def group_conditions(categories: Sequence[str]) -> tuple[Integers, list[str], Floats]:
+    """An order that keeps each category together; the categories in it, and their borders."""
     names, first, inverse, counts = np.unique(
-        profiles.categories, return_index=True, return_inverse=True, return_counts=True
+        categories, return_index=True, return_inverse=True, return_counts=True
     )
     appearance = np.argsort(first)
-    order = np.argsort(first[inverse], kind="stable")
+    edges = np.cumsum([0, *counts[appearance]]) - 0.5
+    return np.argsort(first[inverse], kind="stable"), names[appearance].tolist(), edges
+
+
+def _draw(axes: Axes, profiles: Profiles, system: int, labelled: bool = True) -> None:
+    order, names, edges = group_conditions(profiles.categories)
     values, places = profiles.values[system, order], np.arange(len(order))
     margin = None if profiles.errors is None else 1.96 * profiles.errors[system, order]
-    edges = np.cumsum([0, *counts[appearance]]) - 0.5
     grouped = len(names) < len(order)
     if grouped and len(names) <= _MOST_BANDS:
         for left, right in zip(edges[1:-1:2], edges[2::2], strict=True):
@@ -85,7 +107,7 @@ def _draw(axes: Axes, profiles: Profiles, system: int, labelled: bool = True) ->
     axes.set_xlim(-0.5, len(order) - 0.5)
     if labelled:
         centres = ((edges[:-1] + edges[1:]) / 2).tolist()
-        name_ticks(axes, names[appearance].tolist(), centres, most=30)
+        name_ticks(axes, names, centres, most=30)
         axes.tick_params(axis="x", labelsize=7 if len(names) <= 16 else 6)
         # Names that fit side by side in a wide figure would collide in a card.
         if len(names) * max(map(len, names)) > 48:

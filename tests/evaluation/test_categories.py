@@ -8,6 +8,7 @@ from boldscout.evaluation import (
     preferred_categories,
     split_category_scores,
 )
+from boldscout.evaluation.categories import clear_profiles
 from tests.evaluation import reference
 
 NAMES = np.array(["bodies", "cars", "faces", "houses", "scenes", "shoes"])
@@ -57,6 +58,16 @@ def test_systems_are_named_after_what_they_prefer():
 def test_scatter_within_categories_is_no_difference_between_them():
     flat = 1 + np.random.default_rng(0).normal(0, 0.3, (20, 48))
     assert set(name_systems(flat, np.repeat(NAMES, 8))) == {"all conditions"}
+
+
+def test_a_strong_difference_is_not_called_flat_because_the_categories_scatter():
+    assert name_systems([[5.7, 9.4, 5.3, 3.6, 3, 2.2]], list("aabbcc")) == ["more for a"]
+
+
+def test_a_profile_within_its_errors_of_zero_gets_no_name():
+    profiles = np.array([[0.2, 0, -0.1], [2, 0, -1]])
+    clear = clear_profiles(profiles, np.full((2, 3), 0.1))
+    assert name_systems(clear, list("abc")) == ["system 1", "a"]
 
 
 def test_selectivity_takes_one_and_a_half_times_every_other_response():

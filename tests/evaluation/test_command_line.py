@@ -8,12 +8,15 @@ import numpy as np
 import pandas as pd
 import pytest
 from PIL import Image
+from scipy import ndimage
 
 import boldscout
 from boldscout.derivatives.archive import read_archive
 from boldscout.evaluation import match_profiles
 from boldscout.evaluation.replication import split_subjects
 from boldscout.simulate.study import TINY, simulate_study
+
+pytestmark = pytest.mark.slow
 
 SPACE = "MNI152NLin2009cAsym"
 QUICK = ("--skip-bids-validation", "--n-restarts", 3, "--n-permutations", 500)
@@ -121,7 +124,7 @@ def test_a_study_too_small_for_a_score_gets_a_sentence(
     assert f"The consistency score {sentence}" in text
     assert "Splitting the runs needs" in text
     assert not re.search(r"\bnan\b", text, re.IGNORECASE)
-    for path in out.glob("group/*.tsv"):
+    for path in [*out.glob("group/*desc-profiles_*.tsv"), *out.glob("group/*desc-ica_*.tsv")]:
         scores = pd.read_csv(path, sep="\t").drop(columns="feature", errors="ignore")
         assert not scores.isna().any(axis=None), path.name
 
@@ -149,6 +152,26 @@ def test_by_default_a_system_that_half_of_the_people_lack_is_no_finding(tmp_path
     assert {"halves", "null", "tree", "stimuli"} <= drawn
     decisions = json.loads((out / "logs" / "decisions.json").read_text())["decisions"]
     assert {one["name"]: one["value"] for one in decisions}["replication_halves"] == "subjects"
+
+
+def test_the_spatial_prior_changes_the_maps_and_none_of_the_evidence(tmp_path, run_app):
+    subjects = planted_effects(4, 8)[1]
+    subjects += np.random.default_rng(1).normal(0, 1.2, subjects.shape)
+    study = write_effect_maps(tmp_path / "maps", subjects)
+    for prior in ("auto", "none"):
+        run_app(study, tmp_path / prior, "group", *QUICK, "--spatial-prior", prior)
+    informed, alone = (table(tmp_path / prior, "systems", "summary") for prior in ("auto", "none"))
+    assert not np.allclose(informed.share, alone.share)
+    scores = ["consistency", "p_chance", "replication", "size_variation", "n_participants"]
+    pd.testing.assert_frame_equal(informed[scores], alone[scores], rtol=1e-3)
+
+
+def test_smooth_noise_of_one_design_gives_no_finding(tmp_path, run_app):
+    white = np.random.default_rng(0).normal(size=(6, 2, 8, 8, 4, 8))
+    noise = ndimage.gaussian_filter(white, (0, 0, 1, 1, 1, 1))
+    study, out = write_effect_maps(tmp_path / "maps", noise), tmp_path / "out"
+    run_app(study, out, "group", *QUICK, "--analysis", "systems", "profiles", "--n-components", 3)
+    assert report_text(out).count("None is a finding. 3 could be chance.") == 2
 
 
 def test_halves_too_small_to_fit_leave_the_systems_untested(tmp_path, run_app):

@@ -1,3 +1,4 @@
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
@@ -7,8 +8,8 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 
 from boldscout.geometry import Geometry
 from boldscout.plotting.contrasts import MapPair, pairs_of_maps_figure
-from boldscout.plotting.evidence import subjects_figure, tree_figure
-from boldscout.plotting.profiles import Profiles, card_figure
+from boldscout.plotting.evidence import halves_figure, subjects_figure, tree_figure
+from boldscout.plotting.profiles import Profiles, card_figure, matrix_figure
 from boldscout.plotting.stimuli import stimuli_figure
 
 
@@ -32,6 +33,20 @@ def assert_apart(figure, labels):
 def test_a_cards_labels_never_collide(sizes):
     figure = card_figure(profiles_of(*sizes), 0)
     assert_apart(figure, figure.axes[0].get_xticklabels())
+
+
+@pytest.mark.parametrize("sizes", [(6, 3), (29, 29), (1000, 1000)])
+def test_labels_never_collide_in_the_overview_and_the_halves_of_25_systems(sizes):
+    few = profiles_of(*sizes)
+    many = replace(few, values=np.tile(few.values, (5, 1)), names=["a long name " * 5] * 25)
+    ranked = pd.DataFrame({"index": range(1, 26), "name": many.names, "replication": 1.0})
+    halves = pd.DataFrame(np.pad(np.tile(many.values, (2, 1)), ((0, 0), (3, 0))))
+    for figure in (
+        matrix_figure(many, range(25), ["replicates only with 10, 11"] * 25),
+        halves_figure(ranked, halves, many.categories),
+    ):
+        assert_apart(figure, figure.axes[0].get_xticklabels())
+        assert_apart(figure, figure.axes[0].get_yticklabels())
 
 
 def test_a_hundred_subjects_fit_in_one_figure():

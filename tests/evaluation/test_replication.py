@@ -23,6 +23,17 @@ def test_twins_that_the_halves_do_not_tell_apart_replicate_as_a_family():
     assert scores[5] > 0.95
 
 
+def test_only_the_smallest_coherent_union_that_passes_stands_for_its_members():
+    nudges = np.random.default_rng(1).normal(size=(2, 20)) * [[0.2], [0.6]]
+    tree = system_tree([*(PROFILES[0] + nudges), *PROFILES[:2]])
+    assert tree.children.tolist() == [[0, 2], [1, 4], [3, 5]]
+    unions = np.arange(7) > 3
+    assert tree.finest(unions).tolist() == [4, -1, 4, -1]
+    assert tree.finest(unions | (np.arange(7) == 0)).tolist() == [0, -1, -1, -1]
+    assert tree.finest(np.arange(7) > 4).tolist() == [5, 5, 5, -1]
+    assert tree.finest(np.arange(7) == 6).tolist() == [-1] * 4
+
+
 def test_components_replicate_with_either_sign_and_missing_conditions_are_left_out():
     lacking = -PROFILES
     lacking[:, :3] = np.nan

@@ -28,6 +28,9 @@ _EVIDENCE = "_evidence.npz"
 REPLICATION_COLUMNS = {
     "replication": "The correlation between its counterparts in fits to two halves of the "
     "participants or, for one participant, of the runs; 0 if a half has none.",
+    "replicates_as": "Its own index if it replicates. Otherwise the node in the tree of the "
+    "smallest union of similar ones that replicates while none of its parts does; 0 if there is "
+    "none.",
     "p_held_out": "The family-wise p-value of its counterpart from one half, tested on the data of "
     "the other half; 1 if it has none.",
     "family": f"Its node in the tree, if it has near-twins (similarity of {TWIN_SIMILARITY} or "
@@ -85,6 +88,7 @@ def _score(
         main.profiles, profiles, shares, groups=tree.members, signed=analysed.signed
     )
     evidence.columns["replication"] = scores[: len(main.profiles)]
+    evidence.columns["replicates_as"] = tree.finest(scores >= REPLICATION_LEVEL) + 1
     first, second = counterpart_profiles(main.profiles, profiles, shares, signed=analysed.signed)
     rows = pd.DataFrame({"index": range(1, len(first) + 1), "name": analysed.names(main)})
     leading = pd.concat([rows.assign(half=1), rows.assign(half=2)])

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from math import nan
+from math import inf, nan
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +10,7 @@ import pandas as pd
 
 from boldscout.derivatives.tables import read_json, read_table
 from boldscout.evaluation.consistency import LEVEL
-from boldscout.evaluation.replication import FINDING, VERDICTS, system_verdicts
+from boldscout.evaluation.replication import FINDING, NOT_REPLICATED, VERDICTS, system_verdicts
 from boldscout.workflows.stages.evidence.solutions import NOUNS, result_file
 
 _TEXT = ("name", "participant_id", "contrast", "first", "second", "members")
@@ -46,10 +46,30 @@ class Results:
         return self.ranked[self.ranked["verdict"] == FINDING]
 
     @cached_property
+    def unions(self) -> pd.DataFrame:
+        """The joins of the tree that replicate where no part does, with a member beyond chance."""
+        if (tree := self.table("tree")) is None or "replicates_as" not in self.summary:
+            return pd.DataFrame(columns=["node", "name", "members", "share"])
+        doubted = self.summary[self.summary["verdict"] == NOT_REPLICATED]
+        return tree[tree["node"].isin(doubted["replicates_as"])]
+
+    @cached_property
     def ranked(self) -> pd.DataFrame:
-        """The summary by verdict, and then by evenness."""
-        order = self.summary.assign(doubt=self.summary["verdict"].map(VERDICTS.index))
-        return order.sort_values(["doubt", "rank" if "rank" in order else "index"])
+        """The summary by verdict, with each union together; then by evenness, or else selectivity.
+
+        It gains the columns `union` (NaN for none) and `breadth`, the categories that it prefers
+        (infinite for none).
+        """
+        summary = self.summary
+        nodes = summary.get("replicates_as", 0 * summary["index"])
+        order = summary.assign(
+            doubt=summary["verdict"].map(VERDICTS.index),
+            union=nodes.where(nodes.isin(self.unions["node"])),
+            breadth=[len(preferred) or inf for preferred in self.figures["Preferred"]],
+        )
+        return order.sort_values(
+            ["doubt", "union", "rank" if "rank" in order else "breadth", "index"]
+        )
 
     @cached_property
     def conditions(self) -> list[str]:

@@ -18,7 +18,6 @@ from boldscout.evaluation import (
     consistency_test,
     evenness_rank,
     individual_profiles,
-    preferred_categories,
     size_variation,
     split_category_scores,
     system_verdicts,
@@ -145,7 +144,7 @@ def write_scores(
         "Unit": solution.unit,
         "Uncertainty": solution.errors_meaning,
         "Categories": analysed.categories(solution),
-        "Preferred": preferred_categories(solution.profiles, analysed.categories(solution)),
+        "Preferred": analysed.preferred(solution),
         "Notes": list(dict.fromkeys(notes)),
     }
     write_json(analysed.file(out, "evidence.json"), evidence.figures | about)
@@ -236,8 +235,7 @@ def _score_categories(
     out: Path, solution: Solution, analysed: Analysed, evidence: Evidence
 ) -> None:
     categories = analysed.categories(solution)
-    preferred = preferred_categories(solution.profiles, categories)
-    evidence.columns["selective"] = [int(len(found) == 1) for found in preferred]
+    evidence.columns["selective"] = [int(len(found) == 1) for found in analysed.preferred(solution)]
     if not analysed.category_of:
         evidence.notes.append(
             "The classification score and the split-category check need categories of several "

@@ -4,27 +4,18 @@ from pathlib import Path
 from typing import Any
 
 from boldscout.derivatives.names import common_space, find_image, subject_file
-from boldscout.evaluation.replication import CHANCE, FINDING, NOT_REPLICATED, UNTESTED
 from boldscout.inputs.study import Task
 from boldscout.phrases import counted, listed
-from boldscout.plotting.profiles import Profiles, card_figure
-from boldscout.reports.blocks import Card, Findings, LabelMap, Paragraph, Section
+from boldscout.plotting.profiles import Profiles, card_figure, matrix_figure
+from boldscout.reports.blocks import Block, Card, Figure, Findings, LabelMap, Paragraph, Section
+from boldscout.workflows.stages.evidence.headline import headline
 from boldscout.workflows.stages.evidence.results import Results, p_text, read_results
 from boldscout.workflows.stages.evidence.section_blocks import evidence_blocks
 from boldscout.workflows.stages.evidence.solutions import result_file
 from boldscout.workflows.stages.groups.section import with_group_tests
 
-_MOST_NAMED = 6  # in the summary at the top of the page
-#: What follows a count of one, and of several.
-_VERDICT_SENTENCES = {
-    FINDING: (
-        "is a finding: beyond chance, and found again in separate data",
-        "are findings: beyond chance, and found again in separate data",
-    ),
-    UNTESTED: ("lacks a test that a finding needs", "lack a test that a finding needs"),
-    NOT_REPLICATED: ("would not be found again", "would not be found again"),
-    CHANCE: ("could be chance", "could be chance"),
-}
+#: With more than this many, the cards no longer fit on a screen, and an overview comes first.
+_FEW_CARDS = 6
 
 
 def evidence_section(
@@ -45,12 +36,31 @@ def evidence_section(
         "it prefers, or else after what it does. It is a finding only if it is beyond chance and "
         "also comes out again in separate halves of the data. Both tests look at differences "
         f"between conditions, so a {noun} that responds alike to all of them cannot pass. Findings "
-        "come first"
-        + (", and then those that occur most evenly across subjects." if "rank" in ranked else ".")
+        "come first, and within a verdict the most "
+        + ("even in size across subjects." if "rank" in ranked else "selective.")
     )
     findings = Findings(cards, _maps(root, task, analysis), how_to_read)
-    blocks = [Paragraph(introduction), findings, *evidence_blocks(results, task)]
-    return with_group_tests(Section(title, blocks, _summary(results)), root, task.name, analysis)
+    overview = [_overview(results, profiles)] if len(cards) > _FEW_CARDS else []
+    blocks = [Paragraph(introduction), *overview, findings, *evidence_blocks(results, task)]
+    return with_group_tests(Section(title, blocks, headline(results)), root, task.name, analysis)
+
+
+def _overview(results: Results, profiles: Profiles) -> Block:
+    ranked, noun = results.ranked, results.noun
+    verdicts = [_verdict(row, results) for row in ranked.to_dict("records")]
+    return Figure(
+        "overview",
+        f"All {noun}s",
+        matrix_figure(profiles, (ranked["index"] - 1).tolist(), verdicts),
+        f"A row is a {noun}'s profile over the conditions, scaled to its own largest response: red "
+        "is positive and blue negative. Its verdict is at the right.",
+    )
+
+
+def _verdict(row: dict[str, Any], results: Results) -> str:
+    members = results.ranked["index"][results.ranked["union"] == row["union"]]
+    others = [index for index in members if index != row["index"]]
+    return f"replicates only with {listed(others, 3)}" if others else str(row["verdict"])
 
 
 def _profiles(results: Results) -> Profiles:
@@ -73,7 +83,7 @@ def _facts(row: dict[str, Any], results: Results) -> dict[str, str]:
         facts["Corrected p"] = p_text(p).removeprefix("p ").removeprefix("= ")
     if "replication" in row:
         facts["Replication"] = f"{row['replication']:.2f}"
-    facts["Verdict"] = row["verdict"]
+    facts["Verdict"] = _verdict(row, results)
     if "family" in row:
         family = results.summary["index"][results.summary["family"] == row["family"]]
         if twins := [index for index in family if index != row["index"]]:
@@ -90,18 +100,3 @@ def _maps(root: Path, task: Task, analysis: str) -> list[LabelMap]:
         if (path := find_image(subject_file(root, person, f"desc-{analysis}_dseg"))) is not None:
             maps.append(LabelMap(f"sub-{person.subject}", path, person.reference))
     return maps
-
-
-def _summary(results: Results) -> list[str]:
-    noun, verdicts = results.noun, results.ranked["verdict"].tolist()
-    sentences = [f"{counted(len(verdicts), noun)} in {counted(results.n_participants, 'subject')}."]
-    if FINDING not in verdicts and UNTESTED not in verdicts:
-        sentences.append("None is a finding.")
-    for verdict, (singular, plural) in _VERDICT_SENTENCES.items():
-        if count := verdicts.count(verdict):
-            sentences.append(f"{count} {singular if count == 1 else plural}.")
-    believed = results.ranked[results.ranked["verdict"].isin([FINDING, UNTESTED])]
-    if names := list(dict.fromkeys(believed["name"])):
-        shown = "; ".join(names[:_MOST_NAMED]) + ("; and more" if names[_MOST_NAMED:] else "")
-        sentences.append(f"{'Findings' if FINDING in verdicts else 'Untested'}: {shown}.")
-    return sentences

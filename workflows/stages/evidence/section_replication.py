@@ -75,13 +75,20 @@ def _halves(results: Results, halves: pd.DataFrame) -> Iterator[Block]:
             "allows for both tests."
         )
     yield Paragraph(text)
+    if len(results.unions):
+        yield Table(
+            "What replicates only when joined",
+            results.unions.drop(columns=["first", "second"]).round(2),
+            f"The halves found each of these unions, but did not divide it into the same {noun}s. "
+            "Report the union. Its map is the sum of its members' probabilities.",
+        )
     yield Figure(
         "halves",
         f"Each {noun} in two halves of the {about['Halves']}",
         halves_figure(ranked, halves, results.figures["Categories"]),
         "The coloured line is the profile from one half, and the black line that from the other, "
-        "each centred and scaled. A line is missing where a half had no counterpart. The number "
-        "is their correlation.",
+        "each centred and scaled. At the right is their correlation, or which halves had a "
+        "counterpart if not both.",
     )
 
 
@@ -94,8 +101,7 @@ def twin_blocks(results: Results) -> Iterator[Block]:
     if len(families):
         yield Paragraph(
             f"With near-twins joined (similarity of {TWIN_SIMILARITY} or more), the {len(summary)} "
-            f"{noun}s become {summary['family'].nunique()}. Where a family replicates and its "
-            "members do not, report the family. Its map is the sum of its members' probabilities."
+            f"{noun}s become {summary['family'].nunique()}."
         )
         table = families.drop(columns=["first", "second"]).round(2)
         how_to_read = "The tree table in the group folder has every join, for any coarser answer."

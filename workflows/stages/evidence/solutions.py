@@ -15,7 +15,8 @@ from boldscout.derivatives.effects import EffectFiles, read_geometry
 from boldscout.derivatives.names import group_file
 from boldscout.derivatives.tables import write_table
 from boldscout.errors import InputError, StudyWarning
-from boldscout.evaluation import TooFewError, name_systems
+from boldscout.evaluation import TooFewError, name_systems, preferred_categories
+from boldscout.evaluation.categories import clear_profiles
 from boldscout.evaluation.refits import in_order
 from boldscout.geometry import Geometry
 from boldscout.models.mixture.em import most_probable
@@ -77,7 +78,12 @@ class Analysed:
         return [self.category_of.get(name) or name for name in solution.conditions]
 
     def names(self, solution: Solution) -> list[str]:
-        return name_systems(solution.profiles, self.categories(solution), NOUNS[self.analysis])
+        profiles = clear_profiles(solution.profiles, solution.errors)
+        return name_systems(profiles, self.categories(solution), NOUNS[self.analysis])
+
+    def preferred(self, solution: Solution) -> list[tuple[str, ...]]:
+        profiles = clear_profiles(solution.profiles, solution.errors)
+        return preferred_categories(profiles, self.categories(solution))
 
     def geometry(self, solution: Solution, subject: int) -> Geometry:
         responsive = read_geometry(self.files[subject])
