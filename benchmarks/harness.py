@@ -3,6 +3,7 @@
 import multiprocessing
 import os
 import re
+import subprocess
 import time
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ProcessPoolExecutor
@@ -19,6 +20,36 @@ def real_data(name: str) -> Path:
     if not path.exists():
         raise MissingRequirementError(f"set BOLDSCOUT_TEST_DATA to a folder that holds {name}")
     return path
+
+
+def first_release() -> str:
+    """The `boldscout` command of commit d624efb."""
+    if not (command := os.environ.get("BOLDSCOUT_FIRST_RELEASE")):
+        raise MissingRequirementError("set BOLDSCOUT_FIRST_RELEASE to the command of d624efb")
+    return command
+
+
+def measure_command(words: Sequence[str | Path]) -> tuple[float, float]:
+    """Its wall time in seconds, and the peak memory of all its processes together in GB."""
+    start, peak = time.perf_counter(), 0.0
+    with subprocess.Popen(words, stdout=subprocess.DEVNULL) as process:
+        while process.poll() is None:
+            peak = max(peak, _gigabytes(process.pid))
+            time.sleep(0.25)
+    if process.returncode:
+        raise subprocess.CalledProcessError(process.returncode, words)
+    return time.perf_counter() - start, peak
+
+
+def _gigabytes(pid: int) -> float:
+    """The proportional set size of a process and of all below it."""
+    try:
+        own = Path(f"/proc/{pid}/smaps_rollup").read_text().partition("Pss:")[2].split()[0]
+        tasks = Path(f"/proc/{pid}/task").iterdir()
+        children = [child for task in tasks for child in (task / "children").read_text().split()]
+    except (OSError, IndexError):  # it has just ended
+        return 0.0
+    return int(own) * 1024 / 1e9 + sum(_gigabytes(int(child)) for child in children)
 
 
 def timed(function: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:

@@ -1,16 +1,13 @@
 """The time and memory of preprocessing: its resampling kernel, and a real study from end to end."""
 
-import os
-import subprocess
 import sys
 import tempfile
-import time
 from pathlib import Path
 
 import numpy as np
 from scipy import ndimage
 
-from benchmarks.harness import MissingRequirementError, real_data, table, timed
+from benchmarks.harness import first_release, measure_command, real_data, table, timed
 from boldscout.inputs.images import read_array
 from boldscout.preprocess.resampling import spline_values
 from boldscout.preprocess.volume import rigid_matrix, transform
@@ -37,8 +34,7 @@ _N_VOLUMES = 20
 
 
 def run() -> str:
-    if not (release := os.environ.get("BOLDSCOUT_FIRST_RELEASE")):
-        raise MissingRequirementError("set BOLDSCOUT_FIRST_RELEASE to the command of d624efb")
+    release = first_release()
     study, now = real_data("studyforrest"), Path(sys.executable).with_name("boldscout")
     commands = {"The first release": [release], "Now": [now]}
     commands["Now, `--normalisation affine`"] = [now, "--normalisation", "affine"]
@@ -80,23 +76,4 @@ def _kernel(study: Path) -> dict[str, object]:
 
 def _whole_run(command: list, study: Path) -> tuple[float, float]:
     with tempfile.TemporaryDirectory() as out:
-        start, peak = time.perf_counter(), 0.0
-        words = [command[0], study, out, "group", *command[1:]]
-        with subprocess.Popen(words, stdout=subprocess.DEVNULL) as process:
-            while process.poll() is None:
-                peak = max(peak, _gigabytes(process.pid))
-                time.sleep(0.25)
-        if process.returncode:
-            raise subprocess.CalledProcessError(process.returncode, words)
-        return time.perf_counter() - start, peak
-
-
-def _gigabytes(pid: int) -> float:
-    """The proportional set size of a process and of all below it."""
-    try:
-        own = Path(f"/proc/{pid}/smaps_rollup").read_text().partition("Pss:")[2].split()[0]
-        tasks = Path(f"/proc/{pid}/task").iterdir()
-        children = [child for task in tasks for child in (task / "children").read_text().split()]
-    except (OSError, IndexError):  # it has just ended
-        return 0.0
-    return int(own) * 1024 / 1e9 + sum(_gigabytes(int(child)) for child in children)
+        return measure_command([command[0], study, out, "group", *command[1:]])
