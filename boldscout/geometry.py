@@ -8,7 +8,7 @@ from typing import Any, Self
 import nibabel as nib
 import numpy as np
 
-from boldscout import grayordinates
+from boldscout import cifti, grayordinates
 from boldscout.arrays import Array, Booleans, Floats, Integers
 
 #: The full width at half maximum of a Gaussian, in standard deviations.
@@ -30,7 +30,7 @@ class Geometry:
     @classmethod
     def load(cls, path: Path) -> Self:
         """The non-zero voxels of a mask that boldscout wrote."""
-        image = nib.load(path)
+        image = cifti.load(path)
         mask = np.asanyarray(image.dataobj) != 0
         if isinstance(image, nib.Cifti2Image):
             named = re.search(r"_space-([^_]+)", Path(path).name)
@@ -60,7 +60,8 @@ class Geometry:
         if self.mask.shape != other.mask.shape:
             return False
         if self.affine is None or other.affine is None:
-            return bool(self.brain_models == other.brain_models)
+            mine, theirs = self.brain_models, other.brain_models
+            return mine is theirs or bool(mine == theirs)
         return np.allclose(self.affine, other.affine, atol=1e-3)
 
     def restrict(self, keep: Booleans) -> Self:
@@ -75,7 +76,7 @@ class Geometry:
 
     def read(self, path: Path) -> Array:
         """An image that boldscout wrote on this grid, as (voxels,) or (voxels, maps)."""
-        data = np.asanyarray(nib.load(path).dataobj)
+        data = np.asanyarray(cifti.load(path).dataobj)
         if self.is_surface:
             data = data[0] if len(data) == 1 else data.T
         values: Array = data[self.mask]

@@ -7,6 +7,7 @@ from typing import Any
 import nibabel as nib
 import numpy as np
 
+from boldscout import cifti
 from boldscout.arrays import Array, Integers
 from boldscout.derivatives.atomic import atomic_path
 from boldscout.derivatives.colors import color
@@ -126,7 +127,7 @@ def _volume(geometry: Geometry, grid: Array) -> nib.Nifti1Image:
 
 
 def _cifti(content: str, rows: Array, maps: Any, geometry: Geometry) -> nib.Cifti2Image:
-    image = nib.Cifti2Image(rows.astype(np.float32), (maps, geometry.brain_models))
+    image = cifti.image(rows.astype(np.float32), maps, geometry.brain_models)
     image.nifti_header.set_intent(_INTENTS[_cifti_kind(content, geometry)])
     return image
 

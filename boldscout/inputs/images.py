@@ -15,6 +15,7 @@ from nibabel.cifti2 import BrainModelAxis, Cifti2HeaderError, ParcelsAxis
 from nibabel.filebasedimages import ImageFileError
 from nibabel.spatialimages import HeaderDataError
 
+from boldscout import cifti
 from boldscout.arrays import Floats
 from boldscout.errors import InputError, Problem
 from boldscout.geometry import Geometry
@@ -48,7 +49,7 @@ def load_image(path: Path) -> Any:
     if check_readable(path) == 0:
         raise Problem(path, "the file is empty", _FETCH_AGAIN).error()
     with _naming_damage(path):
-        image = _load(path)
+        image = cifti.load(path)
         if isinstance(image, nib.GiftiImage):
             return image
         if not isinstance(image, nib.Nifti1Image | nib.Cifti2Image):
@@ -138,21 +139,6 @@ def iter_volumes(path: Path) -> Iterator[Floats]:
     for _, block in _blocks(image, path, row_length=math.prod(shape)):
         for volume in block:
             yield _scaled(volume, image).astype(np.float32).reshape(shape, order="F")
-
-
-def _load(path: Path) -> Any:
-    try:
-        return nib.load(path)
-    except HeaderDataError:
-        # nibabel 5.5 refuses CIFTI with voxel sizes of 0, which Connectome Workbench has written.
-        if not path.name.endswith(("scalar.nii", "label.nii", "tseries.nii")):
-            raise
-        plain = nib.Nifti2Image.from_filename(path)
-        for extension in plain.header.extensions:
-            if isinstance(extension, nib.cifti2.Cifti2Extension):
-                data = plain.dataobj.reshape(plain.shape[4:])
-                return nib.Cifti2Image(data, extension.get_content(), plain.header)
-        raise
 
 
 def _blocks(image: Any, path: Path, row_length: int) -> Iterator[tuple[int, Floats]]:
