@@ -9,6 +9,7 @@ import nibabel as nib
 import numpy as np
 from scipy.spatial import KDTree
 
+from boldscout import cifti
 from boldscout.arrays import Array, Floats, Integers
 from boldscout.atlases import is_adult_template
 from boldscout.grayordinates import expand
@@ -19,7 +20,8 @@ from boldscout.preprocess.volume import Volume, transform
 #: Each fsaverage mesh begins with the vertices of the coarser ones, so fsaverage5 shows them all.
 _FINER_FSAVERAGE = (40_962, 163_842)
 _BRIGHTEST_PERCENTILE = 99
-_TEMPLATE_MARGIN = 6  #: voxels kept around the template's brain
+_DARKEST = 0.05  #: of the brightest; what is darker may be cropped
+_MARGIN = 6  #: voxels kept around the rest
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +36,7 @@ class BrainMap:
     @classmethod
     def load(cls, path: Path, background: Path | None = None) -> "BrainMap":
         """A `dseg` volume or CIFTI file. In a template, that is its background."""
-        image = nib.load(path)
+        image = cifti.load(path)
         entities = dict(part.split("-", 1) for part in path.name.split("_") if "-" in part)
         in_template = is_adult_template(entities.get("space"))
         hemispheres = {}
@@ -100,21 +102,26 @@ def _dense(values: Array, axis: Any) -> tuple[Volume | None, dict[str, Integers]
 @cache
 def _template() -> Volume:
     whole = full_size("t1")
-    inside = np.argwhere(whole.data > 0.05)
-    low, high = (
-        np.maximum(inside.min(axis=0) - _TEMPLATE_MARGIN, 0),
-        inside.max(axis=0) + _TEMPLATE_MARGIN,
-    )
-    shift = nib.affines.from_matvec(np.eye(3), low)
-    return Volume(whole.data[tuple(map(slice, low, high))], whole.affine @ shift)
+    return _cropped(whole, np.argwhere(whole.data > _DARKEST))
+
+
+def _cropped(image: Volume, voxels: Array) -> Volume:
+    """To the box around these voxels."""
+    if not len(voxels):
+        return image
+    low = np.maximum(voxels.min(axis=0).astype(int) - _MARGIN, 0)
+    box = tuple(map(slice, low, voxels.max(axis=0).astype(int) + _MARGIN))
+    return Volume(image.data[box], image.affine @ nib.affines.from_matvec(np.eye(3), low))
 
 
 def _background(path: Path | None, labels: Volume) -> Volume:
     """The image at `path`; without one, the labelled voxels in grey."""
+    anatomy = Volume(np.float32(0.4) * (labels.data > 0), labels.affine)
     if path is not None and path.exists():
         image = nib.load(path)
         values = np.nan_to_num(image.get_fdata(dtype=np.float32)).reshape(image.shape[:3])
         if values.max() > 0:
             brightest = np.percentile(values[values > 0], _BRIGHTEST_PERCENTILE)
-            return Volume((values / brightest).clip(0, 1), image.affine)
-    return Volume(np.float32(0.4) * (labels.data > 0), labels.affine)
+            anatomy = Volume((values / brightest).clip(0, 1), image.affine)
+    labelled = transform(np.linalg.solve(anatomy.affine, labels.affine), np.argwhere(labels.data))
+    return _cropped(anatomy, np.vstack([np.argwhere(anatomy.data > _DARKEST), labelled]))

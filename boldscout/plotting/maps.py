@@ -15,10 +15,11 @@ from boldscout.preprocess.volume import transform
 
 _COLORS = np.array([to_rgb(color) for color in PALETTE])
 _ANATOMY_BRIGHTNESS = 0.8  #: so that colours stand out
+_DARKEST_LABEL = 0.5  #: of a colour's brightness, over black
 _N_SLICES = 7
 _SLICE_PIXELS = 170  #: along a slice's longer side
 _THUMBNAIL_PIXELS = 92
-_MOST_IN_LEGEND = 12
+_MOST_IN_LEGEND = 26
 _WIDTH = 10.0  #: inches
 _TALLEST = 2.2  #: inches, of one row of pictures
 _LEGEND_COLUMNS, _LEGEND_ROW = 3, 0.19
@@ -60,7 +61,7 @@ def thumbnail(brain: BrainMap, label: int) -> Array | None:
 def _figure(rows: list[tuple[Array, list[str]]], names: Mapping[int, str]) -> Figure:
     heights = [min(_TALLEST, _WIDTH * len(picture) / picture.shape[1]) for picture, _ in rows]
     shown = list(names.items())[:_MOST_IN_LEGEND]
-    legend = 0.1 + _LEGEND_ROW * -(-len(shown) // _LEGEND_COLUMNS)
+    legend = 0.1 + _LEGEND_ROW * -(-min(len(names), len(shown) + 1) // _LEGEND_COLUMNS)
     height = legend + sum(heights) + 0.2 * len(rows)
     figure, top = Figure(figsize=(_WIDTH, height), facecolor="black"), height
     for (picture, titles), own in zip(rows, heights, strict=True):
@@ -75,6 +76,8 @@ def _figure(rows: list[tuple[Array, list[str]]], names: Mapping[int, str]) -> Fi
         Patch(color=_COLORS[(label - 1) % len(_COLORS)], label=f"{label}  {name}")
         for label, name in shown
     ]
+    if left_out := len(names) - len(shown):
+        keys.append(Patch(color="none", label=f"and {left_out} more"))
     options = {
         "frameon": False,
         "labelcolor": "white",
@@ -122,4 +125,6 @@ def _cortex(brain: BrainMap, only: int = 0) -> Array:
 def _painted(grey: Floats, labels: Integers, only: int) -> Array:
     shown = labels == only if only else labels > 0
     colors = _COLORS[(labels.astype(int) - 1) % len(_COLORS)]
-    return np.where(shown[..., None], colors, grey[..., None].clip(0, 1))
+    grey = grey[..., None].clip(0, 1)
+    # Sulci and ventricles show through labels that cover the whole brain.
+    return np.where(shown[..., None], colors * np.minimum(1, _DARKEST_LABEL + grey * 0.8), grey)

@@ -12,6 +12,8 @@ from boldscout.derivatives.tables import read_table
 from boldscout.plotting.style import plain
 from boldscout.reports.blocks import Block, Card, Findings, Section
 
+_NUMBERED = re.compile(r"(network|source|blob) ?[0-9]+")  #: a name that tells nothing
+
 
 def with_regions(section: Section, root: Path, task: str) -> Section:
     return replace(section, blocks=[_placed(block, root, task) for block in section.blocks])
@@ -19,8 +21,14 @@ def with_regions(section: Section, root: Path, task: str) -> Section:
 
 def legend_of(card: Card) -> str:
     """Its name, and the region that holds most of it."""
-    region = re.sub(r" [0-9]+%.*", "", card.facts.get("Region", ""))
-    return f"{plain(card.name, 24)}{region and ' · '}{plain(region, 32)}"
+    region = _main_region(card.facts)
+    if not region or region in card.name or "Most like" in card.facts:
+        return plain(card.name, 56)
+    return f"{plain(card.name, 30)} · {plain(region, 32)}"
+
+
+def _main_region(facts: dict[str, str]) -> str:
+    return re.sub(r" [0-9]+%.*", "", facts.get("Region", ""))
 
 
 def _placed(block: Block, root: Path, task: str) -> Block:
@@ -40,4 +48,8 @@ def _card(card: Card, row: dict[str, Any]) -> Card:
         facts["Region"] = row["region"]
     if row.get("network_overlap"):
         facts["Most like"] = f"Yeo's {row['nearest_network']} (Dice {row['network_overlap']:.2f})"
-    return replace(card, facts=facts | card.facts)
+    name = card.name
+    if _NUMBERED.fullmatch(name) and facts:
+        like = "Most like" in facts and f"most like {row['nearest_network']}"
+        name += f", {like or _main_region(facts)}"
+    return replace(card, name=name, facts=facts | card.facts)
