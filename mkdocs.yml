@@ -29,6 +29,7 @@ nav:
       - methods/preprocessing.md
       - methods/glm.md
       - methods/systems.md
+      - methods/published_systems.md
       - methods/profiles.md
       - methods/ica.md
       - methods/evidence.md

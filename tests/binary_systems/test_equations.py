@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from scipy import stats
+from sklearn.metrics import adjusted_rand_score
 
 from boldscout.glm.design import DEFAULT_HIGH_PASS, nuisance_basis
 from boldscout.glm.hrf import double_gamma
@@ -129,13 +130,25 @@ def measurements(form, seed):
 @pytest.mark.parametrize("seed", range(2))
 def test_the_free_energy_never_rises(form, seed):
     search = BinarySearch(measurements(form, seed), 24, Priors(), max_iter=60)
-    posterior = search.begin([seed], amplitude_first=bool(seed))
+    posterior = search.begin(search.seating.draw(np.random.default_rng(seed)), bool(seed))
     posterior.converge(-np.inf, 60)
     assert np.diff(posterior.history).max() < 0.05  # nats, for single precision
     assert posterior.history[-1] < posterior.history[0] - 100
     posterior.cocluster(np.random.default_rng(seed).dirichlet(np.ones(6), 24))
     posterior.converge(-np.inf, 30)
     assert np.diff(posterior.history).max() < 0.05
+
+
+def test_the_blocks_move_misplaced_stimuli_and_empty_a_spare_category():
+    study = simulate_systems(n_subjects=2, n_voxels=600, n_conditions=48)
+    subjects = list(map(Measurements.from_effects, study.subjects))
+    posterior = BinarySearch(subjects, 48, Priors(), max_iter=50).run([0])
+    start = np.where(np.arange(48) % 4, study.categories, np.roll(study.categories, 16))
+    posterior.cocluster(0.93 * np.eye(7)[start] + 0.01)
+    posterior.converge(1e-5, 50)
+    assert adjusted_rand_score(study.categories, start) < 0.6
+    assert adjusted_rand_score(study.categories, posterior.profiles.categories.argmax(axis=1)) > 0.9
+    assert posterior.profiles.categories[:, 6].sum() < 0.5
 
 
 def test_balancing_amplitudes_and_hrf_only_reaches_the_same_optimum_sooner():

@@ -1,5 +1,7 @@
 """`FunctionalSystems(published=True)`, and categories of stimuli in both models."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -70,6 +72,13 @@ def test_runs_give_the_hrf_and_each_voxels_activations_and_amplitude(tmp_path):
     assert_array_equal(labels, model.predict(study.subjects[2]))
     assert agreement(study, [*model.labels_, labels]) > 0.8
     assert loaded.plot().axes
+
+
+def test_onsets_that_are_too_late_for_a_causal_hrf_are_named():
+    (runs,) = simulate_systems(as_runs=True, n_subjects=1, n_voxels=100, n_conditions=8).subjects
+    late = [replace(run, events=run.events.assign(onset=run.events.onset + 6)) for run in runs]
+    with pytest.warns(StudyWarning, match="onsets are too late"):
+        published(n_restarts=1).fit([late])
 
 
 def test_results_are_in_the_units_of_the_input(study):

@@ -1,14 +1,16 @@
 """The paper's search: random starts, each in two orders of updates, and the best to convergence."""
 
 from collections.abc import Sequence
+from copy import deepcopy
 from dataclasses import dataclass
+from threading import Lock
 
 import numpy as np
 
 from boldscout.arrays import Floats
 from boldscout.models.binary_systems.inference import Posterior, SubjectPosterior
 from boldscout.models.binary_systems.measurements import Measurements
-from boldscout.models.binary_systems.memberships import Priors, Seating
+from boldscout.models.binary_systems.memberships import Memberships, Priors, Seating
 from boldscout.models.binary_systems.results import BinarySystems, SubjectMaps
 from boldscout.models.binary_systems.signal import LeastSquares, SignalPosterior
 from boldscout.models.categories import GaussianCategories, in_order
@@ -40,25 +42,33 @@ class BinarySearch:
     ) -> None:
         self.n_conditions, self.priors, self.max_iter = n_conditions, priors, max_iter
         self.estimates = [LeastSquares.fit(subject) for subject in subjects]
-        self._seating = Seating(self.estimates, n_conditions, priors)
+        self.seating = Seating(self.estimates, n_conditions, priors)
+        self._leader: tuple[Sequence[int], Posterior] | None = None
+        self._lock = Lock()
 
-    def begin(self, seed: Sequence[int], amplitude_first: bool) -> Posterior:
+    def begin(self, memberships: Sequence[Memberships], amplitude_first: bool) -> Posterior:
         """The posterior before any step."""
-        memberships = self._seating.draw(np.random.default_rng(seed))
         signals = [SignalPosterior(subject, amplitude_first) for subject in self.estimates]
-        subjects = list(map(SubjectPosterior, signals, memberships))
+        subjects = list(map(SubjectPosterior, signals, deepcopy(memberships)))
         return Posterior(subjects, self.n_conditions, self.priors)
 
     def run(self, seed: Sequence[int], n_jobs: int = 1) -> Posterior:
         """One start: the better of updating the activations first, and the amplitudes first."""
-        ends = [self.begin(seed, amplitude_first) for amplitude_first in (False, True)]
+        memberships = self.seating.draw(np.random.default_rng(seed))
+        ends = [self.begin(memberships, amplitude_first) for amplitude_first in (False, True)]
         for posterior in ends:
             posterior.converge(START_TOLERANCE, self.max_iter, n_jobs)
-        return min(ends, key=lambda posterior: posterior.history[-1])
+        better = min(ends, key=lambda posterior: posterior.history[-1])
+        with self._lock:
+            if self._leader is None or better.history[-1] < self._leader[1].history[-1]:
+                self._leader = seed, better
+        return better
 
     def finish(self, seed: Sequence[int], tol: float, cocluster: bool, n_jobs: int) -> BinaryFit:
-        """Replay a start, which spares keeping them all in memory, and take it to convergence."""
-        posterior = self.run(seed, n_jobs)
+        """Take a start to convergence. One that ran in another job is replayed first."""
+        leader = self._leader
+        posterior = leader[1] if leader and leader[0] == seed else self.run(seed, n_jobs)
+        self._leader = None
         converged = posterior.converge(tol, self.max_iter, n_jobs)
         unclustered = (posterior.history[-1], posterior.profiles.mean)
         if cocluster:

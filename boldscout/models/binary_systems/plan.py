@@ -8,11 +8,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from boldscout.arrays import Floats
-from boldscout.errors import InputError
+from boldscout.errors import InputError, warn
 from boldscout.glm.hrf import hrf_basis
 from boldscout.models.binary_systems.fitting import BinarySearch
 from boldscout.models.binary_systems.measurements import Measurements
 from boldscout.models.binary_systems.memberships import Priors
+from boldscout.models.binary_systems.results import SubjectMaps
 from boldscout.models.parallel import count_threads
 
 if TYPE_CHECKING:
@@ -73,6 +74,7 @@ class PublishedPlan:
         seed, n_threads = [self._seed, restarts[best].index], count_threads(model.n_jobs)
         fit = self._search.finish(seed, model.tol, model.stimulus_clusters, n_threads)
         energies[best], profiles[best] = fit.unclustered
+        _warn_of_early_responses(fit.subjects)
         has_hrfs = all(maps.hrf is not None for maps in fit.subjects)
         results: dict[str, Any] = {
             "_atlas": fit.systems,
@@ -107,6 +109,15 @@ class PublishedPlan:
             ):
                 results.setdefault(name, []).append(entry.with_left_out(values, fill))
         return results | {"independent_probabilities_": results["probabilities_"]}
+
+
+def _warn_of_early_responses(subjects: Sequence[SubjectMaps]) -> None:
+    times = hrf_basis().times
+    if count := sum(maps.hrf is not None and times[maps.hrf.argmax()] <= 0 for maps in subjects):
+        warn(
+            f"In {count} of {len(subjects)} subjects the response peaks at the onset or before, "
+            "which the published model's HRF cannot follow. Check whether the onsets are too late."
+        )
 
 
 def check_published(model: "FunctionalSystems") -> None:

@@ -38,7 +38,8 @@ def describe_published(model: FunctionalSystems, has_time_series: bool, uses_fir
     if model.stimulus_clusters:
         sentences.append(
             f"""Categories of conditions were then inferred jointly with the systems (Lashkari et
-            al., 2010; χ = {CONCENTRATION:g}), starting from a clustering of the profiles."""
+            al., 2010; χ = {CONCENTRATION:g}), starting from a clustering of the profiles, and with
+            one amplitude and noise level for all of a voxel's sessions."""
         )
     return " ".join(sentences)
 
