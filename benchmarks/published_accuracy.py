@@ -15,8 +15,8 @@ from benchmarks.__main__ import PAGES, write_page
 INTRODUCTION = """# Published against default
 
 Each [paper's method](../papers.md) with `--as-published`, beside boldscout's default. Both get the
-same real data, and are judged on what they were not fitted to. The defaults were developed with
-these datasets in view; the published methods were not."""
+same data, which are real unless a section says otherwise. The defaults were developed with these
+datasets in view; the published methods were not."""
 
 
 def run(only: Sequence[str] = ()) -> str:
