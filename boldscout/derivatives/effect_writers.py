@@ -38,7 +38,7 @@ class EffectWriter:
         )
 
     def effects(self, effects: SubjectEffects, profiles: Floats) -> None:
-        """The group level reads `profiles`: the effects less the baselines of joined tasks."""
+        """The group level reads `profiles`; see `SubjectFit.profiles`."""
         names = labels(effects.conditions)
         for condition, name, values in zip(
             effects.conditions, names, effects.values.T, strict=True
@@ -77,7 +77,7 @@ class EffectWriter:
     def model(self, fit: SubjectFit) -> None:
         """The F map, the HRF, the design, the null maps and the sufficient statistics."""
         null = "no condition has an effect"
-        null += "" if fit.profiles is fit.voxels.effects else " beyond its task's baseline"
+        null += " beyond its task's baseline" if fit.has_baselines else ""
         self._map(
             files.F_MAP,
             fit.voxels.f,

@@ -1,7 +1,8 @@
 """One subject's whole first-level analysis, from runs to effects, mask and statistics."""
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -49,9 +50,12 @@ class SubjectFit:
     responsive: Booleans  #: (voxels,)
     statistics: SufficientStatistics | None  #: of the responsive voxels, if there are any
     group_contrasts: list[dict[str, ContrastEstimate]]  #: for each of the `run_groups`
-    profiles: Floats  #: (voxels, conditions) the effects less the baselines of joined tasks
+    #: (voxels, conditions) the effects less the baselines of joined tasks. Here and in `statistics`
+    #: a modulator's slope is for one SD of it, so that its unit does not shape the profiles.
+    profiles: Floats
     null_maps: Floats | None  #: of the longest run; see `glm.null_maps`
     activated: Activated | None = None  #: if `activation_p` was given
+    has_baselines: bool = False  #: whether the F test is of what conditions add to them
 
 
 def fit_subject(
@@ -74,11 +78,13 @@ def fit_subject(
     and the statistics; see `glm.baselines`. `activation_p` is the one-sided level of a second mask.
     """
     basis = hrf_basis(hrf_model)
-    designs, series, modulators = [], SeriesStore(scratch), set[str]()
+    designs, series = [], SeriesStore(scratch)
+    modulators: dict[str, list[float]] = defaultdict(list)
     for run in runs:
         designs.append(run_design(run, basis, high_pass))
         series.append((designs[-1].joint or designs[-1]).clean(run.bold))
-        modulators.update(() if run.modulations is None else run.modulations["trial_type"])
+        for name, rows in () if run.modulations is None else run.modulations.groupby("trial_type"):
+            modulators[name].extend(rows["modulation"])
         del run  # or two runs would be in memory while the next is read
     require_estimable(designs, where)
 
@@ -128,10 +134,18 @@ def fit_subject(
     if any(baselines):
         series.rewrite(series_without_baselines(series, designs, weights, baselines, modulators))
         profiles = fit_voxels(series, designs, noise, weights).effects
+    if modulators:
+        profiles = profiles * _spreads(voxels.conditions, modulators)
+    scaled = [
+        replace(one, regressors=one.regressors / _spreads(one.conditions, modulators)[:, None])
+        if modulators
+        else one
+        for one in designs
+    ]
 
     def summarised(mask: Booleans) -> SufficientStatistics | None:
         chosen = np.flatnonzero(mask)
-        return summarise_series(subset(chosen), designs, basis, weights) if len(chosen) else None
+        return summarise_series(subset(chosen), scaled, basis, weights) if len(chosen) else None
 
     activated = None
     if above_baseline is not None:
@@ -148,7 +162,14 @@ def fit_subject(
         profiles,
         nulls,
         activated,
+        any(baselines),
     )
+
+
+def _spreads(conditions: Sequence[str], modulators: Mapping[str, Sequence[float]]) -> Floats:
+    """The root mean square amplitude of each condition's events: 1, or a centred modulator's SD."""
+    squares = [np.mean(np.square(modulators.get(name, [1.0]))) for name in conditions]
+    return np.sqrt(squares, dtype=np.float32)
 
 
 def _significant(fit: VoxelFit, p: float) -> Booleans:

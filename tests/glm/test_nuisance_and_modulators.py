@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -43,3 +45,21 @@ def test_each_trial_has_its_modulators_values():
     assert Run(bold, events, 2.0).modulator_values().shape == (3, 0)
     with pytest.raises(InputError, match="modulation and trial_type"):
         Run(bold, events, 2.0, modulations=events)
+
+
+def test_a_modulators_unit_changes_its_effect_but_not_the_profiles(tmp_path):
+    run, gains = cued_run(0), np.random.default_rng(1).permutation([-2.0, 2.0] * 10)
+    dollars, cents = (
+        fit_subject(
+            [replace(run, modulations=run.events.assign(trial_type="gain", modulation=values))],
+            tmp_path,
+            hrf_model="canonical",
+        )
+        for values in (gains, 100 * gains)
+    )
+    np.testing.assert_allclose(
+        cents.voxels.effects * [1, 1, 100], dollars.voxels.effects, atol=1e-3
+    )
+    np.testing.assert_allclose(cents.profiles, dollars.voxels.effects * [1, 1, 2], atol=1e-3)
+    values = [fit.statistics.effects().values for fit in (cents, dollars)]
+    np.testing.assert_allclose(*values, atol=1e-3)

@@ -95,6 +95,8 @@ def _describe_design(graph: Graph, settings: RunSettings, task: Task) -> None:
     elif task.modulators:
         names = listed(task.modulators)
         sentences.append(f"Parametric regressors modelled {names}, centred within each run.")
+    if task.modulators:
+        sentences.append("Profiles hold each slope for one standard deviation of its variable.")
     if task.runs and settings.select_events:
         sentences.append(f"Only events with {' and '.join(settings.select_events)} were analysed.")
     if task.runs and settings.min_repeats > 1:
