@@ -15,6 +15,7 @@ N_NULL_MAPS = 16
 _REGRESSOR_SMOOTHING = 3.0
 #: With fewer residual degrees of freedom, the t values say nothing about the noise's tails.
 _FEWEST_DOF = 10
+_CHUNK = 1024  #: voxels whose residuals are held at once
 
 
 def null_maps(
@@ -32,12 +33,14 @@ def null_maps(
     modelled = np.hstack([task, design.nuisance])
     maps = np.zeros((N_NULL_MAPS, len(series)), dtype=np.float32)
     for index, offset in enumerate(noise.offsets):
-        voxels = np.flatnonzero(noise.classes == index)
+        members = np.flatnonzero(noise.classes == index)
         basis = orth(noise.whiten(modelled.T, run, offset).T)
         regressors = project_out(basis, noise.whiten(made_up.T, run, offset).T)
         regressors /= np.linalg.norm(regressors, axis=0)
-        residuals = project_out(basis, noise.whiten(series[voxels], run, offset).T)
-        effects = regressors.T @ residuals
-        variances = (np.sum(residuals**2, axis=0) - effects**2) / dof
-        maps[:, voxels] = effects / np.sqrt(np.where(variances > 0, variances, np.inf))
+        for start in range(0, len(members), _CHUNK):
+            voxels = members[start : start + _CHUNK]
+            residuals = project_out(basis, noise.whiten(series[voxels], run, offset).T)
+            effects = regressors.T @ residuals
+            variances = (np.sum(residuals**2, axis=0) - effects**2) / dof
+            maps[:, voxels] = effects / np.sqrt(np.where(variances > 0, variances, np.inf))
     return maps
