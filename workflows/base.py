@@ -29,7 +29,7 @@ def run(settings: Settings, display: Display, record: dict[str, Any] | None = No
 
     `record` is what a config file says of the run that is being repeated.
     """
-    engine = Engine(selection.with_model(settings), display)
+    engine = Engine(settings, display)
     dataset.check_output_folder(engine.root)
     pages = reports.remake(engine) if settings.reports_only else _run(engine, REPORT, record)
     engine.draw_run()
@@ -43,7 +43,7 @@ def make(
 
     `needs` stands in for the settings' analyses in choosing the tasks and participants.
     """
-    engine = Engine(selection.with_model(settings), display)
+    engine = Engine(settings, display)
     dataset.check_output_folder(engine.root)
     _run(engine, product, needs=needs)
     engine.draw_run()

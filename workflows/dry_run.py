@@ -19,7 +19,7 @@ def plan(settings: Settings, display: Display) -> str:
     dataset.check_output_folder(settings.output_dir)
     choose_plugin(settings)
     with collected_notices(display.notice):
-        study, assignments = selection.select(selection.with_model(settings), display=display)
+        study, assignments = selection.select(settings, display=display)
     alike: dict[tuple[str, str], list[str]] = {}
     for assignment in assignments:
         steps = [*_preparation(assignment.task, settings)]

@@ -2,12 +2,14 @@
 
 import difflib
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import replace
 from numbers import Real
 from pathlib import Path
 from typing import Any
 
 from boldscout.errors import InputError, Problem, raise_together
+from boldscout.inputs.stats_model import read_stats_model
 from boldscout.workflows.engine.resources import granted_cpus, granted_gigabytes
 from boldscout.workflows.flags import values
 from boldscout.workflows.flags.common import LEVELS
@@ -60,6 +62,25 @@ def checked_settings(chosen: Mapping[str, Any]) -> Settings:
     }
     settings = Settings(**{**chosen, **several, **_resources(chosen)})
     raise_together(_problems(settings))
+    return _with_model(settings, chosen)
+
+
+def _with_model(settings: Settings, given: Collection[str]) -> Settings:
+    """With what --model says of the HRF, drift and confounds, in place of the defaults.
+
+    A flag that was given holds, and its confounds are added to the model's.
+    """
+    if settings.model is None:
+        return settings
+    model = read_stats_model(settings.model)
+    asked = settings.confounds if "confounds" in given else ()
+    if asked != ("none",):
+        confounds = tuple(dict.fromkeys([*model.confounds, *asked]))
+        settings = replace(settings, confounds=confounds or ("none",))
+    if "hrf_model" not in given:
+        settings = replace(settings, hrf_model="canonical")
+    if "high_pass" not in given and model.high_pass is not None:
+        settings = replace(settings, high_pass=model.high_pass)
     return settings
 
 

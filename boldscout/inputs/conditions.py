@@ -119,15 +119,17 @@ class Labeller:
 
 
 def with_named_role(label: Label, request: Request) -> Label:
-    """`label`, with the role that --exclude-conditions or --nuisance-conditions gives it."""
-    for role, patterns in [
-        (Role.EXCLUDED, request.exclude_conditions),
-        (Role.NUISANCE, request.nuisance_conditions),
-    ]:
-        for pattern in patterns:
-            if any(is_named(alias, pattern) for alias in label.aliases):
-                return label._replace(role=role, kind=label.kind or pattern)
-    return label
+    """`label`, with the role that --exclude-conditions or --nuisance-conditions gives it.
+
+    A full name holds against a wildcard.
+    """
+    words = [(Role.EXCLUDED, pattern) for pattern in request.exclude_conditions]
+    words += [(Role.NUISANCE, pattern) for pattern in request.nuisance_conditions]
+    found = [word for word in words if any(is_named(alias, word[1]) for alias in label.aliases)]
+    if not found:
+        return label
+    role, pattern = min(found, key=lambda word: word[1] not in label.aliases)
+    return label._replace(role=role, kind=label.kind or pattern)
 
 
 def as_nuisance(events: Sequence[Event], kind: str) -> list[Event]:

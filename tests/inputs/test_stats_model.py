@@ -7,6 +7,7 @@ import pytest
 from nilearn.glm.first_level import make_first_level_design_matrix
 
 from benchmarks import designs_data as data
+from boldscout.bids_app.options import parse
 from boldscout.inputs.study import Modulation
 from tests.inputs.builders import add_run, events_text, new_study, read, refusal, write
 from tests.inputs.outputs import effect_images
@@ -102,6 +103,24 @@ def test_what_cannot_be_honoured_is_named(study, tmp_path, change, words):
 
 def test_a_model_and_flags_cannot_both_define_conditions(study, tmp_path):
     assert "--modulators cannot" in refusal(study, model=model_file(tmp_path), modulators=["gain"])
+
+
+@pytest.mark.parametrize(
+    ("flags", "expected"),
+    [
+        ("", (("trans_x",), "canonical", 0.01)),
+        ("--confounds motion --hrf-model learned", (("trans_x", "motion"), "learned", 0.01)),
+        ("--confounds none --high-pass 0.0078125", (("none",), "canonical", 1 / 128)),
+    ],
+)
+def test_a_flag_that_is_given_holds_against_the_model(study, tmp_path, flags, expected):
+    def change(node):
+        node["Model"]["X"].append("trans_x")
+        node["Model"]["Options"] = {"HighPassFilterCutoffHz": 0.01}
+
+    words = [study, tmp_path / "out", "group", "--model", model_file(tmp_path, change)]
+    settings, _ = parse([*map(str, words), *flags.split()])
+    assert (settings.confounds, settings.hrf_model, settings.high_pass) == expected
 
 
 @pytest.mark.filterwarnings("ignore")

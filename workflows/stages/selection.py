@@ -8,9 +8,8 @@ from dataclasses import dataclass, replace
 from boldscout.errors import Problem, raise_together, warn
 from boldscout.inputs import read_study
 from boldscout.inputs.atlas import read_atlas, table_of
-from boldscout.inputs.participants import with_column
+from boldscout.inputs.participants import with_column, without_missing_codes
 from boldscout.inputs.plan import describe_alternatives
-from boldscout.inputs.stats_model import read_stats_model
 from boldscout.inputs.study import Participant, Study, Task
 from boldscout.workflows.analyses.analysis import Analysis
 from boldscout.workflows.engine.runner import Display
@@ -36,22 +35,6 @@ class Assignment:
 
     def task_for(self, analysis: Analysis) -> Task:
         return _suited_to(self.task, [analysis])
-
-
-def with_model(settings: Settings) -> Settings:
-    """The settings with what --model says of the HRF, the confounds and drift.
-
-    Confounds that were asked for as well are added, and a --high-pass that was given holds.
-    """
-    if settings.model is None:
-        return settings
-    model = read_stats_model(settings.model)
-    asked = () if settings.confounds == Settings.confounds else settings.confounds
-    confounds = tuple(dict.fromkeys([*model.confounds, *asked])) or ("none",)
-    settings = replace(settings, hrf_model="canonical", confounds=confounds)
-    if model.high_pass is not None and settings.high_pass == Settings.high_pass:
-        return replace(settings, high_pass=model.high_pass)
-    return settings
 
 
 class _ReadingBar:
@@ -136,6 +119,8 @@ def select(
     for task in study.tasks:
         for column in filter(None, [settings.group_column, *settings.covariates]):
             task = with_column(task, column)
+        for column in settings.covariates:
+            task = without_missing_codes(task, column)
         if suited := tuple(analysis for analysis in chosen if not _lack(task, analysis)):
             assignments.append(Assignment(_suited_to(task, suited), suited))
     problems = [*_unserved(study, chosen)]
