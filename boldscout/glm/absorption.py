@@ -1,11 +1,22 @@
 """How much of each condition's regressor the nuisance regressors take away."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 
 from boldscout.arrays import Floats
-from boldscout.glm.design import condition_regressors, nuisance_basis, project_out
+from boldscout.errors import warn
+from boldscout.glm.design import (
+    RunDesign,
+    all_conditions,
+    condition_regressors,
+    nuisance_basis,
+    project_out,
+)
 from boldscout.glm.hrf import hrf_basis
+from boldscout.phrases import quoted
+from boldscout.quality.account import MOST_ABSORBED
 
 
 def regressor_variances(
@@ -36,3 +47,20 @@ def regressor_variances(
         for name, basis in bases.items()
     }
     return pd.DataFrame(sums, index=list(conditions))
+
+
+def warn_of_absorption(designs: Sequence[RunDesign]) -> None:
+    """Name the conditions that are mostly absorbed over a subject's runs, as given in Python."""
+    conditions = all_conditions(designs)
+    total, left = np.zeros((2, len(conditions)))
+    for design in designs:
+        columns, canonical = design.columns(conditions), design.regressors[..., 0]
+        total[columns] += len(canonical) * canonical.var(axis=0)
+        left[columns] += np.sum(project_out(design.nuisance, canonical) ** 2, axis=0)
+    shares = 1 - left / total
+    if names := [name for name, x in zip(conditions, shares, strict=True) if x > MOST_ABSORBED]:
+        warn(
+            f"Drift, confounds and nuisance events absorb up to {shares.max():.0%} of the "
+            f"regressors of {quoted(names, 5)}, whose effects are therefore noisy. Lower "
+            "high_pass, or use fewer confounds."
+        )

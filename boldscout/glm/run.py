@@ -13,7 +13,7 @@ from boldscout.errors import InputError, warn
 from boldscout.inputs.labels import one_spelling, warn_of_lookalikes
 from boldscout.inputs.tables import fold_column
 from boldscout.quality import volumes
-from boldscout.quality.arrays import compare_runs
+from boldscout.quality.arrays import compare_runs, partly_measured
 
 _LONGEST_T_R = 100.0  # s; a larger number was meant as milliseconds
 
@@ -125,8 +125,10 @@ class Run:
 
 
 def reconcile_runs(runs: Sequence[Run]) -> list[Run]:
-    """One subject's runs with one spelling of each condition, and warnings of what is amiss."""
+    """One subject's runs with the same measured voxels and one spelling of each condition."""
     compare_runs([run.bold for run in runs])
+    if (lost := partly_measured([run.bold for run in runs])).any():
+        runs = [replace(run, bold=np.where(lost, 0, run.bold), screen=False) for run in runs]
     spellings = one_spelling((name for run in runs for name in run.events["trial_type"]), "events")
     warn_of_lookalikes(spellings.values(), "events")
     if all(written == used for written, used in spellings.items()):

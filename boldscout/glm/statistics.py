@@ -16,6 +16,7 @@ import numpy as np
 from boldscout.arrays import Booleans, Floats, Integers
 from boldscout.blas import serial_blas
 from boldscout.errors import InputError
+from boldscout.glm.absorption import warn_of_absorption
 from boldscout.glm.design import (
     DEFAULT_HIGH_PASS,
     RunDesign,
@@ -180,6 +181,7 @@ def summarise(
     """
     basis = hrf_basis(hrf_model)
     runs, designs = checked_designs(runs, basis, high_pass)
+    warn_of_absorption(designs)
 
     def cleaned(models: Sequence[RunDesign]) -> list[Floats]:
         return [design.clean(run.bold) for design, run in zip(models, runs, strict=True)]

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import ndimage
 
 from boldscout.arrays import Booleans, Floats
-from boldscout.errors import Problem
+from boldscout.errors import Problem, warn
 from boldscout.inputs.study import BoldRun, FieldMap
 from boldscout.inputs.timing import are_opposed
 from boldscout.preprocess.acquisition import read_volume
@@ -86,6 +86,8 @@ def estimate_field(run: BoldRun, reference: Volume, scratch: Path | None = None)
         remedy = "Convert it again, or pass --ignore fieldmaps"
         raise Problem(fieldmap.images[0], "the field map is empty", remedy).error()
     if fieldmap.kind != "fieldmap":
+        if not images[0].data.any():
+            warn(f"{fieldmap.images[0]}: its phase is zero everywhere. Convert it again.")
         phases = [_radians(image.data) for image in images]
         difference = phases[0] if fieldmap.kind == "phasediff" else phases[1] - phases[0]
         delay = fieldmap.echo_times[1] - fieldmap.echo_times[0]

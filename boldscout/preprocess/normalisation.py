@@ -14,6 +14,7 @@ from scipy import ndimage
 from boldscout.arrays import Booleans, Floats
 from boldscout.errors import InputError, Problem, warn
 from boldscout.inputs.images import load_image
+from boldscout.inputs.placement import in_millimetres, warn_of_placement
 from boldscout.preprocess.affine_fit import RIM, affine_fits
 from boldscout.preprocess.anatomy import VOXEL_SIZE, average_heads, correct_bias
 from boldscout.preprocess.brain_extraction import dilated, extract_brain
@@ -163,6 +164,9 @@ def _opened(image: Any) -> Any:
     image = load_image(Path(image)) if isinstance(image, str | PathLike) else image
     if not isinstance(image, nib.spatialimages.SpatialImage) or image.ndim < 3:
         raise InputError("A volume is needed. Give a NIfTI image or its path.")
+    if isinstance(image, nib.Nifti1Image) and image.affine is not None:
+        name = Path(image.get_filename() or "The image")
+        warn_of_placement(image := in_millimetres(image, name), name)
     return image
 
 

@@ -17,6 +17,7 @@ LOST = "voxels_lost_to_"  #: begins the name of a column for each of `losses.CAU
 ABSORBED = "absorbed_"  #: begins the name of a column for each condition
 
 LEAST_KEPT = 0.75  #: of a run's steady volumes
+_USUAL_DUMMY_SCANS = 10  #: so many get no warning, however short the run
 MOST_ABSORBED = 0.8  #: of a regressor's variance; its standard error is then more than doubled
 LEAST_COVERAGE = 0.8  #: of the voxels that most participants have
 _LARGE_MOTION = 0.5  #: mm of mean framewise displacement, in any study
@@ -78,6 +79,11 @@ def run_row(
         warn(
             f"{name}: --confounds censors {counted(n_censored, 'volume')}, which leaves {n_kept} "
             f"of {quality.n_volumes}. Consider leaving the run out with --exclude-runs."
+        )
+    if dummy_scans > max(_USUAL_DUMMY_SCANS, (1 - LEAST_KEPT) * quality.n_volumes):
+        warn(
+            f"{name}: {dummy_scans} of its {quality.n_volumes} volumes are left out as dummy "
+            "scans. If that is too many, give their number with --dummy-scans."
         )
     return {
         "run": name,

@@ -6,7 +6,7 @@ import numpy as np
 
 from boldscout.arrays import Booleans, Floats
 from boldscout.errors import warn
-from boldscout.phrases import listed
+from boldscout.phrases import counted, listed
 from boldscout.quality.copies import copied_maps, copied_runs, map_signature, run_signature
 from boldscout.quality.notices import warn_of_copies, warn_of_scales
 from boldscout.quality.units import has_baseline, noise_level
@@ -39,29 +39,64 @@ def compare_arrays(arrays: Mapping[str, Floats], *, units: bool) -> None:
         warn_of_scales({name: size for name, (_, size) in samples.items()}, "its scale")
 
 
-def without_placeholders(subjects: Mapping[str, Floats]) -> list[Floats]:
+def compare_repeats(repeats: Floats, name: str) -> None:
+    """Warn of copies and of mixed units among one subject's (repeats, voxels, conditions)."""
+    compare_arrays({f"{name}[{index}]": one for index, one in enumerate(repeats)}, units=True)
+
+
+def without_placeholders(
+    subjects: Mapping[str, Floats], conditions: Mapping[str, Sequence[str] | None] | None = None
+) -> list[Floats]:
     """Named (..., voxels, conditions) effects, with NaN for each map that is one value throughout.
 
     A condition that is so in all of several subjects is the reference of a contrast, and stays.
+    `conditions` names the columns of the subjects whose columns have names.
     """
-    constant = {name: _constant_maps(effects) for name, effects in subjects.items()}
-    always = [np.flatnonzero(c.reshape(-1, c.shape[-1]).all(axis=0)) for c in constant.values()]
-    references = list(set.intersection(*map(set, always)))
+    constant, columns, varying = {}, {}, set[str]()
+    for name, effects in subjects.items():
+        constant[name] = _constant_maps(effects)
+        columns[name] = np.array((conditions or {}).get(name) or range(effects.shape[-1]), str)
+        always = constant[name].reshape(-1, effects.shape[-1]).all(axis=0)
+        varying.update(columns[name][~always])
     screened = []
     for name, effects in subjects.items():
-        blank = constant[name] & ~np.isin(np.arange(effects.shape[-1]), references)
+        is_reference = ~np.isin(columns[name], list(varying))
+        blank = constant[name] & ~is_reference
         if blank.any():
-            columns = listed(np.unique(np.nonzero(blank)[-1]))
+            missing = listed(columns[name][np.unique(np.nonzero(blank)[-1])])
             warn(
-                f"{name} has one value in all voxels of column {columns}, which counts as missing."
+                f"{name} has one value in all voxels of column {missing}, which counts as missing."
             )
-        elif references and len(subjects) == 1:
+        elif is_reference.any() and len(subjects) == 1:
             warn(
-                f"{name} has one value in all voxels of column {listed(sorted(references))}, which "
-                "is taken as measured. If it is missing, make it NaN."
+                f"{name} has one value in all voxels of column "
+                f"{listed(columns[name][is_reference])}, which is taken as measured. If it is "
+                "missing, make it NaN."
             )
         screened.append(np.where(blank[..., None, :], np.nan, effects) if blank.any() else effects)
     return screened
+
+
+def partly_measured(runs: Sequence[Floats]) -> Booleans:
+    """The voxels that vary in some of a subject's (time, voxels) runs only, with a warning."""
+    flat = np.array([_constant_voxels(run) for run in runs])
+    lost = flat & ~flat.all(axis=0)
+    for index, count in enumerate(lost.sum(axis=1)):
+        if count:
+            warn(
+                f"runs[{index}] has no measurement (zeros or a constant) in "
+                f"{counted(count, 'voxel')} that other runs have. They count as constant in all."
+            )
+    return np.asarray(lost.any(axis=0))
+
+
+def measured_images(images: Floats, name: str) -> Booleans:
+    """Which of (images, voxels) are not one value throughout, with a warning of the others."""
+    blank = _constant_maps(images.T)
+    if blank.any():
+        rows = listed(np.flatnonzero(blank))
+        warn(f"{name} has one value in all voxels of row {rows}, which counts as missing.")
+    return ~blank
 
 
 def warn_of_corrupt_volumes(series: Floats, name: str) -> None:
@@ -81,3 +116,9 @@ def _constant_maps(effects: Floats) -> Booleans:
     if constant.any():
         constant &= np.fmax.reduce(effects, axis=-2) == np.fmin.reduce(effects, axis=-2)
     return constant & ~constant.all()
+
+
+def _constant_voxels(series: Floats) -> Booleans:
+    constant: Booleans = series[0] == series[-1]
+    constant[constant] = (series[:, constant] == series[0, constant]).all(axis=0)
+    return constant

@@ -11,6 +11,8 @@ _SIGNS = 256  #: in a run's signature
 _EARLY_STEPS = 48  #: the signature looks no further, so that a shortened copy has it too
 _FEWEST_COMPARED = 60  #: signs that are zero in neither run; chance agreement is then under 1e-12
 _LEAST_AGREEMENT = 0.95  #: of those signs; independent runs have a half
+_RANKED = 128  #: values of a map, whose order noise of a hundredth of their spread would change
+_FEWEST_RANKED = 40  #: distinct values; the order of fewer may be that of a picture without noise
 
 
 def run_signature(series: Floats) -> str:
@@ -37,9 +39,16 @@ def copied_runs(signatures: Sequence[str]) -> list[list[int]]:
 
 
 def map_signature(values: Array) -> str:
-    """A digest of the values in single precision, whether 0 or NaN marks the background."""
-    plain = np.nan_to_num(values.astype(np.float32)) + np.float32(0)  # which has no -0
-    return hashlib.sha256(plain.tobytes()).hexdigest()[:16]
+    """A digest of the order of fixed voxels' values, which a change of unit keeps.
+
+    It is the same whether 0 or NaN marks the background.
+    """
+    plain = np.nan_to_num(values.astype(np.float32)).ravel() + np.float32(0)  # which has no -0
+    voxels = np.flatnonzero(plain)
+    voxels = voxels[:: 1 + len(voxels) // _RANKED]
+    distinct, ranks = np.unique(plain[voxels], return_inverse=True)
+    content = np.r_[voxels, ranks] if len(distinct) >= _FEWEST_RANKED else plain
+    return hashlib.sha256(content.tobytes()).hexdigest()[:16]
 
 
 def copied_maps(signatures: Sequence[str]) -> list[list[int]]:

@@ -205,7 +205,11 @@ def test_maps_in_other_units_and_copied_maps_are_named(tmp_path):
         people[subject] = Record.read(tmp_path / "out", given).qualities
     assert not said["01"] and "sub-02_run-2: the scale of its maps is" in said["02"]
     assert find_copies(people["01"] | people["03"]) == [
-        ["sub-03_run-1_contrast-a.nii", "sub-03_run-1_contrast-b.nii"]
+        [
+            "sub-01_run-2_contrast-a.nii",
+            "sub-03_run-1_contrast-a.nii",
+            "sub-03_run-1_contrast-b.nii",
+        ]
     ]
     with pytest.warns(StudyWarning, match=r"03: the scale of the values is \d+ times that of 01"):
         warn_of_group_units({name: people[name] for name in ("01", "03")})

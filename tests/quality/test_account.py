@@ -37,6 +37,7 @@ def flawed(tmp_path_factory, run_app):
     return root / "out", " ".join(said.split()), table
 
 
+@pytest.mark.slow
 def test_the_table_has_the_right_figures(flawed):
     table = flawed[2]
     assert table["volumes_kept"].tolist() == [80, 76, 50, 80, 80, 80]
@@ -54,6 +55,7 @@ def test_the_table_has_the_right_figures(flawed):
     assert table["absorbed_a"][0] < 0.3 < table["absorbed_a"][2]
 
 
+@pytest.mark.slow
 def test_outliers_are_marked_and_lead_the_report(flawed):
     out, _, table = flawed
     assert table["outlier"].fillna("").tolist() == [
@@ -79,17 +81,20 @@ def test_outliers_are_marked_and_lead_the_report(flawed):
         "the group's brain is there for sub-03 (62%)",
     ],
 )
+@pytest.mark.slow
 def test_each_culprit_is_named(flawed, words):
     assert words in flawed[1]
 
 
 @pytest.mark.parametrize("subject", ["01", "02"])
+@pytest.mark.slow
 def test_the_effects_are_right_all_the_same(flawed, subject):
     effects = effect_images(flawed[0], subject)["a"].get_fdata()
     assert effects[REGIONS["a"]].mean() == pytest.approx(EFFECT, abs=0.1)
     assert abs(effects[~REGIONS["a"]].mean()) < 0.05
 
 
+@pytest.mark.slow
 def test_the_outputs_say_what_was_done(flawed, assert_valid_bids):
     out = flawed[0]
     methods = (out / "logs/CITATION.md").read_text()

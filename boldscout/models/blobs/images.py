@@ -9,6 +9,9 @@ from scipy import ndimage
 
 from boldscout.arrays import Array, Booleans, Floats, Integers
 from boldscout.errors import InputError
+from boldscout.inputs.labels import one_spelling, warn_of_lookalikes
+from boldscout.quality.arrays import compare_arrays
+from boldscout.quality.values import filler, rounding_error
 
 FEWEST_VOXELS = 25
 #: The edge of a voxel in mm where none is given. It is the paper's.
@@ -40,6 +43,7 @@ def check_maps(
     null_maps: Any = None,
 ) -> Maps:
     stack, errors, null = as_stack(images), None, None
+    compare_arrays({f"images[{at}]": image.ravel() for at, image in enumerate(stack)}, units=True)
     names, codes = group_codes(groups, len(stack))
     grid = stack.shape[1:]
     if standard_errors is not None:
@@ -105,10 +109,11 @@ def as_stack(images: Any, name: str = "images") -> Floats:
 
 
 def has_data(image: Floats) -> Booleans:
-    """Finite voxels, less patches of exact zeros: that is how most tools mark the outside."""
+    """Finite voxels, less patches of zeros or of a code: that is how tools mark the outside."""
     finite = np.isfinite(image)
+    outside = ~finite | (np.abs(image) <= rounding_error(image)) | filler(image)
     patch = np.ones([min(2, size) for size in image.shape], dtype=bool)
-    found: Booleans = finite & ~ndimage.binary_opening((image == 0) | ~finite, patch)
+    found: Booleans = finite & ~ndimage.binary_opening(outside, patch)
     return found
 
 
@@ -149,5 +154,9 @@ def group_codes(groups: Any, n_images: int) -> tuple[Array | None, Integers]:
     if any(label is None or label != label for label in labels.tolist()):
         raise InputError("groups has a missing label. Give every image a group.")
     labels = np.array(labels.tolist())  # numbers and text alike lose the object type
+    if labels.dtype.kind == "U":
+        spellings = one_spelling(labels.tolist(), "groups")
+        warn_of_lookalikes(spellings.values(), "groups")
+        labels = np.array([spellings[label] for label in labels.tolist()])
     names, codes = np.unique(labels, return_inverse=True)
     return names, codes

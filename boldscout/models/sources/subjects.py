@@ -7,6 +7,7 @@ import numpy as np
 
 from boldscout.arrays import Array, Booleans, Floats, Integers
 from boldscout.errors import InputError
+from boldscout.quality.arrays import compare_arrays, measured_images
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +53,7 @@ def read_subjects(images: Any, design: Any, coords: Any, runs: Any = None) -> li
             "The subjects differ in their number of covariates or of dimensions. "
             "Give a column of zeros for a covariate that a subject lacks."
         )
+    compare_arrays({f"images[{at}]": one.images for at, one in enumerate(subjects)}, units=True)
     return subjects
 
 
@@ -87,4 +89,6 @@ def _subject(images: Any, design: Any, coords: Any, runs: Any, whose: str) -> Su
         )
     if not design.any() or not images.any():
         raise InputError(f"The design or the images{whose} are all zero. Leave them out.")
+    if not (measured := measured_images(images, f"images{whose}")).all():
+        images, design, runs = images[measured], design[measured], runs[measured]
     return Subject(images, design, coords, np.unique(runs, return_inverse=True)[1])

@@ -10,9 +10,11 @@ from boldscout.arrays import Array, Booleans, Floats, Integers
 from boldscout.errors import InputError, warn
 from boldscout.glm.run import Run
 from boldscout.glm.statistics import SufficientStatistics, summarise
+from boldscout.inputs.labels import one_spelling, warn_of_lookalikes
 from boldscout.models.systems.repeats import mean_of_repeats
 from boldscout.models.systems.subjects import Subject
 from boldscout.phrases import listed
+from boldscout.quality.arrays import compare_arrays, compare_repeats, without_placeholders
 
 _LARGEST_SESSION_RATIO = 2.0
 _FORMS = (
@@ -69,9 +71,12 @@ def validate_group(
     entries = [
         _read(data, f"subjects[{at}]", conditions, reduce) for at, data in enumerate(subjects)
     ]
+    entries = _screened(entries if conditions is not None else _spelled_alike(entries))
     names = _group_conditions(entries, conditions)
     pairs = [None] * len(entries) if neighbours is None else neighbours
     validated = [_validate(entry, names, own) for entry, own in zip(entries, pairs, strict=True)]
+    effects = (own.subject.effects for own in validated)
+    compare_arrays(dict(zip((entry.where for entry in entries), effects, strict=True)), units=False)
     seen = np.any([entry.subject.present for entry in validated], axis=0)
     if not seen.all():
         unseen = ", ".join(np.array(names)[~seen])
@@ -141,6 +146,30 @@ def _read(data: Any, where: str, conditions: Sequence[str] | None, reduce: Summa
             "names. Give one name for each column."
         )
     return _Entry(where, values, names)
+
+
+def _spelled_alike(entries: Sequence[_Entry]) -> list[_Entry]:
+    """With one name for conditions that subjects write as equal numbers."""
+    if len({entry.names for entry in entries}) == 1:
+        return list(entries)
+    spellings = one_spelling((name for entry in entries for name in entry.names or ()), "subjects")
+    warn_of_lookalikes(spellings.values(), "subjects")
+    renamed = [tuple(spellings[name] for name in entry.names or ()) for entry in entries]
+    return [
+        replace(entry, names=names) if names and len(set(names)) == len(names) else entry
+        for entry, names in zip(entries, renamed, strict=True)
+    ]
+
+
+def _screened(entries: Sequence[_Entry]) -> list[_Entry]:
+    """With NaN for the maps that are placeholders, and warnings of repeats that are amiss."""
+    arrays = {entry.where: entry.data for entry in entries if isinstance(entry.data, np.ndarray)}
+    names = {entry.where: entry.names for entry in entries}
+    arrays = dict(zip(arrays, without_placeholders(arrays, names), strict=True))
+    for where, values in arrays.items():
+        if values.ndim == 3:
+            compare_repeats(values, where)
+    return [replace(entry, data=arrays.get(entry.where, entry.data)) for entry in entries]
 
 
 def _in_common_units(runs: Sequence[Any]) -> Sequence[Any]:
