@@ -43,11 +43,11 @@ def slope(name: str) -> Floats:
     return (response(name) - 1) / UNITS
 
 
-def fill(study: Path, baseline_shift: float = 0.0, **options: Any) -> None:
+def fill(study: Path, baseline_shift: float = 0.0, noise: float = 0.5, **options: Any) -> None:
     """Write the images of the runs that `read_study` finds with `options`.
 
     Each task adds a response of its own to all its events in the SHIFTED voxels, with the
-    standard deviation `baseline_shift`.
+    standard deviation `baseline_shift`. That and the white `noise` are in percent.
     """
     for folder in [*study.glob("sub-*/**/anat"), *study.glob("sub-*/**/fmap")]:
         shutil.rmtree(folder)
@@ -56,7 +56,7 @@ def fill(study: Path, baseline_shift: float = 0.0, **options: Any) -> None:
         found = read_study(study, open_images=False, skip_bids_validation=True, **options)
     for seed, run in enumerate(run for task in found.tasks for run in task.runs):
         percent = _signal(run, baseline_shift)
-        percent += np.random.default_rng(seed).normal(0, 0.5, percent.shape)
+        percent += np.random.default_rng(seed).normal(0, noise, percent.shape)
         data = np.zeros((*BRAIN.shape, len(percent)), np.float32)
         data[BRAIN] = 1000 + 10 * percent.T
         image = nib.Nifti1Image(data, np.diag([3.0, 3.0, 3.0, 1.0]))

@@ -17,7 +17,7 @@ PAGE = """
 
 `--dry-run --skip-bids-validation` on a simulated study in the shape of OpenNeuro's ds003604: 300
 participants, 4,000 runs of four tasks in two sessions, field maps, and 48 trials a run whose timing
-differs in every run. BOLDSCOUT_BASELINE names the `boldscout` command of release 0.1.0.
+differs in every run. BOLDSCOUT_FIRST_RELEASE names the `boldscout` command of release 0.1.0.
 
 {rows}
 
@@ -27,8 +27,8 @@ _TASKS = ("Gram", "Phon", "Plaus", "Sem")
 
 
 def run() -> str:
-    if not (baseline := os.environ.get("BOLDSCOUT_BASELINE")):
-        raise MissingRequirementError("set BOLDSCOUT_BASELINE to an earlier `boldscout` command")
+    if not (baseline := os.environ.get("BOLDSCOUT_FIRST_RELEASE")):
+        raise MissingRequirementError("set BOLDSCOUT_FIRST_RELEASE to its `boldscout` command")
     with tempfile.TemporaryDirectory() as scratch:
         write_study(Path(scratch, "study"))
         before = plan(baseline, Path(scratch))

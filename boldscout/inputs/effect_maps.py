@@ -27,6 +27,8 @@ from boldscout.inputs.tasks import Gathered, check_names
 from boldscout.phrases import counted, listed
 
 _NOT_OF_THE_MAP = ("contrast", "stat", "space", "cohort", "res", "den", "desc", *ATLAS)
+#: The `desc-` of maps that boldscout's models predict from the measured ones beside them.
+_PREDICTED = ("systems", "blobs", "sources")
 _LEVELS = {"run": 1, "first": 1, "session": 2, "subject": 3, "participant": 3}  #: by a node's name
 
 
@@ -50,6 +52,7 @@ def gather_tasks(
 ) -> Gathered:
     tasks = []
     names: set[str] = set()
+    files = [file for file in files if file.entities.get("desc") not in _PREDICTED] or files
 
     def task_of(file: BidsFile) -> str:
         return JOINED if request.join_tasks else file.entities["task"]
@@ -79,6 +82,7 @@ def gather_tasks(
             task = replace(task, joined=tuple(conditions_by_task(task)))
             task = task if request.shared_baseline else with_baselines(task)
         tasks.append(task)
+    warn_of_lookalikes((task.name for task in tasks), "The task labels")
     check_names(names, request, findings)
     found = joining_advice(tasks, True, request)
     advice = (f"{found[0]} {spelled(found[1])}",) if found else ()

@@ -9,6 +9,7 @@ from typing import NamedTuple
 from boldscout.errors import Problem, warn
 from boldscout.inputs import limits
 from boldscout.inputs.conditions import Label, Role, nuisance_events
+from boldscout.inputs.missing_codes import find_missing_codes
 from boldscout.inputs.study import Event, Modulation
 from boldscout.inputs.tables import Table
 from boldscout.inputs.text import parse_number
@@ -93,7 +94,9 @@ def centred_modulations(
     modulations = []
     for column in columns:
         numbers = table.numbers(column)
-        known = [(row.event, x) for row in trials if (x := numbers[row.position]) is not None]
+        cells = [(row.event, numbers[row.position]) for row in trials]
+        codes = find_missing_codes((x for _, x in cells), f"{table.path}, {column}")
+        known = [(event, x) for event, x in cells if x is not None and x not in codes]
         if len(known) < len(trials):
             warn(f"{table.path}: trials with n/a as their {column} count as average in it.")
         if len({value for _, value in known}) > 1:

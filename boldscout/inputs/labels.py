@@ -29,7 +29,8 @@ def warn_of_lookalikes(names: Iterable[str], where: str) -> None:
     alike = defaultdict(list)
     for name in sorted(set(names)):
         folded = unicodedata.normalize("NFKC", name).casefold().strip().rstrip(".")
-        alike[Decimal(name) if _NUMBER.fullmatch(name) else _SEPARATOR.sub("", folded)].append(name)
+        number = _NUMBER.fullmatch(folded.replace(",", ".").replace("−", "-"))
+        alike[Decimal(number[0]) if number else _SEPARATOR.sub("", folded)].append(name)
     if pairs := [_together(same) for same in alike.values() if len(same) > 1]:
         warn(f"{where}: {listed(pairs, 3)} are kept apart. If they are one, spell them alike.")
 

@@ -160,7 +160,8 @@ class _Reader:
     def study(self, tasks: list[Task]) -> Study:
         root, description = self._layout.root, self._layout.description()
         if (root / "participants.tsv").exists():
-            rows = read_participants(root / "participants.tsv")
+            subjects = {person.subject for task in tasks for person in task.participants}
+            rows = read_participants(root / "participants.tsv", subjects)
             self._sources.add(root / "participants.tsv")
             tasks = [_with_attributes(task, rows) for task in tasks]
         sources = self._sources | self._layout.opened

@@ -86,8 +86,9 @@ class Table:
             return None
         grouped = [cell for cell in cells if _THOUSANDS.fullmatch(cell)]
         if any("." in cell for cell in cells):
-            odd_mark = min(",.", key=lambda mark: sum(mark in cell for cell in cells))
-            return next((cell for cell in grouped if odd_mark in cell), None)
+            counts = {mark: sum(mark in cell for cell in cells) for mark in ",."}
+            rarest = {mark for mark, count in counts.items() if count == min(counts.values())}
+            return next((cell for cell in grouped if rarest & set(cell)), None)
         has_decimal_commas = any(
             "," in cell and parse_number(cell) is not None and not _THOUSANDS.fullmatch(cell)
             for row in self.rows

@@ -16,7 +16,7 @@ from boldscout.inputs.runs import FoundRun
 from boldscout.inputs.study import Task, in_order
 from boldscout.inputs.task_events import TaskEvents
 from boldscout.inputs.text import parse_number
-from boldscout.phrases import listed
+from boldscout.phrases import listed, quoted
 
 _MOST_RUNS_TO_EXCLUDE = 8  # more are better mended than listed
 
@@ -39,6 +39,8 @@ def gather_tasks(
     if no task is usable, or if its files or design are faulty and it is most of the study.
     """
     sources = assembler.read(runs, request)
+    if not request.join_tasks:
+        warn_of_lookalikes((source.name for source in sources), "The task labels")
     if not request.needs_events:
         return Gathered(_for_networks(sources, request, findings))
     candidates = assembler.assemble(sources, request)
@@ -69,6 +71,8 @@ def gather_tasks(
 def check_names(conditions: Iterable[str], request: Request, findings: Findings) -> None:
     """Words of --exclude-conditions and --nuisance-conditions that name nothing."""
     names = in_order(conditions)
+    if both := sorted({*request.exclude_conditions} & {*request.nuisance_conditions}):
+        warn(f"--exclude-conditions and --nuisance-conditions both name {quoted(both)}: excluded.")
     for flag, patterns in [
         ("--exclude-conditions", request.exclude_conditions),
         ("--nuisance-conditions", request.nuisance_conditions),

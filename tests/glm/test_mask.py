@@ -32,6 +32,7 @@ def test_the_autoregressive_fit_agrees_with_nilearn():
         ("69 conditions as events, 4 runs of 207", "graded", 300),
     ],
 )
+@pytest.mark.slow
 def test_false_positives_are_near_nominal(design, noise, n_active):
     result = fit(null_runs(design, noise, 50_000, n_active))
     assert bool(result.n_hrf_voxels) == bool(n_active)

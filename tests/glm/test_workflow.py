@@ -165,6 +165,7 @@ def test_check_lists_every_problem_without_opening_an_image(tmp_path):
     assert "'cue', 'target' apart" in design
 
 
+@pytest.mark.slow
 def test_command_line(tmp_path, small_study, run_app, assert_valid_bids):
     flags = ["--participant-label", "01", "--category-column", "category", "--contrast"]
     refused = run_app(small_study, tmp_path / "bad", "participant", *flags, "nothing", status=2)
@@ -181,6 +182,7 @@ def test_command_line(tmp_path, small_study, run_app, assert_valid_bids):
     assert_valid_bids(out)
 
 
+@pytest.mark.slow
 def test_haxby_keeps_200_voxels_by_default(tmp_path, real_data, run_app):
     outcome = run_app(real_data / "haxby2001", tmp_path, "participant")
     (mask,) = tmp_path.glob("sub-1/func/*desc-responsive_mask.nii.gz")

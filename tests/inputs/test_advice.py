@@ -97,9 +97,11 @@ def test_phases_of_a_trial_whatever_their_names(plan, tmp_path):
     assert offered(plan(study), "only some rows") == [["--select-events", "teil=vorstellen"]]
 
 
-def test_a_large_study_gets_a_summary(plan, tmp_path):
+def test_a_large_study_gets_a_summary_and_shows_progress(plan, tmp_path, monkeypatch):
+    monkeypatch.setattr("boldscout.workflows.stages.selection._RUNS_WORTH_A_BAR", 100)
     write_study(tmp_path / "s", n_people=12, n_runs=160)
     said = plan(tmp_path / "s")
+    assert "Checking 160 runs: done" in said
     assert len(said.splitlines()) < 50
     assert "_bold.nii.gz" not in said
     assert plan(tmp_path / "s", "-v").count("_bold.nii.gz: TR") == 160
@@ -112,6 +114,7 @@ def openneuro(real_data, tmp_path_factory):
     return folder
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "status", "advice", "expected"),
     [

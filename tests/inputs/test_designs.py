@@ -100,6 +100,25 @@ def test_modulators_are_centred_conditions(study):
     assert "no column loss" in refusal(study, modulators=["loss"])
 
 
+def test_a_code_in_a_modulator_is_missing(study):
+    add_run(study, RUN, FACTORS.replace("n/a", "-999"))
+    with pytest.warns(StudyWarning, match="-999 lies far|count as average"):
+        (run,) = runs_of(study, modulators=["gain"])
+    assert [part.amplitude for part in run.modulations] == [-2, -1, 3]
+    add_run(study, RUN, events_text(trial_type="a b a b", gain="400 700 999 100"))
+    assert len(runs_of(study, modulators=["gain"])[0].modulations) == 4
+
+
+def test_a_full_name_holds_against_a_wildcard_in_the_other_flag(study):
+    add_run(study, RUN, events_text(trial_type="go stop cue1 cue2"))
+    task = only_task(study, exclude_conditions=["cue*"], nuisance_conditions=["cue2"])
+    assert (task.conditions, nuisance_of(task)) == (("go", "stop"), ["cue2: cue2"])
+    with pytest.warns(StudyWarning, match="both name 'cue2'"):
+        assert not nuisance_of(
+            only_task(study, exclude_conditions=["cue2"], nuisance_conditions=["cue2"])
+        )
+
+
 def test_without_a_condition_column_all_events_are_one_condition(study):
     add_run(study, RUN, events_text(gain="1 3", flat="2 2"))
     (run,) = runs_of(study, modulators=["gain"])

@@ -4,12 +4,17 @@ import shutil
 
 import nibabel as nib
 import numpy as np
+import pandas as pd
 import pytest
 from sklearn.metrics import adjusted_rand_score
 
 from benchmarks import designs_data as data
 from benchmarks.designs_accuracy import scores
+from boldscout.simulate.study import TINY, simulate_study
+from boldscout.workflows.registry import ANALYSES
 from tests.inputs.builders import write
+
+pytestmark = pytest.mark.slow
 
 QUICK = (*data.QUICK, "--n-restarts", 2)
 
@@ -45,6 +50,43 @@ def test_narps_with_modulators(real_data, run_app, tmp_path):
     assert n_conditions == 3
     assert index > 0.95
     assert error < 0.3
+
+
+def test_bold5000_with_min_repeats(real_data, run_app, tmp_path):
+    sessions, out = ["01", "02", "03", "04"], tmp_path / "out"
+    # Four sessions show an image only twice, for a second, so the noise must be low.
+    options = {"task_id": ["5000scenes"], "condition_column": "stim_file", "noise": 0.1}
+    study = filled(real_data, tmp_path, "ds001499", "CSI1", session_label=sessions, **options)
+    flags = ("-t", "5000scenes", "--condition-column", "stim_file", "--min-repeats", 2)
+    run_app(study, out, "group", "--session-label", *sessions, *flags, *QUICK, *data.AS_THEY_ARE)
+    tables = study.glob("sub-CSI1/ses-0[1-4]/func/*5000scenes*_events.tsv")
+    shown = pd.concat(pd.read_csv(path, sep="\t") for path in tables)["stim_file"]
+    n_conditions, _, index, _ = scores(out)
+    assert n_conditions == (shown.value_counts() > 1).sum()
+    assert index > 0.95
+
+
+def test_every_analysis_takes_joined_tasks(run_app, tmp_path):
+    study, out = tmp_path / "study", tmp_path / "out"
+    simulate_study(study, **TINY | {"runs": 4, "preprocessed": True})
+    for path in [*study.rglob("sub-*_run-*[34]_*")]:
+        if path.name.endswith("_events.tsv"):
+            events = pd.read_csv(path, sep="\t")
+            events.assign(trial_type="new_" + events["trial_type"]).to_csv(
+                path, sep="\t", index=False
+            )
+        path.rename(path.with_name(path.name.replace("task-images", "task-more")))
+    for path in study.glob("task-images_*"):
+        shutil.copy(path, study / path.name.replace("images", "more"))
+    run_app(
+        *(study, out, "group", "-d", study / "derivatives/fmriprep", "--join-tasks", *QUICK),
+        *("--analysis", *ANALYSES, "--n-components", 3, "--n-iter", 100, "--n-chains", 1),
+    )
+    assert {path.name for path in out.glob("group/*_summary.tsv")} == {
+        f"task-joined_desc-{name}_summary.tsv" for name in ANALYSES
+    }
+    account = pd.read_csv(out / "group/task-joined_desc-account_quality.tsv", sep="\t")
+    assert account["run"].str.contains("task-more").mean() == 0.5
 
 
 @pytest.mark.parametrize("flags", [(), ("--shared-baseline",)], ids=["own", "shared"])

@@ -128,6 +128,7 @@ def test_the_wrong_folder(study, derived):
     assert runs_of(derived, needs_events=False)[0].preprocessed
 
 
+@pytest.mark.slow
 def test_the_design_honours_start_time(run_app, tmp_path):
     """Volumes sampled 1 s later give the same effects as events that come 1 s earlier."""
     study, derived = tmp_path / "raw", tmp_path / "fmriprep"

@@ -11,7 +11,10 @@ from boldscout.simulate.study import TINY, simulate_study
 from tests.inputs.builders import confounds_table, runs_of, write, write_gifti
 from tests.inputs.filling import count_for, fill_run, mean_head, side, signal
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*left out:boldscout.errors.StudyWarning")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.filterwarnings("ignore:.*left out:boldscout.errors.StudyWarning"),
+]
 
 QUICK = ("--n-restarts", 2, "--n-permutations", 20)
 BALLOONS = "balloonanalogrisktask"

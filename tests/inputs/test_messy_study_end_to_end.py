@@ -14,6 +14,8 @@ from tests.inputs.builders import add_run, new_study, write
 from tests.inputs.filling import mean_head, side, signal
 from tests.inputs.outputs import effect_images, effects
 
+pytestmark = pytest.mark.slow
+
 NAMES = ["1", "<script>alert(1)</script>", "=SUM(A1)", "Gesichter ä", "NA", "a-b", "a/b"]
 TURN = nib.affines.from_matvec(Rotation.from_rotvec([0.3, 0, 0.1]).as_matrix())
 

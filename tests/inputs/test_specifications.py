@@ -11,7 +11,7 @@ from boldscout.derivatives.images import write_map
 from boldscout.geometry import Geometry
 from boldscout.inputs import limits
 from boldscout.inputs.images import grid_of
-from boldscout.inputs.participants import with_column
+from boldscout.inputs.participants import with_column, without_missing_codes
 from boldscout.preprocess.regions import read_region
 from tests.inputs.builders import (
     AFFINE,
@@ -262,3 +262,22 @@ def test_labels_of_effect_maps_and_of_groups(tmp_path):
     assert task.conditions == ("1", "Left_Hand", "left hand")
     assert any("'Left_Hand' and 'left hand' are kept apart" in str(w.message) for w in caught)
     assert [person.attributes["site"] for person in task.participants] == ["1", "1"]
+
+
+def test_task_labels_and_decimal_commas_that_look_alike(tmp_path):
+    new_study(tmp_path, "sub-01_task-a", events=labelled("0,5\t7", "0.5\t7", "2\t7"))
+    add_run(tmp_path, "sub-02_task-A", sidecar={"RepetitionTime": 2})
+    with pytest.warns(StudyWarning) as caught:
+        read(tmp_path)
+    said = " ".join(str(warning.message) for warning in caught)
+    assert "'A' and 'a' are kept apart" in said and "'0,5' and '0.5' are kept apart" in said
+
+
+def test_participants_without_their_zeros_and_with_a_code_for_missing(tmp_path):
+    new_study(tmp_path, *(f"sub-0{number}_task-a" for number in (1, 2, 3)))
+    write(tmp_path / "participants.tsv", "participant_id\tage\n1\t21\nSub-02\t-999\nsub-03\t35\n")
+    with pytest.warns(StudyWarning, match="1 for sub-01, Sub-02 for sub-02"):
+        (task,) = read(tmp_path).tasks
+    with pytest.warns(StudyWarning, match="age: -999 lies far"):
+        task = without_missing_codes(task, "age")
+    assert [person.attributes["age"] for person in task.participants] == ["21", "n/a", "35"]

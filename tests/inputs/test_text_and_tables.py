@@ -110,6 +110,7 @@ def test_any_names_survive_a_spreadsheet(tmp_path_factory, names, delimiter, enc
         (HEADER + "12.5\t1\ta\n1,204\t1\tb\n", "line 3 has '1,204'.*thousands"),
         (HEADER + "12\t1\ta\n1,204\t1\tb\n", "line 3 has '1,204'.*thousands"),
         (HEADER + "12,5\t1\ta\n13,5\t1\ta\n1.204\t1\tb\n", "line 4 has '1.204'.*thousands"),
+        (HEADER + "12,5\t1\ta\n1.204\t1\tb\n", "line 3 has '1.204'.*thousands"),
         ("onset\tonset\tduration\ttrial_type\n1\t2\t1\ta\n", "two columns named 'onset'"),
     ],
 )
