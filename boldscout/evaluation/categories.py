@@ -26,9 +26,8 @@ _SMALLEST_GAP = 0.2
 _GAP_STANDARD_ERRORS = 2
 #: A profile whose standard deviation over categories is within this share of its mean is flat.
 _FLAT_VARIATION = 0.07
-#: However noisy, a profile is not for "all conditions" if a category gets under this share of the
-#: highest response.
-_FLAT_FLOOR = 0.5
+#: With fewer degrees of freedom, the scatter within categories cannot make a profile flat.
+_FEWEST_DOF = 10
 #: A profile is taken for zero unless some response differs from it at this family-wise level.
 _RESPONSE_LEVEL = 0.05
 #: "More for" names the categories within this share of the range from the top, and likewise "less".
@@ -215,7 +214,7 @@ def name_systems(
     names = []
     for index, preferred in enumerate(preferred_categories(values, categories)):
         means, variances = _category_means(values[index], members)
-        noise = np.sqrt(variances.mean())
+        noise = np.sqrt(variances.mean()) if len(categories) - len(members) >= _FEWEST_DOF else 0
         is_weak = 0 < lengths[index] < _SMALLEST_GAP * lengths.max()
         behaviour = "little response" if is_weak else _behaviour(means, noise, list(members))
         names.append(", ".join(preferred) or behaviour or f"{unnamed} {index + 1}")
@@ -236,10 +235,7 @@ def _behaviour(means: Floats, noise: float, categories: list[str]) -> str | None
     if means.max() <= gap and np.median(means) < -gap:
         return "deactivated"
     if means.std() <= max(_FLAT_VARIATION * means.mean(), _GAP_STANDARD_ERRORS * noise):
-        if means.mean() <= max(gap, _GAP_STANDARD_ERRORS * noise):
-            return None
-        if means.min() >= _FLAT_FLOOR * means.max():
-            return "all conditions"
+        return "all conditions" if means.mean() > max(gap, _GAP_STANDARD_ERRORS * noise) else None
     descending = np.argsort(-means, kind="stable")
     top = descending[means[descending] >= means.max() - _EXTREME_RANGE * spread]
     bottom = descending[means[descending] <= means.min() + _EXTREME_RANGE * spread][::-1]

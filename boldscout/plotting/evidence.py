@@ -7,15 +7,18 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from boldscout.arrays import Floats
 from boldscout.derivatives.colors import color
 from boldscout.evaluation.consistency import LEVEL
 from boldscout.evaluation.matching import standardise
 from boldscout.evaluation.tree import TWIN_SIMILARITY
-from boldscout.plotting.profiles import group_conditions
-from boldscout.plotting.style import GREY, INK, name_ticks, new_figure, plain
+from boldscout.plotting.profiles import group_conditions, row_label
+from boldscout.plotting.style import GREY, INK, name_ticks, new_figure
 
 _ROW_INCHES = 0.2
 _MOST_WRITTEN = 10  # categories; with more, the accuracies no longer fit in their cells
+_MOST_POINTS = 150  # of a curve; with more, two curves blur into one band
+_N_BINS = 40
 
 
 def subjects_figure(
@@ -49,7 +52,7 @@ def subjects_figure(
             axes.axvline(threshold, color=GREY, linestyle="--", linewidth=1, zorder=0)
     passed = ranked["p_corrected"] <= LEVEL if "p_corrected" in ranked else [False] * len(ranked)
     names = [
-        f"{'* ' if star else ''}{index}  {plain(name, 24)}"
+        f"{'* ' if star else ''}{row_label(index, name)}"
         for index, name, star in zip(ranked["index"], ranked["name"], passed, strict=True)
     ]
     panels[0, 0].set_yticks(rows, names)
@@ -93,26 +96,38 @@ def halves_figure(ranked: pd.DataFrame, halves: pd.DataFrame, categories: Sequen
     """A row for each system, with its counterparts from both halves drawn over each other.
 
     `halves` has three leading columns and then the conditions: all systems of one half, then of
-    the other.
+    the other. Very many conditions are ranked by the first half, and averaged in bins.
     """
     order, names, edges = group_conditions(categories)
     values = halves.iloc[:, 3:].to_numpy(float)[:, order]
     shared = np.isfinite(values).all(axis=0)
     curves = standardise(values[:, shared]).reshape(2, len(ranked), -1)
     figure, axes = new_figure(8, 1.2 + 2 * _ROW_INCHES * len(ranked))
+    places, is_binned = np.flatnonzero(shared), shared.sum() > _MOST_POINTS
+    if is_binned:
+        curves, places = _binned_by_rank(curves), np.linspace(1, shared.sum(), _N_BINS)
+        axes.set_xlabel("Conditions, ranked by the response in one half and averaged in bins")
+    else:
+        name_ticks(axes, names, ((edges[:-1] + edges[1:]) / 2).tolist(), most=30)
     for row, (index, score) in enumerate(zip(ranked["index"], ranked["replication"], strict=True)):
         pair = curves[:, index - 1]
         scale = 0.45 / max(np.abs(pair).max(), 1e-12)
         for curve, ink, width in zip(pair, (color(index), INK), (2, 0.8), strict=True):
             if curve.any():
-                axes.plot(np.flatnonzero(shared), row - scale * curve, color=ink, linewidth=width)
+                axes.plot(places, row - scale * curve, color=ink, linewidth=width)
         beside = {"transform": axes.get_yaxis_transform(), "va": "center", "size": 8, "color": INK}
         outcome = ("neither half", "one half", f"{score:.2f}")[pair.any(axis=1).sum()]
         axes.text(1.01, row, outcome, **beside)
     _name_rows(axes, ranked)
-    name_ticks(axes, names, ((edges[:-1] + edges[1:]) / 2).tolist(), most=30)
     axes.set_xlim(-0.5, len(order) - 0.5)
     return figure
+
+
+def _binned_by_rank(curves: Floats) -> Floats:
+    """Of (halves, systems, conditions). The second half stays flat unless it follows the first."""
+    leading = np.where(curves[0].any(axis=1, keepdims=True), curves[0], curves[1])
+    ordered = np.take_along_axis(curves, np.argsort(-leading)[None], axis=2)
+    return np.stack([part.mean(axis=2) for part in np.array_split(ordered, _N_BINS, 2)], axis=2)
 
 
 def tree_figure(summary: pd.DataFrame, tree: pd.DataFrame, level: float | None) -> Figure:
@@ -146,7 +161,7 @@ def tree_figure(summary: pd.DataFrame, tree: pd.DataFrame, level: float | None) 
 
 
 def _name_rows(axes: Axes, rows: pd.DataFrame) -> None:
-    names = [f"{index}  {plain(name, 28)}" for index, name in rows[["index", "name"]].to_numpy()]
+    names = [row_label(index, name) for index, name in rows[["index", "name"]].to_numpy()]
     axes.set_yticks(range(len(rows)), names)
     axes.set_ylim(len(rows) - 0.4, -0.6)
 

@@ -48,7 +48,7 @@ def overview_figure(profiles: Profiles) -> Figure:
     )
     for system, panel in enumerate(axes.flat[:count]):
         _draw(panel, profiles, system, labelled=system // columns == rows - 1)
-        title = f"{system + 1}  {plain(profiles.names[system], 40)}"
+        title = row_label(system + 1, profiles.names[system], 40)
         panel.set_title(title, loc="left", fontsize=9, color=INK)
     for panel in axes.flat[count:]:
         panel.remove()
@@ -63,14 +63,19 @@ def matrix_figure(profiles: Profiles, systems: Sequence[int], notes: Sequence[st
     largest = np.abs(values).max(axis=1, keepdims=True)
     figure, axes = new_figure(min(6 + 0.2 * len(order), 10), 1.3 + 0.19 * len(systems))
     scaled = values / np.where(largest > 0, largest, 1)
-    axes.imshow(scaled, "RdBu_r", vmin=-1, vmax=1, aspect="auto", interpolation="nearest")
+    axes.imshow(scaled, "RdBu_r", vmin=-1, vmax=1, aspect="auto")
     name_ticks(axes, names, ((edges[:-1] + edges[1:]) / 2).tolist(), most=min(len(order), 30))
-    labels = [f"{system + 1}  {plain(profiles.names[system], 44)}" for system in systems]
+    labels = [row_label(system + 1, profiles.names[system], 44) for system in systems]
     axes.set_yticks(range(len(systems)), labels)
     beside: dict[str, Any] = {"transform": axes.get_yaxis_transform(), "va": "center", "size": 8}
     for row, note in enumerate(notes):
         axes.text(1.01, row, note, color=INK, **beside)
     return figure
+
+
+def row_label(index: int, name: str, longest: int = 32) -> str:
+    """A system's number and name. A long name loses its end, since it starts with what matters."""
+    return f"{index}  {plain(name if len(name) <= longest else name[: longest - 1] + '…', longest)}"
 
 
 def group_conditions(categories: Sequence[str]) -> tuple[Integers, list[str], Floats]:

@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 from boldscout.arrays import Array
 from boldscout.derivatives.colors import color
 from boldscout.evaluation.categories import extreme_conditions
+from boldscout.plotting.profiles import row_label
 from boldscout.plotting.style import INK, new_figure, plain
 
 _MOST_ROWS = 12
@@ -43,7 +44,7 @@ def stimuli_figure(
                 named.append((place - 0.47, 0.94))
                 axes.text(place, row, _wrapped(name), ha="center", va="center", size=6.5, color=INK)
         axes.broken_barh(named, (row - 0.47, 0.94), color=color(index), alpha=0.2, linewidth=0)
-    labels = [f"{index}  {plain(name, 24)}" for index, name in ranked[["index", "name"]].to_numpy()]
+    labels = [row_label(index, name, 28) for index, name in ranked[["index", "name"]].to_numpy()]
     axes.set_yticks(range(len(ranked)), labels)
     axes.set_xticks(places, [str(rank + 1) for rank in ranks])
     axes.set(xlim=(-0.5, places[-1] + 0.5), ylim=(len(ranked) - 0.5, -0.5), frame_on=False)

@@ -60,8 +60,9 @@ def test_scatter_within_categories_is_no_difference_between_them():
     assert set(name_systems(flat, np.repeat(NAMES, 8))) == {"all conditions"}
 
 
-def test_a_strong_difference_is_not_called_flat_because_the_categories_scatter():
-    assert name_systems([[5.7, 9.4, 5.3, 3.6, 3, 2.2]], list("aabbcc")) == ["more for a"]
+def test_the_scatter_of_a_few_conditions_does_not_make_a_profile_flat():
+    profiles = [[5.7, 9.4, 5.3, 3.6, 3, 2.2], [7, 5, 7.3, 6.3, 7.9, 7.7]]
+    assert name_systems(profiles, list("aabbcc")) == ["more for a", "more for c"]
 
 
 def test_a_profile_within_its_errors_of_zero_gets_no_name():

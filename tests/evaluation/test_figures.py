@@ -49,6 +49,15 @@ def test_labels_never_collide_in_the_overview_and_the_halves_of_25_systems(sizes
         assert_apart(figure, figure.axes[0].get_yticklabels())
 
 
+def test_with_many_conditions_the_second_half_falls_only_if_it_follows_the_first():
+    first, other = np.random.default_rng(0).normal(size=(2, 1000))
+    halves = pd.DataFrame(np.pad([first, first, first, other], ((0, 0), (3, 0))))
+    ranked = pd.DataFrame({"index": [1, 2], "name": "a", "replication": [1, 0]})
+    lines = halves_figure(ranked, halves, list(map(str, range(1000)))).axes[0].lines
+    slopes = [np.polyfit(*line.get_data(), 1)[0] for line in lines]
+    np.testing.assert_allclose(np.divide(slopes, slopes[0]), [1, 1, 1, 0], atol=0.1)
+
+
 def test_a_hundred_subjects_fit_in_one_figure():
     rng = np.random.default_rng(0)
     rows = pd.MultiIndex.from_product([range(100), range(1, 31)], names=["participant_id", "index"])

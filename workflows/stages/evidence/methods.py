@@ -7,7 +7,7 @@ from boldscout.evaluation.categories import SELECTIVITY_RATIO
 from boldscout.evaluation.consistency import FEWEST_CONDITIONS, LEVEL
 from boldscout.evaluation.held_out import N_DIRECTIONS
 from boldscout.evaluation.replication import REPLICATION_LEVEL
-from boldscout.evaluation.tree import TWIN_SIMILARITY
+from boldscout.evaluation.tree import TWIN_SIMILARITY, UNION_SIMILARITY
 from boldscout.inputs.study import Task
 from boldscout.workflows.engine.graph import Graph
 from boldscout.workflows.flags.shared import EvidenceSettings
@@ -91,5 +91,7 @@ def _describe_replication(graph: Graph, halves: str) -> None:
     graph.describe(
         f"""Each half's profiles were tested against chance {_HELD_OUT[halves]}, with Bonferroni's
         correction. A profile counted as a finding if its p, corrected over profiles and tests, was
-        at most {LEVEL}, and its replication at least {REPLICATION_LEVEL}."""
+        at most {LEVEL}, and its replication at least {REPLICATION_LEVEL}. Profiles that replicated
+        only together were reported as their smallest such union in the tree, if its similarity was
+        at least {UNION_SIMILARITY}."""
     )
