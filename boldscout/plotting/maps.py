@@ -22,7 +22,8 @@ _THUMBNAIL_PIXELS = 92
 _MOST_IN_LEGEND = 26
 _WIDTH = 10.0  #: inches
 _TALLEST = 2.2  #: inches, of one row of pictures
-_LEGEND_COLUMNS, _LEGEND_ROW = 3, 0.19
+_LEGEND_ROW = 0.17  #: inches
+_LEGEND_LETTERS, _KEY_LETTERS = 170, 8  #: across the figure, and in the width of one key
 
 
 def plot_brain_map(brain: BrainMap, names: Mapping[int, str]) -> Figure | None:
@@ -60,8 +61,8 @@ def thumbnail(brain: BrainMap, label: int) -> Array | None:
 
 def _figure(rows: list[tuple[Array, list[str]]], names: Mapping[int, str]) -> Figure:
     heights = [min(_TALLEST, _WIDTH * len(picture) / picture.shape[1]) for picture, _ in rows]
-    shown = list(names.items())[:_MOST_IN_LEGEND]
-    legend = 0.1 + _LEGEND_ROW * -(-min(len(names), len(shown) + 1) // _LEGEND_COLUMNS)
+    keys, n_columns = _legend(names)
+    legend = 0.1 + _LEGEND_ROW * -(-len(keys) // n_columns)
     height = legend + sum(heights) + 0.2 * len(rows)
     figure, top = Figure(figsize=(_WIDTH, height), facecolor="black"), height
     for (picture, titles), own in zip(rows, heights, strict=True):
@@ -72,12 +73,6 @@ def _figure(rows: list[tuple[Array, list[str]]], names: Mapping[int, str]) -> Fi
         for index, title in enumerate(titles):
             where = (index + 0.5) / len(titles), 1.01
             axes.text(*where, title, color="white", size=8, ha="center", transform=axes.transAxes)
-    keys = [
-        Patch(color=_COLORS[(label - 1) % len(_COLORS)], label=f"{label}  {name}")
-        for label, name in shown
-    ]
-    if left_out := len(names) - len(shown):
-        keys.append(Patch(color="none", label=f"and {left_out} more"))
     options = {
         "frameon": False,
         "labelcolor": "white",
@@ -85,8 +80,23 @@ def _figure(rows: list[tuple[Array, list[str]]], names: Mapping[int, str]) -> Fi
         "columnspacing": 1,
         "borderaxespad": 0.1,
     }
-    figure.legend(handles=keys, loc="lower center", ncols=_LEGEND_COLUMNS, **options)
+    figure.legend(handles=keys, loc="lower center", ncols=n_columns, **options)
     return figure
+
+
+def _legend(names: Mapping[int, str]) -> tuple[list[Patch], int]:
+    """Its keys, and the most columns that fit."""
+    keys = [
+        Patch(color=_COLORS[(label - 1) % len(_COLORS)], label=f"{label}  {name}")
+        for label, name in list(names.items())[:_MOST_IN_LEGEND]
+    ]
+    if left_out := len(names) - len(keys):
+        keys.append(Patch(color="none", label=f"and {left_out} more"))
+    lengths = np.array([_KEY_LETTERS + len(str(key.get_label())) for key in keys])
+    for count in (4, 3):
+        if sum(own.max(initial=0) for own in np.array_split(lengths, count)) <= _LEGEND_LETTERS:
+            return keys, count
+    return keys, 2
 
 
 def _slice_axis(brain: BrainMap) -> int:

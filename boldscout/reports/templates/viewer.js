@@ -130,7 +130,7 @@ class Findings {
     this.niivue.addMesh(await cortex(map.cortex, pose, chosen, this.niivue.gl));
     this.niivue.setSliceType(this.niivue.sliceTypeRender);
     this.niivue.setMeshShader(0, "Diffuse");
-    this.niivue.setScale(1.1);
+    this.niivue.setScale(1);
     this.niivue.setRenderAzimuthElevation(0, 0);
   }
 
