@@ -17,7 +17,8 @@ UNMASKED_SHARE = 0.9  #: an image with a smaller share of valid voxels has been 
 _THINNEST_FOR_MORPHOLOGY = 6  #: slices; erosion would leave nothing of fewer
 _SHADING_WIDTH = 0.05  #: the SD over which tissue's level is averaged, in lengths of the head
 _SHADING_STEPS = 8  #: each lets the tissue spread by about that SD
-_LEAST_NEARBY = 0.01  #: the share of tissue in a neighbourhood, for it to have a level
+_SURE_FRACTION = 0.6  #: of that level, for a voxel to count towards it
+_LEAST_NEARBY = 0.001  #: the share of tissue in a neighbourhood, for it to have a level
 _DIMMEST_TISSUE = 0.12  #: of the tissue's median; ghosts and noise lie below
 #: An affine transform leaves the brain's surface a few mm from the template's.
 _TEMPLATE_MARGIN = 4.0
@@ -83,8 +84,8 @@ def brain_mask(mean: Array, valid: Booleans) -> Booleans:
 def _locally_bright(mean: Array, valid: Booleans, bright: Booleans) -> Booleans:
     """Threshold against the level of the tissue nearby, which a coil's shading changes slowly.
 
-    That level is a Gaussian mean over the tissue found so far. The tissue therefore spreads into
-    a region that dims gradually, and stops at an edge.
+    That level is a Gaussian mean over the voxels found so far that are nearly as bright. It
+    therefore follows a region that dims gradually, but not a step down to the neck or scalp.
     """
     floor = _DIMMEST_TISSUE * np.median(mean[bright])
     sigma = _SHADING_WIDTH * float(np.ptp(np.argwhere(bright), axis=0).max())
@@ -96,10 +97,13 @@ def _locally_bright(mean: Array, valid: Booleans, bright: Booleans) -> Booleans:
         return values
 
     for _ in range(_SHADING_STEPS):
-        weight, total = blurred(bright), blurred(mean * bright)
-        above = mean * weight > BRIGHT_FRACTION * total
-        bright = valid & above & (mean > floor) & (weight > _LEAST_NEARBY)
-    return bright
+        inner = ndimage.binary_erosion(bright, border_value=1)  # the rim is partly air
+        inner = inner if inner.any() else bright
+        weight, total = blurred(inner), blurred(mean * inner)
+        possible = valid & (mean > floor) & (weight > _LEAST_NEARBY)
+        bright = possible & (mean * weight > _SURE_FRACTION * total)
+    tissue: Booleans = possible & (mean * weight > BRIGHT_FRACTION * total)
+    return tissue
 
 
 def expected_brain(

@@ -121,6 +121,15 @@ def test_the_brain_mask_leaves_out_a_bright_scalp(moving_head):
     assert masks.dice(masks.brain_mask(mean, np.ones_like(brain)), brain) > 0.88
 
 
+def test_the_brain_mask_does_not_spread_into_a_dim_neck():
+    x, y, z = np.indices((20, 20, 24)) - np.array([9.5, 9.5, 14])[:, None, None, None]
+    brain = x**2 + y**2 + z**2 < 7.5**2
+    head = np.where(brain, 1, 0.3 * ((x**2 + y**2 < 36) & (z < 0)))
+    mask = masks.brain_mask(ndimage.gaussian_filter(head, 0.6), np.ones(head.shape, bool))
+    assert mask[brain].mean() > 0.98
+    assert not mask[z < -9].any()
+
+
 def test_the_brain_mask_survives_a_coils_shading(moving_head):
     data = moving_head[2]
     mean, everywhere = data.mean(axis=-1), np.ones(data.shape[:3], bool)
