@@ -31,7 +31,7 @@ def stimuli_figure(
     ranks, _ = extreme_conditions(values[0])
     places = np.arange(len(ranks)) + _GAP * (ranks != np.arange(len(ranks)))
     figure, axes = new_figure(
-        1.8 + 0.62 * len(ranks), 0.3 + (0.62 if pictures else 0.4) * len(ranked)
+        2.3 + 0.62 * len(ranks), 0.3 + (0.62 if pictures else 0.4) * len(ranked)
     )
     for row, index in enumerate(ranked["index"]):
         _, shown = extreme_conditions(values[index - 1])
@@ -48,6 +48,7 @@ def stimuli_figure(
     axes.set_yticks(range(len(ranked)), labels)
     axes.set_xticks(places, [str(rank + 1) for rank in ranks])
     axes.set(xlim=(-0.5, places[-1] + 0.5), ylim=(len(ranked) - 0.5, -0.5), frame_on=False)
+    axes.set_anchor("E")  # square pictures can narrow the axes, which must not push the names out
     axes.tick_params(length=0, labeltop=True, labelbottom=False)
     return figure
 
