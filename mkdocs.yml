@@ -44,6 +44,8 @@ nav:
       - benchmarks/normalisation_accuracy.md
       - benchmarks/preprocess_speed.md
       - benchmarks/checks_speed.md
+      - benchmarks/designs_accuracy.md
+      - benchmarks/planning_speed.md
       - benchmarks/glm_accuracy.md
       - benchmarks/glm_speed.md
       - benchmarks/systems_accuracy.md

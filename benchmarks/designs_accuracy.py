@@ -18,8 +18,9 @@ from benchmarks.harness import real_data, table
 PAGE = """
 # Real designs: recovery
 
-Three OpenNeuro studies (CC0) keep their own names, sidecars and events, and get simulated images of
-144 voxels. Three systems are planted, each with a random response to each condition, under white
+IBC (ds002685), NARPS (ds001734) and BOLD5000 (ds001499), from OpenNeuro (CC0), keep their own
+names, sidecars and events, and get simulated images of 144 voxels.
+ Three systems are planted, each with a random response to each condition, under white
 noise of 0.5%. In IBC, half the voxels of each system also get a shift of baseline in each task,
 with a standard deviation of 2%. The images follow boldscout's own model, so
 this tests the handling of the designs, and says nothing of real brains.
@@ -39,7 +40,10 @@ STUDIES: dict[str, tuple[dict[str, Any], list[tuple[str, ...]]]] = {
         [_IBC, (*_IBC, "--shared-baseline")],
     ),
     "ds001734": ({"modulators": ["gain", "loss"]}, [("--modulators", "gain", "loss")]),
-    "ds001499": ({"task_id": ["5000scenes"], "condition_column": "stim_file"}, [_SCENES]),
+    "ds001499": (
+        {"task_id": ["5000scenes"], "condition_column": "stim_file", "participant_label": ["CSI1"]},
+        [(*_SCENES, "--participant-label", "CSI1")],
+    ),
 }
 
 

@@ -1,7 +1,6 @@
 """How long --dry-run takes on a large study, beside an earlier release."""
 
 import json
-import os
 import resource
 import subprocess
 import sys
@@ -10,14 +9,14 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.harness import MissingRequirementError, table
+from benchmarks.harness import first_release, table
 
 PAGE = """
 # Planning a large study: speed
 
 `--dry-run --skip-bids-validation` on a simulated study in the shape of OpenNeuro's ds003604: 300
 participants, 4,000 runs of four tasks in two sessions, field maps, and 48 trials a run whose timing
-differs in every run. BOLDSCOUT_FIRST_RELEASE names the `boldscout` command of release 0.1.0.
+differs in every run. The peer is the first release, commit d624efb.
 
 {rows}
 
@@ -27,13 +26,12 @@ _TASKS = ("Gram", "Phon", "Plaus", "Sem")
 
 
 def run() -> str:
-    if not (baseline := os.environ.get("BOLDSCOUT_FIRST_RELEASE")):
-        raise MissingRequirementError("set BOLDSCOUT_FIRST_RELEASE to its `boldscout` command")
+    baseline = first_release()
     with tempfile.TemporaryDirectory() as scratch:
         write_study(Path(scratch, "study"))
         before = plan(baseline, Path(scratch))
         now = plan(Path(sys.executable).with_name("boldscout"), Path(scratch))
-    rows = [(name, f"{s:.1f}", f"{n:,}") for name, (s, n) in [("0.1.0", before), ("This one", now)]]
+    rows = [(name, f"{s:.1f}", f"{n:,}") for name, (s, n) in [("First", before), ("This one", now)]]
     header = ["Release", "CPU seconds", "Lines printed"]
     return PAGE.format(rows=table(header, rows), ratio=before[0] / now[0])
 
