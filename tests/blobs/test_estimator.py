@@ -142,6 +142,20 @@ def test_noise_that_is_flat_within_slices_gives_no_blob():
     assert model.n_blobs_ == 0
 
 
+def test_a_bump_that_the_null_maps_have_too_is_not_reported():
+    grid, options = (36, 36, 24), {"height_variance": 0, "position_variance": 0, "height": 1}
+    blob, artefact = (
+        simulate_blobs(grid, [center], [[1]], **options).signal
+        for center in ((9, 9, 12), (26, 26, 12))
+    )
+    noise = simulate_noise(17, grid)
+    null = noise[1:] + artefact * np.random.default_rng(0).normal(0, 1, (16, 1, 1, 1))
+    image = noise[:1] + 2 * blob + 2 * artefact
+    model = quick().fit(image, standard_errors=np.ones((1, *grid)), null_maps=null)
+    assert model.traces_["n_blobs"].min() >= 2
+    np.testing.assert_allclose(model.centers_, [(9, 9, 12)], atol=1)
+
+
 def test_chains_run_on_until_they_agree_or_the_budget_ends():
     images = simulate_blobs(height=2, noise_variance=0.2).images
     cut, free = (

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from boldscout.arrays import Floats
+from boldscout.arrays import Floats, Integers
 from boldscout.models import parallel
 from boldscout.models.blobs._likelihood import Likelihood
 from boldscout.models.blobs._sampler import MOVES
@@ -27,7 +27,12 @@ from boldscout.models.blobs.posterior import (
     group_occurrence,
 )
 from boldscout.models.blobs.priors import Prior
-from boldscout.models.blobs.selection import convergence, credible_blobs, has_sign_of_images
+from boldscout.models.blobs.selection import (
+    convergence,
+    credible_blobs,
+    exceeds_null,
+    has_sign_of_images,
+)
 from boldscout.models.diagnostics import R_HAT_LIMIT
 
 #: A sweep's cost grows with the blobs, so the default budget is `n_iter` sweeps of this many ...
@@ -55,10 +60,7 @@ def posterior_of(
     done, budget = options.sweeps.stop, options.max_iter or _budget(chains, options.sweeps.stop)
     while True:
         draws = Draws.join([chain.draws for chain in chains])
-        matches = credible_blobs(draws, len(chains), options.min_existence)
-        matches = matches[
-            :, has_sign_of_images(draws, matches, target.values, target.noise.spacing)
-        ]
+        matches = _reported(draws, len(chains), target, maps, options)
         r_hat, _ = convergence(draws, matches, len(chains))
         if done >= budget or not (r_hat > R_HAT_LIMIT).any():
             break
@@ -86,6 +88,16 @@ def posterior_of(
         capacity=target.prior.capacity,
         for_prediction={"_noise": noise, "_prior": target.prior, "_draws": thinned},
     )
+
+
+def _reported(
+    draws: Draws, n_chains: int, target: Target, maps: Maps, options: Options
+) -> Integers:
+    matches = credible_blobs(draws, n_chains, options.min_existence)
+    kept = has_sign_of_images(draws, matches, target.values, target.noise.spacing)
+    if maps.null is not None:
+        kept &= exceeds_null(draws, matches, target.noise, maps.null)
+    return matches[:, kept]
 
 
 def _budget(chains: Sequence[Chain], n_iter: int) -> int:

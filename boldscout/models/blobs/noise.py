@@ -81,6 +81,9 @@ class Noise:
         """The deviation, along each axis, of the kernel that would make white noise this smooth."""
         return self.spacing * kernel_width(self.correlation)
 
+    def on_lattice(self, volumes: Floats) -> Floats:
+        return _thinned(volumes, self.stride)
+
     def baselines(self, volumes: Floats) -> Floats:
         return _baselines(_thinned(volumes, self.stride))
 

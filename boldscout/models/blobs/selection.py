@@ -3,8 +3,12 @@
 import numpy as np
 
 from boldscout.arrays import Booleans, Floats, Integers
+from boldscout.models.blobs._likelihood import Likelihood
 from boldscout.models.blobs.draws import Draws
-from boldscout.models.blobs.precision import smooth
+from boldscout.models.blobs.noise import Noise
+from boldscout.models.blobs.posterior import mean_where_known
+from boldscout.models.blobs.precision import curvature_of, smooth
+from boldscout.models.blobs.priors import CENTRE, SHAPE
 from boldscout.models.blobs.relabelling import match_draws
 from boldscout.models.diagnostics import effective_sample_size, r_hat
 
@@ -36,6 +40,30 @@ def has_sign_of_images(
         voxel = np.round(centre / spacing).astype(int)
         agrees[blob] = height * draws.present[rows].mean(axis=0) @ local[:, *voxel] > 0
     return agrees
+
+
+def exceeds_null(draws: Draws, matches: Integers, noise: Noise, null: Floats) -> Booleans:
+    """False for a blob whose shape turns up too strongly, at its place, in maps of noise alone.
+
+    The noise model is right on average over the brain, but in some regions real noise is far more
+    coherent. The limit is the universal threshold, which independent normal values seldom pass.
+    """
+    assert noise.errors is not None
+    errors, null = mean_where_known(noise.errors), np.nan_to_num(noise.on_lattice(null))
+    ones = np.ones((1, *errors.shape), dtype=np.float32)
+    renderer = Likelihood(ones, ones, np.zeros(3), noise.spacing)
+    scores = np.zeros(matches.shape[1])
+    for blob, rows in enumerate(column[column >= 0] for column in matches.T):
+        typical = np.median(draws.parameters[rows], axis=0)
+        renderer.set_bumps(0, np.r_[1, typical[CENTRE], typical[SHAPE]][np.newaxis])
+        bump = renderer.surfaces / errors
+        matched = np.nan_to_num(bump + curvature_of(bump, noise.coupling))
+        # The generalised least-squares estimate of its height in each null map.
+        null_heights = np.tensordot(null, matched[0], 3) / np.nansum(bump * matched)
+        heights = np.nan_to_num(draws.instances[rows, :, 0]).mean(axis=0)
+        scores[blob] = np.linalg.norm(heights) / np.sqrt(np.mean(null_heights**2))
+    passed: Booleans = scores > np.sqrt(2 * np.log(np.isfinite(errors).sum()))
+    return passed
 
 
 def convergence(draws: Draws, matches: Integers, n_chains: int) -> tuple[Floats, Floats]:

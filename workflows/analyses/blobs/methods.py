@@ -26,16 +26,19 @@ def methods_text(parameters: Mapping[str, Any], together: bool, compared: bool) 
             process). The posterior was sampled by {chains}."""
     else:
         shape = "scatters alike along all axes and in all groups, and " * (effects == "with")
-        text = f"""Contrast maps were modelled as Gaussian bumps on a constant background, shared
-            between {maps} through a hierarchical Dirichlet process {effects} random effects on
-            height and position. The model departs from that of Kim et al. (2010) as follows. Voxels
+        text = f"""Contrast maps were modelled as Gaussian bumps on a constant background. Where a
+            fit had several, bumps were shared between {maps} through a hierarchical Dirichlet
+            process {effects} random effects on height and position.
+            The model departs from that of Kim et al. (2010) as follows. Voxels
             have no labels, and the process decides only which maps have a blob. The noise is
             spatially correlated, and its level varies over the brain. Blobs may be negative, and
             their centres lie at least {SEPARATION:g} SDs apart. A blob {shape}has one shape in all
             maps. The priors are log-normal, with heights in noise SDs and a median width (SD) of
             {TYPICAL_WIDTH_MM:g} mm before smoothing. The posterior was sampled by reversible jumps,
             from a mode found by a pilot run, in {chains}. The chains were lengthened while R-hat
-            exceeded {R_HAT_LIMIT} for any blob, to at most eight times that."""
+            exceeded {R_HAT_LIMIT} for any blob, to at most eight times that. Where the GLM's
+            residuals gave null maps, a blob had to exceed the universal threshold against its own
+            shape in those."""
     text += f""" Blobs with a posterior probability of at least {parameters["min_existence"]:g} in
         the median chain are reported, and are summarised over all draws."""
     if compared:
