@@ -37,7 +37,8 @@ def summary_table(model: ActivationBlobs, images: BlobImages) -> pd.DataFrame:
             f"position_variance_{level}", samples["axis_variance"][:, :, at], images
         )
     columns |= {"existence": model.existence_, "r_hat": model.r_hat_, "ess": model.ess_}
-    return pd.DataFrame(columns | {"converged": model.converged_})
+    columns |= {"chain_spread": _chain_spread(model, images), "converged": model.converged_}
+    return pd.DataFrame(columns)
 
 
 def maps_table(model: ActivationBlobs, images: BlobImages) -> pd.DataFrame:
@@ -126,6 +127,15 @@ def fwhm_in_mm(covariances: Floats, images: BlobImages) -> Floats:
     linear = images.affine[:3, :3]
     widths: Floats = np.sqrt(np.einsum("ij,kjl,il->ik", linear, covariances, linear)).T
     return FWHM_PER_SIGMA * widths
+
+
+def _chain_spread(model: ActivationBlobs, images: BlobImages) -> Floats:
+    """R-hat is relative to the posterior's width. This says how much is in dispute, in mm."""
+    by_chain = np.split(model.samples_["center"], len(model.traces_["n_blobs"]))
+    centres = np.array([quantiles(draws, 0.5) for draws in by_chain]) @ images.affine[:3, :3].T
+    distances = np.linalg.norm(centres[:, np.newaxis] - centres, axis=-1)
+    largest: Floats = np.fmax.reduce(distances, axis=(0, 1))
+    return largest if len(by_chain) > 1 else np.full_like(largest, np.nan)
 
 
 def _by_axis(name: str, values: Floats) -> dict[str, Floats]:

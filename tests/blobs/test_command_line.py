@@ -95,6 +95,7 @@ def test_sessions_are_groups_and_a_contrast_may_have_no_blob(tmp_path, run_app):
     assert "name no space" in run_app(study, out, *FLAGS, "--contrast", "null", "c").output
     assert read(out, "summary")["contrast"].tolist() == ["c", "c"]
     assert read(out, "groups")["group"].tolist() == ["ses-a", "ses-b"] * 2
+    assert "No blob stands out from the noise in “null”" in (out / "group.html").read_text()
     fits = json.loads((out / "group" / "task-x_desc-blobs_summary.json").read_text())["Fits"]
     assert [boldscout.load(out / "group" / fit["Model"]).n_blobs_ for fit in fits] == [0, 2]
 
@@ -112,6 +113,20 @@ def test_as_published(tmp_path, run_app):
     assert read(out, "maps").groupby("index")["fwhm_x"].std().gt(0).any()
     page = (out / "group.html").read_text()
     assert "model, priors and sampler of Kim" in page and "departs" not in page
+
+
+@pytest.mark.slow
+def test_disputed_blobs_are_marked_and_not_counted(tmp_path, run_app):
+    maps = {(at, None, "c"): volume for at, volume in enumerate(planted(4).images)}
+    study, out = write_maps(tmp_path / "maps", maps), tmp_path / "out"
+    run_app(study, out, "group", "--analysis", "blobs", "--n-iter", 2)  # far too few to agree
+    summary, page = read(out, "summary"), (out / "group.html").read_text()
+    disputed = summary[~summary["converged"]]
+    assert len(disputed) and summary["chain_spread"].between(0, 8, "neither").all()
+    assert f"Not counted: {len(disputed)} disputed" in page
+    for index, name, converged in summary[["index", "name", "converged"]].to_numpy():
+        assert (f"no. {index} (" in page) == converged
+        assert (f"{name} (disputed)" in page) != converged
 
 
 @pytest.mark.slow
@@ -184,3 +199,20 @@ def test_blobs_of_half_the_subjects_mark_effects_in_the_rest(real_data, tmp_path
     effects = np.nanmean(held_out[:, marked], axis=1)
     assert np.sum(effects > 0) >= len(held_out) - 1
     assert effects.mean() > 3 * np.nanmean(held_out)
+
+
+@pytest.mark.slow
+def test_one_real_run_has_blobs_at_the_peaks_of_its_t_maps(real_data, tmp_path, run_app):
+    peaks = {
+        "face - (body + house + object + scene + scramble) / 5": [
+            (1, -39, -60, -13),
+            (1, 42, -60, -10),
+        ],
+        "scene + house - face - body": [(1, 30, -81, 33), (1, -12, -93, 3), (-1, 42, -60, -10)],
+    }
+    run_app(real_data / "studyforrest", tmp_path, *FLAGS, "--contrast", *peaks)
+    for contrast, places in peaks.items():
+        blobs = read(tmp_path, "summary", "oneback").query(f"contrast == {contrast!r}")
+        for sign, *place in places:
+            centres = blobs.loc[sign * blobs["height"] > 0, [*"xyz"]]
+            assert np.linalg.norm(centres - place, axis=1).min() < 10

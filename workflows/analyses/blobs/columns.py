@@ -33,6 +33,7 @@ COLUMNS = {
         for axis in "xyz"
     },
     "converged": f"Whether the chains agree on the blob: R-hat is at most {R_HAT_LIMIT}.",
+    "chain_spread": "The largest distance between two chains' median centres, in mm.",
     "contrast": "The contrast whose maps were fitted.",
     "existence": "The posterior probability that the blob exists.",
     "group_occurrence": "The share of groups in which at least one map probably has the blob.",

@@ -14,6 +14,7 @@ from boldscout.evaluation import blob_tables
 from boldscout.evaluation.blob_images import PARTICIPANT
 from boldscout.inputs.study import Task
 from boldscout.models.diagnostics import R_HAT_LIMIT
+from boldscout.phrases import counted, listed
 from boldscout.plotting import blobs as figures
 from boldscout.plotting.blobs import Backdrop
 from boldscout.reports.blocks import (
@@ -32,6 +33,7 @@ from boldscout.workflows.analyses.blobs import outputs
 _MOST_CARDS = 12
 _MOST_FITS = 4
 _MOST_MAPS = 20
+_MOST_NAMED = 3
 _TEXT = ("name", "contrast", "group", "first", "second")
 _SCATTER = (
     "An outline is a blob at half its height, dashed if it is negative. The disc reaches two "
@@ -49,7 +51,6 @@ def build(root: Path, task: Task) -> Section:
     blobs, fits = read_table(path, _TEXT), read_json(sidecar_of(path))["Fits"]
     maps = read_table(group_file(root, task.name, outputs.MAPS), _TEXT)
     blobs = blob_tables.with_counts(blobs, maps)
-    blobs = blobs.sort_values("converged", ascending=False, kind="stable")
     blocks: list[Block] = []
     if len(blobs):
         blocks.append(_findings(root, task, fits, blobs, maps))
@@ -60,7 +61,7 @@ def build(root: Path, task: Task) -> Section:
         blocks += _sampling(number, load(path.with_name(fit["Model"])).traces_)
     if len(fits) > _MOST_FITS:
         blocks.append(Paragraph(f"The tables in group/ have {len(fits) - _MOST_FITS} more fits."))
-    summary = list(_sentences(blobs))
+    summary = list(_sentences(blobs, list(dict.fromkeys(fit["Contrast"] for fit in fits))))
     if (differences := table(outputs.DIFFERENCES)) is not None and len(differences):
         blocks.append(_differences(differences))
     if (scores := table(outputs.COMPARISON)) is not None:
@@ -94,22 +95,40 @@ def _describe(fit: dict[str, Any]) -> str:
     return f"{len(fit['Maps'])} maps were fitted.{varies}{alone}"
 
 
-def _sentences(blobs: pd.DataFrame) -> Iterator[str]:
-    if blobs.empty:
-        yield "No blob stands out from the noise."
-        return
-    agreed, disputed = blobs[blobs["converged"]], blobs[~blobs["converged"]]
-    if len(agreed):
+def _sentences(blobs: pd.DataFrame, contrasts: list[str]) -> Iterator[str]:
+    """The headline counts and names only the blobs that the chains agree on."""
+    for contrast in contrasts:
+        own = blobs[blobs["contrast"] == contrast]
+        if own.empty:
+            yield f"No blob stands out from the noise in “{contrast}”."
+        elif own["converged"].any():
+            yield f"“{contrast}” has {_agreed(own[own['converged']])}."
+    if len(disputed := blobs[~blobs["converged"]]):
+        spread = disputed.reindex(columns=["chain_spread"]).max().item()
+        apart = f" Between chains, their centres differ by up to {spread:.1f} mm." * (spread > 0)
         yield (
-            f"Blobs found: {len(agreed)}, of which {(agreed['height'] < 0).sum()} negative. "
-            f"In more than one map: {(agreed['n_having'] > 1).sum()}. "
-            f"The chains agree on them: R-hat is up to {agreed['r_hat'].max():.2f}."
+            f"Not counted: {counted(len(disputed), 'disputed blob')}, on which the chains do not "
+            f"agree (R-hat above {R_HAT_LIMIT}).{apart} A higher --n-iter may settle this."
         )
-    if len(disputed):
-        yield (
-            f"Not counted, because the chains do not agree on them (R-hat above {R_HAT_LIMIT}): "
-            f"{len(disputed)}. They are marked as disputed. A higher --n-iter may settle them."
-        )
+
+
+def _agreed(blobs: pd.DataFrame) -> str:
+    text = counted(len(blobs), "blob")
+    if negative := (blobs["height"] < 0).sum():
+        text += f", {negative} negative"
+    if blobs["n_maps"].max() > 1:
+        text += f", {(blobs['n_having'] > 1).sum()} in more than one map"
+    return f"{text}: {listed(map(_place, blobs.to_dict('records')), _MOST_NAMED)}"
+
+
+def _place(blob: Mapping[Any, Any]) -> str:
+    region = blob.get("region")
+    place = region if isinstance(region, str) else f"at {_centre(blob)}"
+    return f"no. {blob['index']} ({place}{', negative' * (blob['height'] < 0)})"
+
+
+def _centre(blob: Mapping[Any, Any] | pd.Series) -> str:
+    return ", ".join(str(round(blob[axis])) for axis in "xyz") + " mm"
 
 
 def _sampling(number: int, traces: Mapping[str, Floats]) -> Iterator[Figure]:
@@ -151,7 +170,7 @@ def _findings(
         if (path := find_image(stem))
     ]
     how_to_read = (
-        f"The {len(cards)} most frequent of {len(blobs)} blobs, disputed ones last, with 95% "
+        f"The {len(cards)} most frequent of {len(blobs)} blobs, with 95% "
         f"intervals; the summary table in group/ has them all. {_SCATTER}"
     )
     return Findings(cards, labels, how_to_read)
@@ -166,7 +185,7 @@ def _facts(blob: pd.Series, several_fits: bool) -> dict[str, str]:
     if "participant_id" in blob:
         facts["participant"] = blob["participant_id"]
     return facts | {
-        "centre": ", ".join(str(round(blob[axis])) for axis in "xyz") + " mm",
+        "centre": _centre(blob),
         "height": interval("height", ".3g"),
         "extent": interval("extent", ".1f", 1000) + " ml",
         "found in": f"{blob['n_having']} of {blob['n_maps']} maps",
