@@ -18,6 +18,8 @@ SWEEPS, BURN_IN = 600, 200
 BRIEF = {"n_iter": SWEEPS, "burn_in": BURN_IN, "max_iter": SWEEPS, "n_chains": 1}
 #: The published sampler leaves its start more slowly.
 PUBLISHED = {"published": True, "n_iter": 1000, "burn_in": 500, "max_iter": None}
+#: The designs before this one were in view while the model was developed.
+FIRST_DESIGN = 100
 SHAPES = [(1.0, 3), (1.5, 3), (2.0, 3), (1.5, 2), (1.5, 4)]
 NOISE_VARIANCES = (0.2, 0.6, 1.0)
 PLANTED = {
@@ -126,36 +128,39 @@ def made_up_designs(n_designs):
         "The t map alone": [],
         "The effects alone": [],
     }
-    for seed in range(n_designs):
+    for seed in range(FIRST_DESIGN, FIRST_DESIGN + n_designs):
         images = data.made_up_contrast(seed)
         alone = replace(images, errors=None, null_maps=None)
         inputs = images, replace(alone, values=images.values / images.errors), alone
         # The command line uses the first; the others are tried on fewer designs.
-        for found, given in zip(counts.values(), inputs[: 1 if seed % 5 else 3], strict=False):
+        for found, given in zip(counts.values(), inputs[: 1 if seed % 7 else 3], strict=False):
             found.append(data.fit_images(given, **BRIEF).n_blobs_)
     rows = [[name, f"{np.count_nonzero(n)}/{len(n)}", sum(n)] for name, n in counts.items()]
     return table(["Input", "Analyses with a blob", "Blobs in all"], rows)
 
 
-def real_clusters():
-    rows = []
-    for name, contrast in (("Faces", data.FACES), ("Scenes", data.SCENES)):
-        images = data.runs_of("studyforrest", contrast)
-        model = data.fit_images(images, n_iter=2000, burn_in=500)
-        clusters = missed_clusters(*images.t_map(), images.affine, np.zeros((0, 3)), np.zeros(0))
-        centres, missed = (
-            apply_affine(images.affine, model.centers_),
-            clusters_without_blob(model, images),
-        )
-        distances = [
-            np.linalg.norm(centres[model.heights_ * peak.t > 0] - peak[[*"xyz"]].to_numpy(), axis=1)
-            for _, peak in clusters.head(4 if contrast == data.SCENES else 2).iterrows()
-        ]
-        nearest = ", ".join(f"{np.min(one, initial=np.inf):.0f}" for one in distances)
-        covered = f"{len(clusters) - len(missed)}/{len(clusters)}"
-        rows.append([name, model.n_blobs_, model.converged_.sum(), model.n_iter_, covered, nearest])
-    header = ["Contrast", "Blobs", "Chains agree on", "Sweeps", "Clusters with a blob"]
-    return table([*header, "From the largest clusters' peaks to a blob of their sign (mm)"], rows)
+def real_row(name, images, model):
+    clusters = missed_clusters(*images.t_map(), images.affine, np.zeros((0, 3)), np.zeros(0))
+    centres = apply_affine(images.affine, model.centers_)
+    distances = [
+        np.linalg.norm(centres[model.heights_ * peak.t > 0] - peak[[*"xyz"]].to_numpy(), axis=1)
+        for _, peak in clusters.head(4).iterrows()
+    ]
+    nearest = ", ".join(f"{np.min(one, initial=np.inf):.0f}" for one in distances)
+    covered = f"{len(clusters) - len(clusters_without_blob(model, images))}/{len(clusters)}"
+    agreed = model.converged_.sum(), f"{model.r_hat_.max(initial=1):.2f}"
+    return [name, model.n_blobs_, *agreed, f"{model.n_iter_:,}", covered, nearest]
+
+
+def real_studies():
+    rows = [
+        real_row(f"{study}, `{contrast}`", data.runs_of(study, contrast), model)
+        for study in data.CONTRASTS
+        for contrast, model in data.models_of(study).items()
+    ]
+    rows.append(real_row("wager2008", data.wager(), *data.models_of("wager2008").values()))
+    header = ["Data", "Blobs", "With R-hat ≤ 1.1", "Highest R-hat", "Sweeps"]
+    return table([*header, "Clusters with a blob", "Peak to blob (mm)"], rows)
 
 
 def real_halves(n_splits):
@@ -184,26 +189,31 @@ def real_halves(n_splits):
     return table([*header, "Everywhere", "Held-out subjects above 0"], rows)
 
 
-def run(n_sets: int = 20, n_splits: int = 3) -> str:
-    clusters, null, real = real_clusters(), made_up_designs(2 * n_sets), real_halves(n_splits)
+def run(n_sets: int = 20, n_splits: int = 2) -> str:
+    clusters, null, real = real_studies(), made_up_designs(2 * n_sets), real_halves(n_splits)
     return f"""# Accuracy of blobs
 
 Unless stated, a fit is one chain of {SWEEPS} sweeps, {BURN_IN} of them burn-in.
 The default model was developed with studyforrest and wager2008 in view.
 [Another page](published_accuracy.md) compares it with the published model on real data.
 
-## One person's run
+## Real studies
 
-Two contrasts in studyforrest (Sengupta, Hanke et al. 2016), with the command line's defaults. A
-cluster is five or more voxels of the plain t map that pass a Bonferroni correction. The two largest
-for faces are the fusiform areas.
+`boldscout STUDY out group --analysis blobs --contrast ...`, with default flags, on one whole-brain
+run of studyforrest (Sengupta, Hanke et al. 2016), 12 runs of one slice of haxby2001 (Haxby et al.
+2001), and 15 people's maps of wager2008 (Wager et al. 2008).
+
+A cluster is five or more voxels of the plain t map that pass a Bonferroni correction. The last
+column gives, for up to four of the largest, the distance from the peak to the nearest blob of its
+sign. The two clusters for faces are the fusiform areas.
 
 {clusters}
 
 ## Made-up designs in real noise
 
-Random designs, of blocks or of brief events, go through the GLM with that run's residuals as data.
-The first row is what the command line does with time series.
+Random designs, of blocks or of brief events, go through the GLM with studyforrest's residuals as
+data. The first row is what the command line does with time series. None of these designs was used
+to develop the model.
 
 {null}
 
@@ -211,11 +221,11 @@ The first row is what the command line does with time series.
 
 The simulation of Kim et al. (2010): ten simulated images of 20×25 voxels and three blobs, whose
 positions have variances of 0.3, 0.8 and 1.2. A voxel is active where a blob has a tenth of its
-height. The table gives the area under the ROC curve, averaged over {n_sets // 4} sets, and
+height. The table gives the area under the ROC curve, averaged over {n_sets // 5} sets, and
 the number of recurring blobs. The published model gets 1,000 sweeps. Thresholding is the paper's
 baseline; the other first smooths each image with the true shape of the blobs.
 
-{detection(n_sets // 4)}
+{detection(n_sets // 5)}
 
 ## Predicting new images
 

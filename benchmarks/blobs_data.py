@@ -1,6 +1,6 @@
 """Real maps for the benchmarks of blobs, and maps of made-up designs in a real run's residuals."""
 
-import subprocess
+import json
 import sys
 import tempfile
 from functools import cache
@@ -10,8 +10,9 @@ import nibabel as nib
 import numpy as np
 import pandas as pd
 
-from benchmarks.harness import real_data
+from benchmarks.harness import measure_command, real_data
 from boldscout.derivatives.archive import read_archive
+from boldscout.derivatives.saved_models import load
 from boldscout.evaluation.blob_images import BlobImages, with_standard_error
 from boldscout.geometry import Geometry
 from boldscout.glm.contrasts import parse_contrast
@@ -31,20 +32,29 @@ MOTION = [f"{kind}_{axis}" for kind in ("trans", "rot") for axis in "xyz"]
 _SCRATCH = tempfile.TemporaryDirectory()
 
 
-def command(study, out, level, *flags):
-    words = [sys.executable, "-m", "boldscout.bids_app", real_data(study), out, level, *flags]
-    subprocess.run([*words, "--skip-bids-validation"], check=True, capture_output=True)
+def run_command(program, study, out):
+    """The seconds and GB of a study's blobs with default flags, from the files to the report."""
+    contrasts = ("--contrast", *CONTRASTS[study]) if study in CONTRASTS else ()
+    flags = "--analysis", "blobs", *contrasts
+    return measure_command([program, real_data(study), out, "group", *flags])
 
 
 @cache
-def participant_level(study):
+def analysed(study):
+    """The output folder of `run_command`, and what it measured."""
     out = Path(_SCRATCH.name, study)
-    command(study, out, "participant", "--contrast", *CONTRASTS[study])
-    return out
+    return out, run_command(Path(sys.executable).with_name("boldscout"), study, out)
+
+
+def models_of(study):
+    """The fitted models of `analysed`, by contrast."""
+    [sidecar] = analysed(study)[0].glob("group/*desc-blobs_summary.json")
+    fits = json.loads(sidecar.read_text())["Fits"]
+    return {fit["Contrast"]: load(sidecar.with_name(fit["Model"])) for fit in fits}
 
 
 def find(study, ending):
-    return next(participant_level(study).glob(f"sub-*/func/*{ending}"))
+    return next(analysed(study)[0].glob(f"sub-*/func/*{ending}"))
 
 
 def glm_images(estimates, null_maps, brain):

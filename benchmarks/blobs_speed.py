@@ -1,15 +1,11 @@
 """The time of a sweep against the NumPy references, and of a whole-brain analysis."""
 
-import json
-import resource
 import tempfile
-from pathlib import Path
 
 import numpy as np
-import pandas as pd
 
-from benchmarks.blobs_data import command
-from benchmarks.harness import isolated, table, timed
+from benchmarks.blobs_data import analysed, run_command
+from benchmarks.harness import first_release, table, timed
 from boldscout.models.blobs import chains
 from boldscout.models.blobs.images import check_maps
 from boldscout.models.blobs.peaks import birth_weights
@@ -22,6 +18,7 @@ from tests.blobs.reference_sampler import ReferenceSampler
 
 PAPER_SWEEPS = 4000
 BURN_IN = 200
+STUDIES = ("haxby2001", "studyforrest", "wager2008")
 
 
 def paper_load(n_images):
@@ -70,31 +67,20 @@ def sweep_times(n_images, sweeps):
     return table([*header, f"s per {PAPER_SWEEPS:,} sweeps", "Speed"], rows)
 
 
-def whole_run(flags):
-    with tempfile.TemporaryDirectory() as folder:
-        out = Path(folder, "out")
-        words = "group", "--analysis", "blobs", "--nprocs", "2", "-w", f"{folder}/work", *flags
-        seconds, _ = timed(lambda: command("wager2008", out, *words))
-        [path] = out.glob("group/*desc-blobs_summary.tsv")
-        blobs, [fit] = (
-            pd.read_csv(path, sep="\t"),
-            json.loads(path.with_suffix(".json").read_text())["Fits"],
-        )
-    memory = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss * 1024 / 1e9
-    found = fit["Sweeps"], len(blobs), blobs["converged"].sum(), f"{blobs['r_hat'].max():.2f}"
-    header = [
-        "Minutes",
-        "Largest process (GB)",
-        "Sweeps",
-        "Blobs",
-        "With R-hat ≤ 1.1",
-        "Highest R-hat",
-    ]
-    return table(header, [[f"{seconds / 60:.1f}", f"{memory:.2f}", *found]])
+def whole_runs(studies):
+    release, rows = first_release(), []
+    for study in studies:
+        with tempfile.TemporaryDirectory() as out:
+            before, now = run_command(release, study, out), analysed(study)[1]
+        times = f"{before[0]:.0f}", f"{now[0]:.0f}", f"{now[0] / before[0]:.2f}"
+        rows.append([study, *times, f"{before[1]:.2f}", f"{now[1]:.2f}"])
+    return table(
+        ["Study", "First release, s", "Now, s", "Ratio", "First release, GB", "Now, GB"], rows
+    )
 
 
-def run(n_images: int = 80, sweeps: int = 300, flags: tuple[str, ...] = ()) -> str:
-    _, whole = isolated(whole_run, flags)
+def run(n_images: int = 80, sweeps: int = 300, studies: tuple[str, ...] = STUDIES) -> str:
+    whole = whole_runs(studies)
     return f"""# Speed of blobs
 
 The load of Kim et al. (2010): {n_images} images in ten groups, here simulated with 20×25 voxels and
@@ -103,10 +89,12 @@ reference makes the same moves as its kernel, from the same state. Both run one 
 
 {sweep_times(n_images, sweeps)}
 
-## Whole-brain maps
+## Real studies
 
-`{" ".join(["boldscout wager2008 out group --analysis blobs --nprocs 2", *flags])}`, on the 15 maps
-of Wager et al. (2008), from the files to the report. The chains run until they agree.
+`boldscout STUDY out group --analysis blobs`, from the files to the report, beside the first release
+(commit d624efb). The contrasts and the results are those of the
+[accuracy page](blobs_accuracy.md#real-studies). For raw runs, the time includes preprocessing.
+Memory is the peak over all processes together.
 
 {whole}
 """
