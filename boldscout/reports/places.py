@@ -3,6 +3,7 @@
 import re
 from dataclasses import replace
 from pathlib import Path
+from textwrap import shorten
 from typing import Any
 
 import pandas as pd
@@ -24,7 +25,8 @@ def legend_of(card: Card) -> str:
     region = _main_region(card.facts)
     if not region or region in card.name or "Most like" in card.facts:
         return plain(card.name, 56)
-    return f"{plain(card.name, 30)} · {plain(region, 32)}"
+    name = shorten(card.name, 32, placeholder="…")
+    return f"{plain(name if name != '…' else card.name, 32)} · {plain(region, 32)}"
 
 
 def _main_region(facts: dict[str, str]) -> str:
@@ -49,7 +51,8 @@ def _card(card: Card, row: dict[str, Any]) -> Card:
     if row.get("network_overlap"):
         facts["Most like"] = f"Yeo's {row['nearest_network']} (Dice {row['network_overlap']:.2f})"
     name = card.name
-    if _NUMBERED.fullmatch(name) and facts:
-        like = "Most like" in facts and f"most like {row['nearest_network']}"
-        name += f", {like or _main_region(facts)}"
+    if (numbered := _NUMBERED.fullmatch(name)) and "Most like" in facts:
+        name = f"{numbered[1]} most like {row['nearest_network']}"
+    elif numbered and facts:
+        name = f"{numbered[1]}: {_main_region(facts)}"
     return replace(card, name=name, facts=facts | card.facts)

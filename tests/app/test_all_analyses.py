@@ -22,6 +22,7 @@ from tests.app.browser import open_page
 from tests.app.running import checksums, run_process
 
 HOSTILE = "<script>alert(1)</script>"
+pytestmark = pytest.mark.slow
 
 
 @pytest.fixture(scope="module")

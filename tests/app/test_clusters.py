@@ -14,6 +14,7 @@ import pytest
 
 from tests.app.running import checksums, command, run_process
 
+pytestmark = pytest.mark.slow
 QUICK = ("--n-restarts", 2, "--n-permutations", 20, "--response", "graded")
 FLAGS = (*QUICK, "--skip-bids-validation")
 
@@ -147,7 +148,9 @@ def test_a_changed_input_is_recomputed_and_a_rerun_says_so(
     assert "Versions differ" in output and "numpy 0." in output
     assert "Preprocessing: up to date" in output
     before, after = checksums(undisturbed), checksums(out)
-    changed = {name[:6] for name in after if "stat-effect" in name and after[name] != before[name]}
+    changed = {
+        name[:6] for name in after if "effect_statmap" in name and after[name] != before[name]
+    }
     assert changed == {"sub-02"}
     profiles = "group/task-images_desc-systems_profiles.tsv"
     assert after[profiles] != before[profiles]

@@ -42,7 +42,7 @@ _THROUGH_BOLD = (
     "mm off. Look at the registration in the participant's report."
 )
 _NATIVE_SPACE = (
-    "Systems, profiles and each person's networks need no common space, but tensorial ICA, group "
+    "Systems, profiles and each person's networks need no common space, but a group's ICA, group "
     "maps and the analyses that pool people by position are ruled out."
 )
 
