@@ -13,6 +13,8 @@ nav:
   - Using it:
       - install.md
       - tutorial.md
+      - gallery.md
+      - choosing.md
       - inputs.md
       - surfaces.md
       - recipes.md
@@ -63,5 +65,7 @@ nav:
   - Reference:
       - flags.md
       - api.md
+      - glossary.md
+      - bibliography.md
       - architecture.md
       - contributing.md

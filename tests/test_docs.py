@@ -1,6 +1,5 @@
 """The manual's examples run, and what is generated from the code is current."""
 
-import os
 import re
 import shlex
 from pathlib import Path
@@ -10,10 +9,13 @@ import pytest
 
 import boldscout
 from boldscout.bids_app.parser import build_parser
+from scripts import gallery
 from scripts.generate import generated
+from tests.app.browser import open_page
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+TUTORIAL = ROOT / "docs" / "tutorial.md"
 
 
 def examples(page, language):
@@ -38,8 +40,11 @@ def test_the_version_is_the_same_everywhere():
     assert f"ARG VERSION={boldscout.__version__}\n" in (ROOT / "Dockerfile").read_text()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if examples(page, "python")], ids=lambda page: page.name
+    "page",
+    [page for page in PAGES if examples(page, "python") and page != TUTORIAL],
+    ids=lambda page: page.name,
 )
 def test_python_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -57,17 +62,26 @@ def test_every_command_shown_is_one_that_the_parser_takes():
         build_parser(positionals_required=False).parse_args(shlex.split(words, comments=True))
 
 
+def test_every_picture_is_one_that_the_gallery_redraws():
+    shown = [name for page in gallery.PAGES for _, names in gallery.steps(page) for name in names]
+    assert sorted(shown) == sorted(gallery.PICTURES)
+    assert {path.stem for path in (ROOT / "docs" / "pictures").iterdir()} == set(shown)
+
+
+@pytest.mark.slow
 def test_the_tutorial(real_data, run_app, assert_valid_bids, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("STUDY", str(real_data / "haxby2001"))
-    shown = []
-    for example in examples(ROOT / "docs" / "tutorial.md", "sh"):
-        program, *words = map(os.path.expandvars, shlex.split(example))
-        shown.append(Path(*words).read_text() if program == "cat" else run_app(*words).output)
-    assert "peaks at" in shown[1]
-    assert "house" in [line.split("\t")[1] for line in shown[2].splitlines()]
-    assert "Preprocessing: up to date" in shown[3]
-    report = Path("results/group.html").read_text()
-    for section in ("systems", "profiles", "networks", "comparison"):
-        assert f'id="objectviewing-{section}"' in report
+    monkeypatch.setenv("DATA", str(real_data))
+    plan, first, second, again = (run_app(*words).output for words, _ in gallery.steps(TUTORIAL))
+    assert "6 conditions" in plan
+    assert "Warning" not in first
+    assert "Preprocessing: up to date" in second
+    assert "group level: systems, blobs" in again
+    names = {}
+    exec(*examples(TUTORIAL, "python"), names)
+    summary = names["systems"].summary
+    assert summary.region[summary.name.str.contains("face")].str.contains("fusiform").any()
+    assert summary.name.str.contains("scene").any()
+    with open_page(Path("results/group.html").resolve()) as page:
+        assert page.locator(".findings.live").count() == 2
     assert_valid_bids("results")
