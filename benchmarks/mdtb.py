@@ -14,3 +14,12 @@ def load_mdtb() -> tuple[list[np.ndarray], list[np.ndarray], list[str]]:
     subjects = [np.asarray(nib.load(path).dataobj).T for path in sorted(folder.glob("*.nii"))]
     first, second = ([one[:, info.half == half] for one in subjects] for half in (1, 2))
     return first, second, info.task_name[info.half == 1].tolist()
+
+
+def mdtb_positions() -> list[np.ndarray]:
+    """Each subject's (voxels, 3) in mm, of the voxels that `load_repeats` keeps."""
+    first, second, _ = load_mdtb()
+    axis = nib.load(min(real_data("mdtb").glob("*.nii"))).header.get_axis(1)
+    points = nib.affines.apply_affine(axis.affine, axis.voxel)
+    subjects = map(np.hstack, zip(first, second, strict=True))
+    return [points[np.isfinite(x).all(axis=1) & x.any(axis=1)] for x in subjects]

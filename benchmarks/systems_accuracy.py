@@ -1,16 +1,17 @@
 """Functional systems against known truth, against held-out real data, and on pure noise."""
 
-import warnings
-
+import nibabel as nib
 import numpy as np
+import pandas as pd
 from scipy.special import logsumexp
 from sklearn.cluster import KMeans
 from sklearn.metrics import adjusted_rand_score
 from sklearn.mixture import GaussianMixture
 
-from benchmarks.harness import table
-from benchmarks.mdtb import load_mdtb
-from boldscout import FunctionalSystems, StudyWarning
+from benchmarks.harness import real_data, table
+from benchmarks.mdtb import mdtb_positions
+from benchmarks.real_effects import CREDITS, load_hcp, load_repeats
+from boldscout import FunctionalSystems, Run
 from boldscout.evaluation.matching import match_profiles, standardise
 from boldscout.glm.statistics import summarise
 from boldscout.simulate.systems import (
@@ -30,16 +31,9 @@ def mean_correlation(predicted: Arrays, observed: Arrays) -> float:
     return float(np.mean(correlations[np.isfinite(correlations) & (correlations != 0)]))
 
 
-def profile_match(first: FunctionalSystems, second: FunctionalSystems) -> float:
-    """The mean correlation of matched profiles. A system left without a partner counts as 0."""
-    larger, smaller = sorted((first.profiles_, second.profiles_), key=len, reverse=True)
-    return match_profiles(larger, smaller).score
-
-
-def centroid_match(first: Arrays, second: Arrays, count: int, n_init: int = 3) -> float:
-    kmeans = KMeans(count, n_init=n_init, random_state=0)
-    centroids = [kmeans.fit(_directions(half)).cluster_centers_ for half in (first, second)]
-    return match_profiles(*centroids).score
+def _match(first: np.ndarray, second: np.ndarray) -> float:
+    """The mean correlation of matched profiles. One left without a partner counts as 0."""
+    return match_profiles(*sorted((first, second), key=len, reverse=True)).score
 
 
 def _directions(subjects: Arrays) -> np.ndarray:
@@ -80,88 +74,148 @@ def _each(values: list[float]) -> str:
     return f"**{np.mean(values):.3f}** ({min(values):.2f} to {max(values):.2f})"
 
 
-def _recovery(response: str, strength: str, as_runs: bool, n_seeds: int) -> list[object]:
-    found, told, last, models = [], [], [], []
-    for seed in range(n_seeds):
-        truth = simulate_systems(response, strength, as_runs=as_runs, random_state=seed)
-        subjects = [summarise(runs) for runs in truth.subjects] if as_runs else truth.subjects
-        models.append(model := FunctionalSystems().fit(subjects))
-        found.append(_agreement(truth, model.labels_))
-        told.append(
-            _kmeans(truth, [own.effects().values for own in subjects] if as_runs else subjects)
-        )
-        if as_runs:
-            peaks = model.hrf_times_[model.hrf_.argmax(axis=1)]
-            last.append(np.abs(peaks - truth.hrf_peaks).max())
-        else:
-            last.append(_ceiling(truth, response, strength))
-    counts = [model.n_systems_ for model in models]
+def _span(counts: list[int]) -> str:
+    return " to ".join(map(str, dict.fromkeys([min(counts), max(counts)])))
+
+
+def _recovery(response: str, strength: str, n_seeds: int) -> list[object]:
+    truths = [simulate_systems(response, strength, random_state=seed) for seed in range(n_seeds)]
+
+    def fits(**settings: str) -> tuple[list[FunctionalSystems], list[float]]:
+        models = [FunctionalSystems(**settings).fit(truth.subjects) for truth in truths]
+        return models, [_agreement(t, m.labels_) for t, m in zip(truths, models, strict=True)]
+
+    models, found = fits()
     return [
         f"{response}, {strength}",
-        f"{sum(model.response_ == response for model in models)} of {n_seeds}",
-        " to ".join(map(str, dict.fromkeys([min(counts), max(counts)]))),
+        _span([model.n_systems_ for model in models]),
+        f"{sum(model.structure_ == 'distinct' for model in models)} of {n_seeds}",
         _each(found),
-        f"{np.mean(told):.3f}",
-        f"{max(last):.2f} s" if as_runs else f"{np.mean(last):.3f}",
+        f"{np.mean(fits(response='binary')[1]):.3f}" if response == "binary" else "",
+        f"{np.mean([_kmeans(truth, truth.subjects) for truth in truths]):.3f}",
+        f"{np.mean([_ceiling(truth, response, strength) for truth in truths]):.3f}",
     ]
 
 
-def _held_out(first: Arrays, second: Arrays) -> dict[str, str]:
-    """How well the first half predicts the second, and how well the halves' systems match."""
-    with warnings.catch_warnings(action="ignore", category=StudyWarning):
-        model, other = (FunctionalSystems().fit(half) for half in (first, second))
-
-    def usable(subjects: Arrays) -> Arrays:
-        return [own[labels >= 0] for own, labels in zip(subjects, model.labels_, strict=True)]
-
-    directions = _directions(usable(first))
-    mixture = GaussianMixture(25, covariance_type="spherical", random_state=0).fit(directions)
-    variances, axes = np.linalg.eigh(directions.T @ directions)
-    predictions = {
-        "`responses_`": usable(model.responses_),
-        "Own": [directions],
-        "Wiener": [directions @ axes * (variances / (variances + variances.mean())) @ axes.T],
-        "Profiles": usable([own @ model.profiles_ for own in model.probabilities_]),
-        "Mixture": [mixture.predict_proba(directions) @ mixture.means_],
-    }
-    scores = {name: mean_correlation(own, usable(second)) for name, own in predictions.items()}
-    scores["Systems match"] = profile_match(model, other)
-    scores["k-means match"] = centroid_match(first, second, model.n_systems_)
-    found = ", ".join(f"{one.n_systems_} {one.response_}" for one in (model, other))
-    return {"Systems in each half": found} | {name: f"{r:.3f}" for name, r in scores.items()}
-
-
-def _real_data() -> str:
-    first, second, _ = load_mdtb()
-    everyone = range(len(first))
-    samples = {
-        "**All 12**": everyone,
-        "First 6": everyone[:6],
-        "Last 6": everyone[6:],
-        "Odd 6": everyone[::2],
-        "Even 6": everyone[1::2],
-        **{f"{at + 1} to {at + 3}": everyone[at : at + 3] for at in everyone[::3]},
-    }
-    rows = {
-        name: _held_out([first[at] for at in chosen], [second[at] for at in chosen])
-        for name, chosen in samples.items()
-    }
-    header = ["Subjects", *rows["First 6"]]
-    return table(header, [[name, *row.values()] for name, row in rows.items()])
-
-
-def _counts() -> str:
+def _verdicts(n_seeds: int) -> str:
+    correlated = {"correlation": 0.6, "n_repeats": 2}
+    one_run = {"as_runs": True, "correlation": 0.3}
+    cases = [
+        ("distinct", "Systems", {}),
+        ("distinct", "Systems; smooth, correlated noise; repeats", {"smoothness": 2, **correlated}),
+        ("continuum", "Continuum", {"continuum": True}),
+        ("continuum", "Weak continuum", {"continuum": True, "strength": "weak"}),
+        ("continuum", "Continuum; correlated noise; repeats", {"continuum": True, **correlated}),
+        ("none", "Noise", {}),
+        ("none", "Smooth noise", {"smoothness": 3}),
+        ("none", "Correlated noise; repeats", correlated),
+        ("none", "Smooth, correlated noise; repeats", {"smoothness": 2, **correlated}),
+        ("none", "Correlated noise; the design of one run", one_run),
+    ]
+    size = {"n_subjects": 4, "n_voxels": 1000, "n_conditions": 40, "n_systems": 6}
     rows = []
-    for smoothness, correlation in [(0, 0), (2, 0), (4, 0), (0, 0.6), (2, 0.6)]:
-        noise = {"smoothness": smoothness, "correlation": correlation, "n_voxels": 1728}
-        models = [
-            FunctionalSystems().fit(simulate_systems("graded", strength, **noise).subjects)
-            for strength in (0, "strong")
-        ]
-        independent = f"{models[0].effective_voxels_.mean():.0f}"
-        rows.append([smoothness, correlation, independent, *(model.n_systems_ for model in models)])
-    header = ["FWHM (voxels)", "Correlation of conditions", "Independent voxels of 1,728"]
-    return table([*header, "Systems in pure noise", "Systems where 12 are planted"], rows)
+    for verdict, name, settings in cases:
+        models, arguments = [], size | {"strength": "strong" if verdict != "none" else 0} | settings
+        for seed in range(n_seeds):
+            subjects = simulate_systems("graded", random_state=seed, **arguments).subjects
+            subjects = [runs[:1] for runs in subjects] if settings is one_run else subjects
+            # The verdict and the number are settled before the restarts.
+            models.append(FunctionalSystems(n_restarts=1).fit(subjects))
+        right = sum(model.structure_ == verdict for model in models)
+        counts = _span([model.n_systems_ for model in models])
+        rows.append([name, f"`{verdict}`", f"{right} of {n_seeds}", counts])
+    return table(["Planted", "Right verdict", "Given", "Systems"], rows)
+
+
+def _haxby() -> Arrays:
+    """Each run's effects, in every voxel of the slice."""
+    paths = sorted(real_data("haxby2001").glob("sub-1/func/*_bold.nii.gz"))
+    images = [nib.load(path).get_fdata() for path in paths]
+    brain, effects = np.min(images, axis=(0, -1)) > 0, []
+    for path, image in zip(paths, images, strict=True):
+        events = pd.read_csv(str(path).replace("bold.nii.gz", "events.tsv"), sep="\t")
+        effects.append(summarise([Run(image[brain].T, events, 2.5)]).effects().values)
+    return [np.array(effects)]
+
+
+def _means(subjects: Arrays) -> Arrays:
+    return [repeats.mean(axis=0) for repeats in subjects]
+
+
+def _profiles(model: FunctionalSystems) -> Arrays:
+    return [probabilities @ model.profiles_ for probabilities in model.probabilities_]
+
+
+def _predictions(model: FunctionalSystems, half: Arrays) -> dict[str, Arrays]:
+    own = standardise(np.vstack(_means(half)))
+    mixture = GaussianMixture(model.n_systems_, covariance_type="spherical", random_state=0)
+    variances, axes = (part[..., 1:] for part in np.linalg.eigh(own.T @ own))
+    gains = (1 - variances[: len(variances) // 2].mean() / variances).clip(0)
+    return {
+        "**Profiles**": _profiles(model),
+        "Mixture": [mixture.fit(own).predict_proba(own) @ mixture.means_],
+        "**`responses_`**": model.responses_,
+        "Wiener": [own @ axes * gains @ axes.T],
+        "Own": [own],
+    }
+
+
+def _matches(name: str, models: list[FunctionalSystems], halves: list[Arrays]) -> list[object]:
+    counts = [model.n_systems_ for model in models]
+
+    def centroids(half: Arrays, count: int) -> np.ndarray:
+        rows = standardise(np.vstack(_means(half))).astype(np.float32)
+        return KMeans(count, n_init=3, random_state=0).fit(rows).cluster_centers_
+
+    first, *others = map(centroids, [*halves, halves[1]], [*counts, counts[0]])
+    fixed = FunctionalSystems(n_systems=counts[0]).fit(halves[1])
+    scores = [_match(models[0].profiles_, other.profiles_) for other in (models[1], fixed)]
+    cells = [
+        cell
+        for score, other in zip(scores, others, strict=True)
+        for cell in (f"**{score:.3f}**", f"{_match(first, other):.3f}")
+    ]
+    return [name, f"{counts[0]}, {counts[1]}", models[0].structure_, *cells]
+
+
+def _real_data() -> tuple[str, str]:
+    """The tables of held-out prediction, and of the halves' match."""
+    data = {name: load_repeats(name) for name in ("animals", "fingers", "speeds", "mdtb")}
+    predictions, matches = [], []
+    for name, subjects in (data | {"haxby": _haxby()}).items():
+        halves = [[repeats[start::2] for repeats in subjects] for start in (0, 1)]
+        models = [FunctionalSystems().fit(half) for half in halves]
+        for fitted, (model, half) in enumerate(zip(models, halves, strict=True)):
+            methods, other = _predictions(model, half), _means(halves[1 - fitted])
+            scores = [f"{mean_correlation(rows, other):.4f}" for rows in methods.values()]
+            predictions.append([name, fitted + 1, *scores])
+        matches.append(_matches(name, models, halves))
+    people = load_hcp()
+    orders = [np.arange(len(people))]
+    orders += [np.random.default_rng(seed).permutation(len(people)) for seed in range(3)]
+    for split, order in enumerate(orders):
+        halves = [[people[index] for index in order[start::2]] for start in (0, 1)]
+        models = [FunctionalSystems().fit(half) for half in halves]
+        name = f"HCP, random split {split}" if split else "HCP, odd and even people"
+        matches.append(_matches(name, models, halves))
+    header = ["Data", "Systems", "Structure", "Learned", "k-means", "Equal numbers", "k-means"]
+    return table(["Data", "Half fitted", *methods], predictions), table(header, matches)
+
+
+def _spatial_prior() -> str:
+    subjects, positions = load_repeats("mdtb"), mdtb_positions()
+    rows = []
+    for fitted in (0, 1):
+        half, other = ([repeats[start] for repeats in subjects] for start in (fitted, 1 - fitted))
+        model = FunctionalSystems().fit(half, positions=positions)
+        own = standardise(np.vstack(half))
+        sites = np.unique(np.vstack(positions), axis=0, return_inverse=True)[1].ravel()
+        totals = np.zeros((sites.max() + 1, own.shape[1]))
+        np.add.at(totals, sites, own)
+        others = (totals[sites] - own) / (np.bincount(sites)[sites, None] - 1).clip(1)
+        methods = (_profiles(model), model.responses_, [own + 2 * others])
+        rows.append([fitted + 1, *(f"{mean_correlation(rows, other):.4f}" for rows in methods)])
+    return table(["Half fitted", "Profiles", "`responses_`", "Own + 2 × the others' mean"], rows)
 
 
 def _categories() -> str:
@@ -175,53 +229,63 @@ def _categories() -> str:
 
 
 def run(n_seeds: int = 10) -> str:
-    real = _real_data()
-    header = ["Data", "Right model chosen", "Systems", "Adjusted Rand index", "k-means"]
-    from_runs = [_recovery("binary", strength, True, n_seeds) for strength in STRENGTHS]
-    from_effects = [
-        _recovery(response, strength, False, n_seeds)
-        for response in ("binary", "graded")
+    predictions, matches = _real_data()
+    header = ["Data", "Systems", "Called distinct", "Default", '`response="binary"`', "k-means"]
+    recovery = [
+        _recovery(response, strength, n_seeds)
+        for response in ("graded", "binary")
         for strength in STRENGTHS
     ]
     return f"""# Functional systems: accuracy
 
-Every fit is `FunctionalSystems()` with its defaults, given no neighbours.
+Fits are `FunctionalSystems()` with its defaults, given no neighbours.
 
-## Real data
+## Predicting held-out data
 
-The multi-domain task battery (King et al. 2019): 12 subjects, 29 conditions in two independent
-halves. Each method sees the first half only. A voxel's prediction is correlated with its second
-half across conditions, and the correlations are averaged. The baselines see voxels at unit length.
+Each method sees one half of the data: the odd or the even runs, as repeats if there are several. A
+voxel's prediction is correlated with its other half across conditions, and the correlations are
+averaged over voxels. The baselines see centred profiles of unit length.
 
-- **Own** is the voxel's first half, and **Wiener** that shrunk along the group's principal axes.
-- **Profiles** is `probabilities_ @ profiles_`, and **Mixture** its like from a spherical Gaussian
-  mixture of 25.
-- A **match** is the mean correlation of matched profiles from the two halves, where a system
-  without a partner counts as 0. k-means gets as many centroids as the first half has systems.
+- **Profiles** is `probabilities_ @ profiles_`. **Mixture** is its like from a spherical Gaussian
+  mixture with as many components.
+- **Own** is the voxel's fitted half. **Wiener** shrinks that along the group's principal axes, with
+  the mean of the lower half of the eigenvalues as noise.
 
-Some of the model's rules were chosen on these data, so other studies may show smaller margins.
+{predictions}
 
-{real}
+{CREDITS}
+The model's constants were chosen with these four in view, so other studies may show smaller
+margins. None was chosen on haxby, one slice of one person (Haxby et al. 2001).
+
+With `positions=`, on mdtb, whose voxels lie in a common space:
+
+{_spatial_prior()}
+
+## Do two halves give the same systems?
+
+The score is the mean correlation of matched profiles, where one without a partner counts as 0.
+Under **Learned**, each half chooses its own number. Under **Equal numbers**, the second half is
+given the first's as `n_systems`. The k-means beside each has the same numbers of centroids. The HCP
+halves are of 15 people, in 360 parcels (WU-Minn Human Connectome Project).
+
+{matches}
 
 ## Recovery of simulated systems
 
 `simulate_systems` with seeds 0 to {n_seeds - 1}: 6 subjects of 1,000 voxels, 69 stimuli and
-12 systems. k-means is told the number and sees the effects at unit length. From runs, with an HRF
-for each subject:
+12 systems. Scores are adjusted Rand indices. k-means is told the number and sees the effects at
+unit length. The ceiling is what an observer reaches who knows the true profiles, weights, noise and
+distribution of amplitudes.
 
-{table([*header, "Worst HRF peak error"], from_runs)}
+{table([*header, "Ceiling"], recovery)}
 
-From effects of about the same precision. The ceiling is what an observer reaches who knows the
-true profiles, weights, noise and distribution of amplitudes.
+## The kind of structure
 
-{table([*header, "Ceiling"], from_effects)}
+Simulated: 4 subjects of 1,000 voxels, 40 conditions, and 6 systems or a Gaussian continuum with
+their covariance. Smooth noise has a FWHM of 2 or 3 voxels. Correlated noise has 0.6 between
+consecutive conditions, or 0.3 between volumes.
 
-## The number of systems under dependent noise
-
-Simulated graded effects of 6 subjects and 69 conditions. The noise is smoothed in space, correlated
-between consecutive conditions, or both.
-
-{_counts()}
+{_verdicts(n_seeds)}
 
 ## Categories of stimuli
 

@@ -3,14 +3,13 @@
 import hashlib
 import tempfile
 import time
-import warnings
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
-from sklearn.exceptions import ConvergenceWarning
+from sklearn.cluster import KMeans
 from sklearn.metrics import adjusted_rand_score
-from sklearn.mixture import BayesianGaussianMixture
 from threadpoolctl import threadpool_limits
 
 from benchmarks.harness import isolated, table, timed
@@ -30,7 +29,7 @@ THREADS = 2
 N_SUBJECTS = 10
 N_CONDITIONS = 69
 N_SYSTEMS = 40
-_ROUNDS = 9
+_ROUNDS, _REPEATS = 3, 3
 
 
 def _simulate(
@@ -42,12 +41,12 @@ def _simulate(
 
 
 def _fit(
-    response: str, n_voxels: int, n_conditions: int, n_restarts: int, n_jobs: int
+    response: str, n_voxels: int, n_conditions: int, n_restarts: int, n_jobs: int, repeats: int
 ) -> tuple[float, float, str]:
     """Seconds, the adjusted Rand index, and a digest of the saved model."""
     subjects, truth = _simulate(response, n_voxels, n_conditions)
-    model = FunctionalSystems(n_restarts=n_restarts, n_jobs=n_jobs, verbose=False)
-    seconds = timed(lambda: model.fit(subjects))[0]
+    model = FunctionalSystems(response, n_restarts=n_restarts, n_jobs=n_jobs, verbose=False)
+    seconds = timed(lambda: model.fit(subjects), repeats)[0]
     with tempfile.TemporaryDirectory() as folder:
         model.save(path := Path(folder, "model.npz"))
         with path.open("rb") as saved:
@@ -55,16 +54,12 @@ def _fit(
     return seconds, adjusted_rand_score(truth, np.concatenate(model.labels_)), digest
 
 
-def _fit_peer(response: str, n_voxels: int, n_restarts: int) -> tuple[float, float]:
-    subjects, truth = _simulate(response, n_voxels)
-    peer = BayesianGaussianMixture(
-        n_components=N_SYSTEMS, covariance_type="diag", n_init=n_restarts, random_state=0
-    )
-    with (
-        threadpool_limits(THREADS),
-        warnings.catch_warnings(action="ignore", category=ConvergenceWarning),
-    ):
-        seconds, labels = timed(lambda: peer.fit_predict(np.vstack(subjects)))
+def _fit_peer(n_voxels: int, n_restarts: int) -> tuple[float, float]:
+    subjects, truth = _simulate("graded", n_voxels)
+    rows = unit_rows(np.vstack(subjects).astype(np.float32))[0]
+    peer = KMeans(truth.max() + 1, n_init=n_restarts, random_state=0)
+    with threadpool_limits(THREADS):
+        seconds, labels = timed(lambda: peer.fit_predict(rows), _REPEATS)
     return seconds, adjusted_rand_score(truth, labels)
 
 
@@ -130,49 +125,28 @@ def run(n_voxels: int = 50_000, n_restarts: int = 20, many_conditions: int = 100
     iterations = [_iteration(response, n_voxels, rate) for response in ("graded", "binary")]
 
     def fit(
-        response: str, voxels: int, conditions: int, n_jobs: int = THREADS
-    ) -> tuple[float, float, float, str]:
-        memory, results = isolated(_fit, response, voxels, conditions, n_restarts, n_jobs)
-        return memory, *results
+        response: str, voxels: int, conditions: int, n_jobs: int = THREADS, repeats: int = 1
+    ) -> tuple[float, tuple[float, float, str]]:
+        return isolated(_fit, response, voxels, conditions, n_restarts, n_jobs, repeats)
 
-    fits = {response: fit(response, n_voxels, N_CONDITIONS) for response in ("graded", "binary")}
-    peer_memory, (peer_seconds, agreement) = isolated(_fit_peer, "graded", n_voxels, n_restarts)
-    against_peer = [
-        [
-            "graded",
-            "scikit-learn",
-            f"{peer_seconds:.1f} s",
-            "",
-            f"{peer_memory:.2f} GB",
-            f"{agreement:.3f}",
+    def row(*names: str, of: tuple[float, Any]) -> list[str]:
+        memory, (seconds, agreement, *_) = of
+        return [*names, f"{seconds:.2f} s", f"{memory:.2f} GB", f"{agreement:.3f}"]
+
+    default = fit("graded", n_voxels, N_CONDITIONS, repeats=_REPEATS)
+    peer = isolated(_fit_peer, n_voxels, n_restarts)
+    against_peer = [row("boldscout", of=default), row("scikit-learn", of=peer)]
+    others = [
+        row(response, f"{voxels:,}", f"{conditions:,}", of=fit(response, voxels, conditions))
+        for response, voxels, conditions in [
+            ("graded", 10 * n_voxels, N_CONDITIONS),
+            ("graded", n_voxels, many_conditions),
+            ("binary", n_voxels, N_CONDITIONS),
         ]
     ]
-    for response, (memory, seconds, agreement, _) in fits.items():
-        faster = f"**{peer_seconds / seconds:.1f}×**" if response == "graded" else ""
-        against_peer.append(
-            [
-                response,
-                "boldscout",
-                f"{seconds:.1f} s",
-                faster,
-                f"{memory:.2f} GB",
-                f"{agreement:.3f}",
-            ]
-        )
-    scaling = []
-    for response, (base_memory, base_seconds, _, _) in fits.items():
-        for voxels, conditions in [(10 * n_voxels, N_CONDITIONS), (n_voxels, many_conditions)]:
-            memory, seconds, agreement, _ = fit(response, voxels, conditions)
-            growth = f"{voxels * conditions / (n_voxels * N_CONDITIONS):.1f}×"
-            costs = [
-                f"{seconds:.1f} s ({seconds / base_seconds:.1f}×)",
-                f"{memory:.2f} GB ({memory / base_memory:.1f}×)",
-            ]
-            scaling.append(
-                [response, f"{voxels:,}", f"{conditions:,}", growth, *costs, f"{agreement:.3f}"]
-            )
-    _, alone, _, digest = fit("graded", n_voxels, N_CONDITIONS, 1)
-    same = "the same bytes as" if digest == fits["graded"][3] else "**other bytes** than"
+    alone, _, digest = fit("graded", n_voxels, N_CONDITIONS, 1)[1]
+    costs = ["Time", "Memory", "Adjusted Rand index"]
+    same = "the same bytes as" if digest == default[1][2] else "**other bytes** than"
     header = ["Responses", "NumPy", "boldscout", "Speed-up", "Kernel GFLOP/s", "Share of SGEMM"]
     return f"""# Functional systems: speed
 
@@ -192,17 +166,17 @@ NumPy's SGEMM reaches {rate / 1e9:.0f} GFLOP/s here, on matrices of 2,000 rows a
 
 ## A whole fit
 
-`FunctionalSystems(n_restarts={n_restarts})`, which includes choosing the response model, against
-`BayesianGaussianMixture(n_components={N_SYSTEMS}, covariance_type="diag", n_init={n_restarts})`.
-Memory is the peak of the whole process, with the simulated data and their truth.
+`FunctionalSystems(n_restarts={n_restarts})`, which also finds the number of systems, against
+`KMeans(n_init={n_restarts})`, which is told the true 12 and given float32 profiles of unit length.
+Each time is the best of {_REPEATS}. Memory is the peak of the whole process, with the simulated
+data and their truth.
 
-{table(["Data", "Method", "Time", "Speed-up", "Memory", "Adjusted Rand index"], against_peer)}
+{table(["Method", *costs], against_peer)}
 
-On one thread the graded fit takes {alone:.1f} s, and saves {same} on {THREADS}.
+boldscout is **{peer[1][0] / default[1][0]:.1f}×** as fast. On one thread it takes {alone:.1f} s,
+and saves {same} on {THREADS}.
 
-## More data
+## Other fits
 
-The same fit. Ratios are to the figures above.
-
-{table(["Data", "Voxels", "Conditions", "Size", "Time", "Memory", "Adjusted Rand index"], scaling)}
+{table(["Data and `response`", "Voxels", "Conditions", *costs], others)}
 """

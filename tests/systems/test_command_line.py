@@ -4,10 +4,13 @@ import shutil
 import nibabel as nib
 import numpy as np
 import pandas as pd
+import pytest
 from numpy.testing import assert_allclose
 
 import boldscout
 from boldscout.derivatives.names import label
+
+pytestmark = pytest.mark.slow
 
 QUICK = ("--n-restarts", 2, "--n-permutations", 0, "--reproducibility", "none")
 

@@ -44,10 +44,10 @@ def test_a_saved_model_predicts_alike(graded, graded_fit, tmp_path):
         clone(loaded).predict(graded.subjects[0])
 
 
-@pytest.mark.parametrize("response", ["binary", "graded"])
+@pytest.mark.parametrize("response", [pytest.param("binary", marks=pytest.mark.slow), "graded"])
 def test_threads_and_separate_jobs_give_the_same_bytes(response, tmp_path):
     subjects = simulate_systems(response, **SMALL | {"n_voxels": 4200, "n_conditions": 12}).subjects
-    model = FunctionalSystems(n_restarts=2, n_jobs=1)
+    model = FunctionalSystems(response, n_restarts=2, n_jobs=1)
     expected = saved_bytes(model.fit(subjects), tmp_path)
     assert saved_bytes(model.set_params(n_jobs=2).fit(subjects), tmp_path) == expected
     model.set_params(n_jobs=1)

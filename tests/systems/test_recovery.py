@@ -19,7 +19,6 @@ def fit(subjects, response="auto", **keywords):
 
 
 def test_graded_effects(graded, graded_fit):
-    assert (graded_fit.response_, graded_fit.response_test_) == ("graded", "conditions")
     assert graded_fit.n_systems_ == 4
     effects = np.vstack(graded.subjects)
     told = KMeans(4, n_init=5, random_state=0).fit_predict(
@@ -38,8 +37,8 @@ def test_profile_sd_is_calibrated(graded, graded_fit):
 
 
 def test_binary_runs(binary_runs):
-    model = fit(binary_runs.subjects)
-    assert (model.response_, model.response_test_) == ("binary", "runs")
+    model = fit(binary_runs.subjects, "binary")
+    assert model.response_ == "binary"
     assert model.conditions_ == binary_runs.conditions
     assert model.n_systems_ == 4
     assert agreement(binary_runs.labels, model.labels_) > 0.85
@@ -48,11 +47,11 @@ def test_binary_runs(binary_runs):
     assert agreement(model.labels_[:1], [model.predict(binary_runs.subjects[0])]) > 0.97
 
 
-@pytest.mark.parametrize("response", ["binary", "graded"])
-def test_one_run_is_enough_to_choose_the_response(response):
-    truth = simulate_systems(response, 2.0, as_runs=True, **SMALL)
-    model = fit([runs[:1] for runs in truth.subjects])
-    assert (model.response_, model.response_test_) == (response, "conditions")
+def test_the_default_is_the_graded_model_and_recovers_binary_systems_too(binary_runs):
+    model = fit(binary_runs.subjects)
+    assert (model.response_, model.n_systems_, model.structure_) == ("graded", 4, "distinct")
+    assert agreement(binary_runs.labels, model.labels_) > 0.85
+    assert np.array_equal(model.profiles_, fit(binary_runs.subjects, "graded").profiles_)
 
 
 @pytest.mark.parametrize("response", ["binary", "graded"])

@@ -37,7 +37,7 @@ from boldscout.models.systems.intake import (
     validate_subject,
 )
 from boldscout.models.systems.mapping import FittedSystems
-from boldscout.models.systems.noise import adapt_to_subjects
+from boldscout.models.systems.noise import with_residual_covariances
 from boldscout.models.systems.restarts import Plan, Restart, make_plan
 from boldscout.models.systems.search import Search
 from boldscout.models.systems.spatial import Surroundings, pool_memberships, pool_responses
@@ -65,7 +65,7 @@ class FunctionalSystems(Model):
     ----------
     response : {"auto", "binary", "graded"}
         Whether a stimulus draws a signed response of any size, or switches a voxel on or off.
-        "auto" is graded unless the binary model predicts held-out data better.
+        "auto" is graded, or binary with `published`.
     stimulus_clusters : bool
         Also learn categories of stimuli.
     n_restarts : int
@@ -121,9 +121,9 @@ class FunctionalSystems(Model):
         What measured each subject's noise. With "none", what subjects share is taken for signal.
     spatial_weights_ : dict or None
         How much the "group" and the "neighbours" counted, for "memberships" and for "responses".
-    response_, response_scores_, response_test_
-        The model used. With "auto", the share of held-out variance that each model explained, and
-        whether "runs" or "conditions" were held out; {} and None if there was no test.
+    response_ : {"graded", "binary"}
+    response_scores_, response_test_
+        {} and None, but for a model saved by boldscout 0.1, which tested both on held-out data.
     free_energy_, free_energy_history_, converged_, n_iter_
         The winner's free energy (lower is better), and its course during refinement.
     restart_free_energies_, restart_profiles_
@@ -149,7 +149,7 @@ class FunctionalSystems(Model):
     >>> rng = np.random.default_rng(0)
     >>> truth = [5 * np.eye(3)[rng.integers(3, size=150)] for _ in range(2)]
     >>> people = [responses + rng.normal(size=(2, 150, 3)) for responses in truth]
-    >>> model = FunctionalSystems("graded", n_restarts=1).fit(people)
+    >>> model = FunctionalSystems(n_restarts=1).fit(people)
     >>> model.n_systems_, model.structure_
     (3, 'distinct')
     """
@@ -157,6 +157,7 @@ class FunctionalSystems(Model):
     analysis = "systems"
     conditions_: list[str]
     profiles_: Floats
+    response_scores_: dict[str, float]
     stimulus_probabilities_: Any
     activations_: Any
     amplitudes_: Any
@@ -252,7 +253,7 @@ class FunctionalSystems(Model):
                 self._describe_fit(plan, state)
                 family = plan.whole
                 if isinstance(family, Graded):
-                    family, state = adapt_to_subjects(family, state)
+                    family, state = with_residual_covariances(family, state)
                     self.profile_sd_ = family.standard_errors(state, self.profiles_)
                 self.profile_sd_ *= np.sqrt(plan.dependence.pooling)
                 self._describe_voxels(family, state, validated, points)
@@ -296,7 +297,7 @@ class FunctionalSystems(Model):
             entry = validate_subject(subject, self.conditions_, conditions, self._summarise)
             if isinstance(self._atlas, BinarySystems):
                 return entry, self._atlas.map(measurements_of(entry)).probabilities
-            return entry, _exact(self._atlas.map(entry.subject, count_threads(self.n_jobs))[0])
+            return entry, _exact(self._atlas.map(entry.subject, count_threads(self.n_jobs)))
 
     @property
     def _summarise(self) -> Summarise:
@@ -322,9 +323,9 @@ class FunctionalSystems(Model):
             raise InputError(f"n_systems is {self.n_systems}, but there are only {size} voxels.")
         if self.published:
             return PublishedPlan(self, validated, generator, self._signature(subjects))
-        n_threads = count_threads(self.n_jobs)
+        binary, n_threads = self.response == "binary", count_threads(self.n_jobs)
         plan = make_plan(
-            subjects, self.response, prior, self.n_systems, self.max_systems, n_threads, generator
+            subjects, binary, prior, self.n_systems, self.max_systems, n_threads, generator
         )
         return replace(plan, signature=self._signature(subjects))
 
@@ -332,7 +333,7 @@ class FunctionalSystems(Model):
         """Of what restarts must share. It avoids bits that differ between a cluster's nodes."""
         seed = int(self.random_state) if isinstance(self.random_state, Integral) else None
         settings = (
-            self.response,
+            self.response == "binary",
             float(self.alpha),
             float(self.gamma),
             int(self.max_systems),
@@ -380,8 +381,8 @@ class FunctionalSystems(Model):
 
     def _describe_fit(self, plan: Plan, state: State) -> None:
         family, structure = plan.whole, plan.structure()
-        self.response_, self.n_systems_ = plan.response, state.n_systems
-        self.response_scores_, self.response_test_ = plan.scores, plan.held_out
+        self.response_ = "graded" if isinstance(family, Graded) else "binary"
+        self.response_scores_, self.response_test_, self.n_systems_ = {}, None, state.n_systems
         self.structure_, self.separation_ = structure.kind, structure.separation
         self.axes_, self.axis_reliability_ = structure.axes, structure.reliability
         self.profiles_, self.profile_sd_ = family.profiles(state)

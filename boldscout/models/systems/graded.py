@@ -128,26 +128,18 @@ class Graded(Family):
         return error * float(np.linalg.norm(profiles) / (np.linalg.norm(mean) + 1e-300))
 
     def voxel_posteriors(self, state: State) -> list[tuple[Floats, Floats]]:
-        probabilities, expected = zip(*self.system_responses(state), strict=True)
+        profiles, probabilities, expected = self.profiles(state)[0].astype(np.float32), [], []
+        for index, gain in enumerate(state.local / _root_mean_square(state.local)):
+            posterior = self.data.posterior(state, index)
+            size = float(gain) * self.data.lengths[index] / posterior.precisions
+            mean = posterior.weights * size[:, None] @ profiles
+            # The mean profile at that size predicts held-out data a little better.
+            shape = unit_rows(posterior.probabilities @ profiles)[0]
+            expected.append(shape * np.vecdot(shape, mean)[:, None])
+            probabilities.append(posterior.probabilities.copy())
         gaps = separation(self.data, state)
         responses = posterior_responses(self.subjects, self.spaces, expected, gaps)
         return list(zip(probabilities, responses, strict=True))
-
-    def system_responses(
-        self, state: State, profiles: Floats | None = None
-    ) -> list[tuple[Floats, Floats]]:
-        """For each subject, the probabilities, and the response that the systems alone predict."""
-        profiles = self.profiles(state)[0] if profiles is None else profiles
-        results = []
-        for index, gain in enumerate(state.local / _root_mean_square(state.local)):
-            posterior = self.data.posterior(state, index)
-            size = self.data.lengths[index] / posterior.precisions
-            expected = posterior.weights * size[:, None] @ (gain * profiles).astype(np.float32)
-            # The mean profile at that size predicts held-out data a little better.
-            shape = unit_rows(posterior.probabilities @ profiles.astype(np.float32))[0]
-            expected = shape * np.vecdot(shape, expected)[:, None]
-            results.append((posterior.probabilities.copy(), expected))
-        return results
 
     def _to_group(self, voxels: Floats, index: int) -> Floats:
         """From one subject's whitened coordinates to those of `whitened_means`."""

@@ -43,7 +43,7 @@ class GroupNoise:
             before, state = state, family.step(state, hold_profiles=True)
             if step % 3 == 1:
                 factor = family.data.factors[0]
-                scatter = factor @ family.data.residual_scatter(before, 0) @ factor.T
+                scatter: Floats = factor @ family.data.residual_scatter(before, 0) @ factor.T
                 if np.diag(scatter).min() <= 0 or np.diag(scatter).mean() < _LEAST_NOISE:
                     scatter = _LEAST_NOISE * covariance
                 covariance = self._covariance(scatter, design, family)

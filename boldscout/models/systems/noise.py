@@ -14,7 +14,7 @@ import numpy as np
 from boldscout.arrays import Floats
 from boldscout.models.systems.family import KNOWN, State
 from boldscout.models.systems.graded import Graded
-from boldscout.models.systems.search import LOOSE, WARM_UP_STEPS, Search, seed
+from boldscout.models.systems.search import LOOSE, WARM_UP_STEPS, Search, seed, settle
 from boldscout.models.systems.spaces import Space, contrast_moment, noise_shape, pool
 from boldscout.models.systems.subjects import Subject
 
@@ -25,8 +25,8 @@ BASELINE_WEIGHT = 0.7
 
 #: Turns between the covariances and the systems.
 _ROUNDS = 3
-#: Updates of the covariances once the profiles are held.
-_ADAPTING_ROUNDS = 6
+#: Updates of a subject's gain and weights under new covariances, while the profiles are held.
+_HELD_STEPS = 2
 #: Data without noise, or with fewer voxels than conditions, leave whitened axes empty.
 _LEAST_VARIANCE = 0.05
 #: The shares tried for a voxel's white deviation from its system, beside the measured noise.
@@ -37,39 +37,44 @@ def learn_covariances(
     family: Graded, n_systems: int, generator: np.random.Generator
 ) -> tuple[Graded, State]:
     """The family with each subject's covariance, learned in turn with a first set of systems."""
-    moments = list(map(contrast_moment, family.subjects, family.spaces))
-    family = _with_covariances(family, moments)
+    family = _with_covariances(family, list(map(contrast_moment, family.subjects, family.spaces)))
     search = Search(family, seed(family, n_systems, generator))
     for _ in range(_ROUNDS):
         search.converge(LOOSE, WARM_UP_STEPS)
-        scatters, ratios = _fit_residuals(family, search.state, significant_only=False)
-        family = _with_covariances(family, scatters)
-        family = replace(family, noise_ratios=ratios)
+        scatters, ratios = _fit_residuals(family, search.state)
+        family = replace(_with_covariances(family, scatters), noise_ratios=ratios)
         search = Search(family, search.state)
     search.converge(LOOSE, WARM_UP_STEPS)
     return family, search.state
 
 
-def adapt_to_subjects(family: Graded, state: State) -> tuple[Graded, State]:
-    """Hold the profiles, and fit each subject's gain, weights and covariance to them.
+def group_scatter(family: Graded, state: State) -> Floats:
+    """The mean scatter of the residuals, which a new subject's excess is measured against."""
+    return pool(_fit_residuals(family, state)[0], family.spaces)
 
-    Settled profiles can lose nothing to a free covariance, and voxels are best assigned under the
-    residuals that they really have. Only what sampling cannot explain is taken from the scatter.
+
+def learn_new_subject(family: Graded, state: State, shared: Floats) -> tuple[Graded, State]:
+    """As `learn_covariances`, with the profiles and the `group_scatter` held."""
+    family = _with_covariances(family, [family.spaces[0].project(shared)], shared)
+    for _ in range(_ROUNDS):
+        scatters, ratios = _fit_residuals(family, state := settle(family, state, _HELD_STEPS))
+        family = replace(_with_covariances(family, scatters, shared), noise_ratios=ratios)
+    return family, settle(family, state, _HELD_STEPS)
+
+
+def with_residual_covariances(family: Graded, state: State) -> tuple[Graded, State]:
+    """Hold the profiles, and update each covariance once to the scatter of the residuals.
+
+    Voxels are best assigned under the residuals that they really have. Further updates would take
+    more and more of a continuum for noise.
     """
-    shapes = list(map(noise_shape, family.subjects, family.spaces))
-    family = replace(_with_muted_baseline(family, shapes), noise_ratios=np.ones(len(shapes)))
+    family = replace(family, covariances=_fit_residuals(family, state, significant_only=True)[0])
     state = replace(state, precision=np.full_like(state.means, KNOWN))
-    for round_ in range(_ADAPTING_ROUNDS):
-        state = family.step(state, hold_profiles=True)
-        covariances, ratios = _fit_residuals(family, state, significant_only=True)
-        if round_ and all(map(np.allclose, covariances, family.covariances)):
-            break
-        family = replace(family, covariances=covariances, noise_ratios=ratios)
-    return family, family.step(state, hold_profiles=True)
+    return family, settle(family, state, _HELD_STEPS)
 
 
 def _fit_residuals(
-    family: Graded, state: State, *, significant_only: bool
+    family: Graded, state: State, *, significant_only: bool = False
 ) -> tuple[list[Floats], Floats]:
     """Each subject's normalised scatter of residuals, and its size against the measured noise."""
     scatters, ratios = [], family.noise_ratios.copy()
@@ -95,9 +100,11 @@ def _sampling_error(subject: Subject, space: Space) -> float:
     return 1.1 * math.sqrt(space.n_dimensions / len(subject))
 
 
-def _with_covariances(family: Graded, scatters: Sequence[Floats]) -> Graded:
+def _with_covariances(
+    family: Graded, scatters: Sequence[Floats], shared: Floats | None = None
+) -> Graded:
     """The family under the covariances that the subjects' scatters imply."""
-    shared, covariances = pool(scatters, family.spaces), []
+    shared, covariances = pool(scatters, family.spaces) if shared is None else shared, []
     for subject, space, scatter in zip(family.subjects, family.spaces, scatters, strict=True):
         covariance = noise_shape(subject, space)
         if subject.noise is not None:
@@ -106,19 +113,11 @@ def _with_covariances(family: Graded, scatters: Sequence[Floats]) -> Graded:
             excess, axes = np.linalg.eigh(scatter - space.normalise(space.project(shared)))
             notable = 1 + excess > (1 + _sampling_error(subject, space)) ** 2
             covariance = covariance + axes * (excess * notable) @ axes.T
-        covariances.append(space.normalise(covariance))
-    return _with_muted_baseline(family, covariances)
-
-
-def _with_muted_baseline(family: Graded, covariances: Sequence[Floats]) -> Graded:
-    """The family under these covariances, widened along the baseline to `BASELINE_WEIGHT`."""
-    widened = []
-    for subject, space, covariance in zip(family.subjects, family.spaces, covariances, strict=True):
-        moment = space.axes.T @ (subject.effects.T @ subject.effects) @ space.axes
-        wanted = space.normalise(moment) / BASELINE_WEIGHT
-        missing = np.clip(space.baseline @ (wanted - covariance) @ space.baseline, 0, 1e6)
-        widened.append(covariance + missing * np.outer(space.baseline, space.baseline))
-    return replace(family, covariances=widened)
+        covariance, baseline = space.normalise(covariance), space.baseline
+        moment = space.normalise(space.axes.T @ (subject.effects.T @ subject.effects) @ space.axes)
+        widening = np.clip(baseline @ (moment / BASELINE_WEIGHT - covariance) @ baseline, 0, 1e6)
+        covariances.append(covariance + widening * np.outer(baseline, baseline))
+    return replace(family, covariances=covariances)
 
 
 def _with_deviation(noise: Floats, scatter: Floats) -> Floats:

@@ -11,9 +11,9 @@ from boldscout.models.systems.subjects import Subject
 
 # These three were chosen by held-out prediction on real data, which is flat around them.
 #: The weight of the Wiener filter beside systems that have no gaps between them.
-_WIENER_WEIGHT = 0.45
+_WIENER_WEIGHT = 0.5
 #: The share of the variance that one subject has beyond the group which the filter calls noise.
-_OWN_NOISE_SHARE = 1 / 3
+_OWN_NOISE_SHARE = 0.25
 #: The share of the residual that grows with the response which is kept as signal. Noise grows
 #: with the response too, near vessels above all.
 _GROWING_SHARE = 0.4

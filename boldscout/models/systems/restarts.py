@@ -1,7 +1,7 @@
 """The plan that all restarts share, one restart, and the refinement of the best.
 
-Restarts can be compared only under one objective. So the noise, the dependence of voxels, the
-response model and the number of systems are settled first, on a sample of the voxels.
+Restarts can be compared only under one objective. So the noise, the dependence of voxels and the
+number of systems are settled first, on a sample of the voxels.
 """
 
 from collections.abc import Sequence
@@ -11,7 +11,6 @@ import numpy as np
 
 from boldscout.arrays import Floats
 from boldscout.models.systems.binary import Binary, fit_binary
-from boldscout.models.systems.comparison import ResponseComparison
 from boldscout.models.systems.dependence import Dependence
 from boldscout.models.systems.family import Family
 from boldscout.models.systems.graded import Graded
@@ -50,9 +49,6 @@ class Restart:
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    response: str
-    held_out: str | None
-    scores: dict[str, float]
     whole: Family
     sample: Family  #: which restarts search
     dependence: Dependence
@@ -100,38 +96,29 @@ class Plan:
 
 def make_plan(
     subjects: Sequence[Subject],
-    response: str,
+    binary: bool,
     prior: Hierarchy,
     n_systems: int | None,
     limit: int,
     n_threads: int,
     generator: np.random.Generator,
 ) -> Plan:
-    for_pilot, for_comparison, for_binary = generator.spawn(3)
+    for_pilot, for_binary = generator.spawn(2)
     sample, common = sample_voxels(subjects, SEARCH_VOXELS), replace(prior, alpha=_COMMON_WEIGHTS)
     graded = Graded.of(sample, np.ones(len(sample)), common)
     graded, state = learn_covariances(graded, FIRST_SYSTEMS, for_pilot)
     pilot, dependence = select_with_dependence(graded, state, subjects)
     if n_systems is None and pilot.chosen.n_systems > 1:
         pilot = pilot.improved(limit, n_threads, for_pilot)
-    family, selection, supported = pilot.family, pilot, pilot.chosen.n_systems
-    hierarchy = replace(prior, alpha=prior.alpha * dependence.pooling)
-
-    held_out = None
-    scores: dict[str, float] = {}
-    if response == "auto":
-        if supported > 1:
-            held_out, scores = ResponseComparison(
-                subjects, dependence, hierarchy, 3 * supported // 2 + 1, n_threads, for_comparison
-            ).run()
-        response = "binary" if scores and scores["binary"] > scores["graded"] else "graded"
-    if response == "binary":
-        size = 2 * supported + 4
+    family, selection = pilot.family, pilot
+    if binary:
+        size = 2 * pilot.chosen.n_systems + 4
         family, state = fit_binary(Binary(sample, family.tempering, common, 1), size, for_binary)
         selection = ModelSelection.run(family, state)
         if n_systems is None and selection.chosen.n_systems > 1:
             selection = selection.improved(limit, n_threads, for_binary)
 
+    hierarchy = replace(prior, alpha=prior.alpha * dependence.pooling)
     if n_systems is None:
         n_systems = min(selection.chosen.n_systems, limit)
     else:
@@ -145,7 +132,7 @@ def make_plan(
     if sample is not subjects:
         updated = list(map(_with_hrf_of, family.subjects, subjects))
         whole = replace(whole, subjects=updated, tempering=1 / dependence.redundancy)
-    return Plan(response, held_out, scores, whole, part, dependence, pilot, selection, n_systems)
+    return Plan(whole, part, dependence, pilot, selection, n_systems)
 
 
 def _with_hrf_of(part: Subject, subject: Subject) -> Subject:

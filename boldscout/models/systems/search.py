@@ -47,6 +47,13 @@ def resume(family: Family, whitened_means: Floats, counts: Floats, local: Any = 
     return family.start(whitened_means, counts * (sizes / counts.sum(axis=1))[:, None], local)
 
 
+def settle(family: Family, state: State, n_steps: int) -> State:
+    """Update everything but the profiles."""
+    for _ in range(n_steps):
+        state = family.step(state, hold_profiles=True)
+    return state
+
+
 @dataclass(eq=False)
 class Search:
     """A state on its way down, and the free energy after each step since the last merge."""
@@ -66,7 +73,7 @@ class Search:
                 return True
         return False
 
-    def merge(self, n_merges: int = 1) -> None:
+    def merge(self, n_merges: int = 1, n_steps: int = _STEPS_AFTER_MERGE) -> None:
         """Join the pairs that add least to the scatter (Ward's criterion), and let them settle."""
         means, counts = self.family.whitened_means(self.state).copy(), self.state.counts.copy()
         for _ in range(n_merges):
@@ -78,9 +85,9 @@ class Search:
             counts[:, kept] += counts[:, lost]
             means, counts = np.delete(means, lost, axis=0), np.delete(counts, lost, axis=1)
         self.state, self.history = self.family.start(means, counts, self.state.local), []
-        self.converge(LOOSE, _STEPS_AFTER_MERGE)
+        self.converge(LOOSE, n_steps)
 
     def reduce_to(self, n_systems: int) -> None:
         """Merge half of the surplus at a time. Too many are pruned more surely than few split."""
         while (surplus := self.state.n_systems - n_systems) > 0:
-            self.merge((surplus + 1) // 2)
+            self.merge((surplus + 1) // 2, n_steps=1)

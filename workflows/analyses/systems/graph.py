@@ -8,6 +8,7 @@ from boldscout.derivatives.names import common_space, subject_file
 from boldscout.inputs.images import count_volumes, load_image
 from boldscout.inputs.study import Participant, Task
 from boldscout.models.systems import FunctionalSystems
+from boldscout.models.systems.restarts import SEARCH_VOXELS
 from boldscout.models.systems.selection import LEAST_GAIN
 from boldscout.workflows.analyses.systems.participant_steps import FIR_STATISTICS, summarise_runs
 from boldscout.workflows.analyses.systems.published import LASHKARI_2010, describe_published
@@ -122,7 +123,7 @@ def init_group_wf(task: Task, settings: SystemsSettings) -> Graph:
 
     def add_refit(name: str, variant: Variant, files: list[EffectFiles]) -> Step:
         own = replace(job, files=files)
-        return add_step(name, refit_systems, job=own, variant=variant, main=fit.output("model"))
+        return add_step(name, refit_systems, job=own, variant=variant)
 
     graph.publish(fit)
     text = (
@@ -150,24 +151,21 @@ def _memory(files: list[EffectFiles], task: Task) -> float:
 
 
 def _methods(model: FunctionalSystems) -> str:
-    response = {
-        "binary": "Responses were modelled as binary activations.",
-        "graded": "Responses were modelled as graded and signed.",
-        "auto": "A binary or a graded response model was chosen by held-out prediction.",
-    }[model.response]
+    response = "binary activations" if model.response == "binary" else "graded and signed"
     number = (
         f"The number of systems was fixed at {model.n_systems}, of equal size a priori."
         if model.n_systems
         else f"""The number of systems was that with the highest evidence under a Dirichlet process
         (γ = {model.gamma:g}), after charging each system {LEAST_GAIN:.1%} of the best log Bayes
-        factor against a single one."""
+        factor against a single one. It was chosen on at most {SEARCH_VOXELS:,} voxels, with every
+        participant's weights equal to the group's."""
     )
     sentences = [
         f"""Functional systems were found among the responsive voxels with a hierarchical mixture
         model (after Lashkari et al., 2012), fitted by variational inference. Of {model.n_restarts}
         starts (seed {model.random_state}), that with the lowest free energy was kept.""",
         number,
-        response,
+        f"Responses were modelled as {response}.",
     ]
     if model.stimulus_clusters:
         sentences.append("Categories of conditions were inferred jointly with the systems.")

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from boldscout.models.systems import FunctionalSystems
+from boldscout.models.systems.noise import BASELINE_WEIGHT
 from boldscout.models.systems.selection import LEAST_GAIN
 from boldscout.models.systems.structure import DISTINCT_SEPARATION
 from boldscout.workflows.analyses.systems.published import describe_departures, published_decisions
@@ -33,6 +34,12 @@ def describe_fit(model: FunctionalSystems) -> list[str]:
         for source in _NOISE
         if (count := sources.count(source)) and model.response_ == "graded"
     ]
+    if model.response_ == "graded":
+        sentences.append(
+            f"""While profiles were fitted, a voxel's mean over the conditions was given at most
+            {BASELINE_WEIGHT} of the signal-to-noise ratio of an average contrast. Voxels were then
+            assigned under the covariance of each participant's residuals."""
+        )
     span = " to ".join(
         dict.fromkeys(f"{value:.2g}" for value in np.sort(model.tempering_)[[0, -1]])
     )
@@ -67,12 +74,11 @@ def decisions(
     def by_subject(values: Any) -> dict[str, Any]:
         return {f"sub-{subject}": value for subject, value in zip(subjects, values, strict=True)}
 
-    scores = {"held_out": model.response_test_, "variance_explained": model.response_scores_}
     number = {"requested": model.n_systems, "log_bayes_factors": model.evidence_}
     gaps = {"separation": model.separation_, "distinct_above": DISTINCT_SEPARATION}
     independent = {"effective_voxels": by_subject(model.effective_voxels_)}
     return [
-        ("response", model.response_, {"requested": model.response, **scores}),
+        ("response", model.response_, {"requested": model.response}),
         ("noise", by_subject(model.noise_sources_), {}),
         ("tempering", by_subject(model.tempering_), independent),
         ("alpha", model.alpha_, {"requested": model.alpha}),

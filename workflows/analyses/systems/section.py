@@ -19,7 +19,7 @@ from boldscout.workflows.stages.evidence.section import evidence_section
 
 _INTRODUCTION = (
     "A system is a set of voxels, anywhere in the brain, that respond alike across the conditions. "
-    "Their number is learned from the data, and brains need not be aligned."
+    "Unless it is fixed, their number is learned from the data. Brains need not be aligned."
 )
 
 
@@ -38,7 +38,7 @@ def build(root: Path, task: Task) -> Section:
         blocks += _structure_blocks(about, table("axes"), table("number"), len(table("profiles")))
     if (stimuli := table("stimuli")) is not None:
         blocks += _stimulus_blocks(stimuli, table("profiles"), UNITS[about["Response"]])
-    blocks += [Heading("The fit"), Paragraph(_choice(about))]
+    blocks += [Heading("The fit"), Paragraph(_response_model(about))]
     if (shapes := table("hrf")) is not None:
         blocks.append(_response_shapes(shapes))
     if about["FittedToThisStudy"]:
@@ -101,22 +101,14 @@ def _structure_blocks(
     )
 
 
-def _choice(about: dict[str, Any]) -> str:
+def _response_model(about: dict[str, Any]) -> str:
     if about.get("Published"):
         return "The model is the paper's, as published: a condition switches a voxel on or off."
-    won, scores = about["Response"], about["HeldOutVarianceExplained"]
     meaning = {
         "binary": "a condition switches a voxel on or off",
         "graded": "a condition draws a response of any size and sign",
-    }[won]
-    if not scores:
-        return f"The response model is {won}: {meaning}. It was not tested against the other."
-    lost = "graded" if won == "binary" else "binary"
-    return (
-        f"The {won} response model won: {meaning}. It explained {scores[won]:.1%} of the variance "
-        f"in held-out {about['HeldOut']}, against {scores[lost]:.1%} for the {lost} model, a lead "
-        f"of {100 * (scores[won] - scores[lost]):.1f} points."
-    )
+    }[about["Response"]]
+    return f"The response model is {about['Response']}: {meaning}."
 
 
 def _response_shapes(shapes: pd.DataFrame) -> Figure:

@@ -19,7 +19,9 @@ class SystemsSettings(
     PublishedSettings, RestartSettings, ComponentSettings, ComparisonSettings, EvidenceSettings
 ):
     response: str = flag(
-        "auto", "the systems' response model", choices=("auto", "binary", "graded")
+        "auto",
+        "the systems' response model; auto is graded, or binary with --as-published",
+        choices=("auto", "binary", "graded"),
     )
     stimulus_clusters: bool = flag(False, "learn categories of stimuli together with the systems")
     hdp_alpha: float = flag(

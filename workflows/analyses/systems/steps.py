@@ -105,12 +105,11 @@ def fit_systems(
 
 
 @writes(**REFIT_OUTPUTS)
-def refit_systems(out: Path, *, job: Fit, variant: Variant, main: Path, n_jobs: int) -> None:
-    """Fit a variant of the data or the settings, with the response model of the main fit."""
+def refit_systems(out: Path, *, job: Fit, variant: Variant, n_jobs: int) -> None:
+    """Fit a variant of the data or the settings."""
     chosen = job.parameters
     model = job.model(
         n_jobs,
-        response=load(main).response_,
         n_restarts=1 if variant.seed_offset else chosen["n_restarts"],
         random_state=chosen["random_state"] + variant.seed_offset,
         alpha=chosen["alpha"] * variant.alpha_factor,
