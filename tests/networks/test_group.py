@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy.special import softmax
 from scipy.stats import zscore
+from sklearn.decomposition import PCA
 from sklearn.metrics import adjusted_rand_score
 
 import boldscout
@@ -11,6 +12,7 @@ from benchmarks.networks_rest import group_scores, load_rest, subject_scores
 from boldscout import GroupNetworks, InputError
 from boldscout.models.networks import planted_partition
 from boldscout.models.networks.calibration import BaseMap, estimate_tempering, fit_base_map
+from boldscout.models.networks.connectivity import profile_scores
 from boldscout.models.networks.group_pca import embed
 from boldscout.models.networks.recordings import Recordings, standardised_rows
 from boldscout.models.networks.subject_maps import map_subject
@@ -115,6 +117,16 @@ def test_the_scores_are_those_of_the_joined_recordings():
     np.testing.assert_allclose(scores @ scores.T, expected @ expected.T, atol=0.01)
 
 
+def test_profile_scores_are_the_principal_components_of_the_profiles():
+    points = np.random.default_rng(0).normal(size=(1100, 4)).astype(np.float32)
+    points /= np.linalg.norm(points, axis=1, keepdims=True)
+    profiles = (points @ points[:200].T).clip(min=0).astype(float) ** 2
+    profiles /= np.linalg.norm(profiles, axis=1, keepdims=True)
+    expected = PCA(4).fit(profiles[:200]).transform(profiles)
+    scores = profile_scores(points, np.arange(200))
+    np.testing.assert_allclose(scores @ scores.T, expected @ expected.T, atol=1e-4)
+
+
 def test_annealing_reaches_the_best_of_all_partitions():
     rng = np.random.default_rng(0)
     points = rng.normal(size=(8, 3)).astype(np.float32)
@@ -186,6 +198,7 @@ def test_a_new_person_with_other_voxels_is_refused(model, study):
         model.predict(study[0], voxels=np.arange(600) + 1)
 
 
+@pytest.mark.slow
 def test_real_rest_beats_k_means_and_own_maps_beat_the_groups(real_data):
     rest, published = load_rest(remove_global=True)
     matches = group_scores(rest, published)
@@ -193,5 +206,5 @@ def test_real_rest_beats_k_means_and_own_maps_beat_the_groups(real_data):
     scores = subject_scores(rest, windows=(0, 1))
     own = scores.pop("GroupNetworks, own maps")
     assert own.contrast > max(other.contrast for other in scores.values())
-    assert own.same_person > own.different_people
+    assert own.same_person > max(own.different_people, 0.7)
     assert own.same_person > 2 * scores["TimecourseMixture, each person alone"].same_person

@@ -16,6 +16,7 @@ from boldscout.models.base import Model
 from boldscout.models.checks import check_count, warn_of_empty_clusters
 from boldscout.models.mixture.em import most_probable
 from boldscout.models.networks.calibration import estimate_tempering, fit_base_map
+from boldscout.models.networks.connectivity import profile_scores
 from boldscout.models.networks.group_pca import embed
 from boldscout.models.networks.planted_partition import partition, to_directions
 from boldscout.models.networks.recordings import Recordings, opened, standardised_rows
@@ -32,17 +33,18 @@ _DIMENSIONS_PER_NETWORK = 2
 #: Three numbers are calibrated, on this many voxels in all, of at most this many subjects.
 _CALIBRATION_CASES = 10_000
 _CALIBRATION_SUBJECTS = 20
-#: A subject's prior is the probability map to this power. At 1, a map follows the state of one
-#: recording, and two recordings of one person agree far less (see the accuracy benchmark).
-PRIOR_WEIGHT = 3
+#: A subject's prior is the probability map to this power. A lower one lets a map follow the state
+#: of one recording, and a higher one leaves only the group's map (see the accuracy benchmark).
+PRIOR_WEIGHT = 2
 
 
 class GroupNetworks(Model):
     """Find the networks of a group, and each subject's own map of them.
 
-    The group's networks are a partition of everyone's joined recordings. They give a probability
-    map, which is the prior of a Gaussian mixture of each subject's time courses and is in turn
-    updated from the subjects' maps. Subjects are read one at a time, so they can stay on disk.
+    The group's networks are a partition of the connectivity profiles of everyone's joined
+    recordings. They give a probability map, which is the prior of a Gaussian mixture of each
+    subject's time courses and is in turn updated from the subjects' maps. Subjects are read one at
+    a time, so they can stay on disk.
 
     Parameters
     ----------
@@ -190,6 +192,7 @@ class GroupNetworks(Model):
         sample = sample[scores[sample].any(axis=1)]
         check_count("n_components", n_networks, len(sample), "usable voxels")
         directions = to_directions(scores, sample, n_networks, rng)
+        directions = to_directions(profile_scores(directions, sample), sample, n_networks, rng)
         found = partition(directions[sample], n_networks, self.n_init, rng)
         affinities = found.affinities(directions)
         counts = 1 + np.bincount(affinities[sample].argmax(axis=1), minlength=n_networks)

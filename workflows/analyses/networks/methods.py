@@ -46,8 +46,9 @@ def describe_fit(
         graph.describe(
             f"""Unlike in Golland et al. (2008), who fit each participant alone, one model of
             {counts} networks was fitted to all. Voxels were placed on twice as many principal
-            components of the joined recordings as there were networks, and partitioned by their
-            cosines under the constant Potts model (Traag et al., 2011), keeping the best of
+            components of the joined recordings as there were networks. Their connectivity profiles,
+            the squared positive cosines to a sample of voxels, were reduced likewise and
+            partitioned under the constant Potts model (Traag et al., 2011), keeping the best of
             {n_restarts} restarts. This gave a probability map, which was updated from the
             participants' own maps.""",
             _TRAAG_2011,
