@@ -10,6 +10,7 @@ from scipy.spatial.distance import cdist
 from boldscout import TopographicSources
 from boldscout.models.sources.discrepancy import discrepancy_variance
 from boldscout.models.sources.layout import Tiling
+from boldscout.models.sources.noise import inflation, inflation_of_smoothing
 from boldscout.models.sources.pooling import pool_voxels
 from boldscout.models.sources.selection import Choice
 from boldscout.models.sources.state import Sources
@@ -45,6 +46,13 @@ def test_detail_is_predicted_without_sources_but_noise_of_a_run_is_not(planted):
     shared = rng.normal(0, 0.4, (4, len(detail)))[subject.runs]
     model.fit(subject.images + shared, subject.design, *arrays)
     assert np.mean((model.maps_ - subject.maps) ** 2) < 0.15 * shared.mean(axis=0).var()
+
+
+def test_the_inflation_of_smoothed_noise_is_the_one_measured():
+    noise = np.random.default_rng(0).normal(size=(200, 40, 40))
+    smooth = gaussian_filter(noise, 0.7, axes=(1, 2), mode="wrap").reshape(200, -1)
+    (probes,) = Space.of([grid_coordinates((40, 40))]).probes
+    assert inflation(smooth, probes) == pytest.approx(inflation_of_smoothing(0.7, 2), rel=0.1)
 
 
 def test_pooled_voxels_rank_fits_as_all_voxels_do():
@@ -86,7 +94,7 @@ def test_chains_run_on_until_they_agree_or_the_budget_ends(planted):
         return TopographicSources(3, n_iter=n_iter, **options).fit(*planted.data).n_iter_
 
     assert sweeps(2000) == 2000
-    assert (sweeps(10), sweeps(10, max_iter=39), sweeps(10, max_iter=10)) == (40, 20, 10)
+    assert (sweeps(10), sweeps(10, max_iter=39), sweeps(10, max_iter=10)) == (80, 20, 10)
     assert 40 < sweeps(10, max_iter=10**5) < 10**4
 
 

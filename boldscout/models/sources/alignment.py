@@ -67,13 +67,15 @@ class Aligned:
         return is_stable(self.present.mean(axis=0), self.source_r_hat)
 
     @property
-    def agree(self) -> bool:
-        """On all that is label-free, and on the strongest of the sources that are surely there."""
+    def agree_on_fit(self) -> bool:
+        """On all that is label-free."""
+        return not any(value > R_HAT_LIMIT for value, _ in self.diagnostics.values())
+
+    @property
+    def agree_on_sources(self) -> bool:
+        """On the strongest of those that are surely there."""
         sure = self.present.mean(axis=0) >= STABLE_PRESENCE
-        values = [value for value, _ in self.diagnostics.values()]
-        return not any(
-            value > R_HAT_LIMIT for value in (*values, *self.source_r_hat[sure][:_N_WATCHED])
-        )
+        return not np.any(self.source_r_hat[sure][:_N_WATCHED] > R_HAT_LIMIT)
 
     def sorted(self, strengths: Floats) -> Self:
         order = np.argsort(-strengths * self.present.mean(axis=0), kind="stable")

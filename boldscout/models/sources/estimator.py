@@ -15,7 +15,7 @@ from boldscout.errors import InputError
 from boldscout.models.base import Model
 from boldscout.models.checks import check_count
 from boldscout.models.parallel import Seed, map_in_threads, progress, random_streams
-from boldscout.models.sources.alignment import STABLE_PRESENCE
+from boldscout.models.sources.alignment import STABLE_PRESENCE, Aligned
 from boldscout.models.sources.decoding import find_classes
 from boldscout.models.sources.fitting import Fitting, Inference
 from boldscout.models.sources.posterior import Level, Posterior
@@ -24,8 +24,9 @@ from boldscout.models.sources.selection import Choice
 from boldscout.models.sources.state import Draws
 from boldscout.models.sources.subjects import Subject, is_group, matrix, read_subjects
 
-#: Chains that disagree run on to this many times `n_iter`, unless `max_iter` says otherwise.
-BUDGET = 4
+#: Chains run on to this many times `n_iter` while they disagree on the fit, or on single sources.
+#: The second is lower because such a source is marked as unstable, and the rest can still be read.
+FIT_BUDGET, SOURCE_BUDGET = 8, 4
 _CHOICES = {"inference": ("mcmc", "variational"), "noise": ("gaussian", "student")}
 _ESTIMATES = ("centers", "widths", "weights")
 _INTERVALS = ("center_intervals", "width_intervals", "weight_intervals")
@@ -59,7 +60,8 @@ class TopographicSources(Model):
     verbose : bool or None
         Whether to show a progress bar; None means on a terminal.
     max_iter : int or None
-        The most sweeps that a chain runs; None means 4 × `n_iter`.
+        The most sweeps that a chain runs. None means 8 × `n_iter`, or 4 × `n_iter` once the chains
+        disagree only on single sources.
     published : bool
         Use the paper's model, priors and Metropolis sampler, for exactly `n_iter` sweeps. Its
         priors suit images that were z-scored within runs. Estimates are the best draw's.
@@ -303,13 +305,16 @@ class TopographicSources(Model):
         chains = chains or self._each_chain(inference.sample, self.n_chains, self.n_iter)
         if isinstance(inference, PublishedInference):
             return inference.posterior(chains), chains[0].n_sweeps
-        budget = self.max_iter or BUDGET * self.n_iter
-        while not (aligned := inference.summariser.align(chains)).agree:
-            if 2 * chains[0].n_sweeps > budget:
-                break
+        while 2 * chains[0].n_sweeps <= self._budget(aligned := inference.summariser.align(chains)):
             run_on = partial(inference.run_on, chains)
             chains = self._each_chain(run_on, len(chains), chains[0].n_sweeps)
         return inference.summariser.of_chains(aligned), chains[0].n_sweeps
+
+    def _budget(self, aligned: Aligned) -> int:
+        """The sweeps that each chain may reach; 0 if they need no more."""
+        if not aligned.agree_on_fit:
+            return self.max_iter or FIT_BUDGET * self.n_iter
+        return 0 if aligned.agree_on_sources else self.max_iter or SOURCE_BUDGET * self.n_iter
 
     def _each_chain(self, run: Callable[..., Draws], n_chains: int, n_sweeps: int) -> list[Any]:
         with progress("Sampling sources", n_chains * n_sweeps, self.verbose) as report:

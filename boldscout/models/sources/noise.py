@@ -42,6 +42,11 @@ def inflation(residuals: Floats, probes: Floats) -> float:
     return max(1.0, float(np.mean(observed[seen] / independent[seen]))) if seen.any() else 1.0
 
 
+def inflation_of_smoothing(width: float, n_dimensions: int) -> float:
+    """The `inflation` of white noise that a Gaussian of this deviation, in voxels, has smoothed."""
+    return float((4 * np.pi / (width**-2 + _PROBE_WIDTH**-2)) ** (n_dimensions / 2))
+
+
 def student_pseudo_images(images: Floats, design: Floats) -> tuple[Floats, float]:
     """Images whose Gaussian likelihood is the expansion of a Student-t one about its maximum.
 

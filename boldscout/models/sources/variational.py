@@ -16,6 +16,7 @@ from boldscout.models.sources._field import Field
 from boldscout.models.sources.alignment import cosines
 from boldscout.models.sources.discrepancy import discrepancy_variance
 from boldscout.models.sources.laplace import GaussianHierarchy, geometry_variances
+from boldscout.models.sources.noise import inflation_of_smoothing
 from boldscout.models.sources.state import Draws, Prior, Scales, Sources, squared_deviations
 from boldscout.models.sources.statistics import Space, Statistics
 
@@ -90,8 +91,14 @@ class VariationalFit:
                 break
 
     def update_discrepancy(self) -> None:
-        """Estimate the discrepancy from what the present sources leave."""
+        """Estimate the discrepancy from what the present sources leave.
+
+        The misfit of a shape is smooth, so as independent voxels it would still be evidence for
+        further sources. It is taken to be as smooth as the noise or as the narrowest source,
+        whichever is smoother. What the fit leaves cannot tell, having lost its smooth part.
+        """
         statistics, parts = self.statistics, []
+        least = inflation_of_smoothing(np.exp(self.prior.least_log_width), self.space.n_dimensions)
         scales = np.sqrt(self.scales.precision * statistics.inflation[:, None], dtype=np.float32)
         fitted, left = map(
             statistics.by_subject, (statistics.targets - self.residual, self.residual)
@@ -104,6 +111,7 @@ class VariationalFit:
                 tiling.neighbours,
                 statistics.inflation[subject],
             )
+            variance *= max(least / statistics.inflation[subject], 1)
             parts.append(1 / (1 + tiling.pack(variance)))
         self.statistics = replace(statistics, relative_precision=np.concatenate(parts))
         self.field = Field(self.statistics, self.prior, self.scales, self.residual)

@@ -6,7 +6,7 @@ from typing import Any
 from boldscout.evaluation.source_maps import CONFIDENCE
 from boldscout.models.diagnostics import R_HAT_LIMIT
 from boldscout.models.sources.alignment import STABLE_PRESENCE
-from boldscout.models.sources.estimator import BUDGET
+from boldscout.models.sources.estimator import FIT_BUDGET, SOURCE_BUDGET
 from boldscout.models.sources.published import PublishedPrior
 
 PAPER = (
@@ -73,8 +73,9 @@ def _default(parameters: dict[str, Any], group: bool) -> list[str]:
         "condition, in a model adapted from Gershman et al. (2011).",
         f"It departs from theirs as follows: {'; '.join(departures)}.",
         f"Each of {parameters['n_chains']} Markov chains started from its own variational fit and "
-        f"ran {n_iter:,} sweeps, doubled up to {BUDGET * n_iter:,} while R-hat exceeded "
-        f"{R_HAT_LIMIT}; the first half were discarded. {stable} and its R-hat at most "
+        f"ran {n_iter:,} sweeps, doubled while R-hat exceeded {R_HAT_LIMIT}: up to "
+        f"{FIT_BUDGET * n_iter:,} for the fit as a whole, and {SOURCE_BUDGET * n_iter:,} for the "
+        f"strongest sources. The first half were discarded. {stable} and its R-hat at most "
         f"{R_HAT_LIMIT}."
         if sampled
         else f"{stable}.",
