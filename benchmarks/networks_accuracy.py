@@ -10,17 +10,20 @@ from sklearn.cluster import KMeans, SpectralClustering
 from sklearn.metrics import adjusted_rand_score
 from sklearn.mixture import GaussianMixture
 
+from benchmarks import networks_groups, networks_rest
 from benchmarks.harness import real_data, table
 from boldscout import Run, SpectralNetworks, TimecourseMixture
 from boldscout.evaluation.group_networks import find_consensus
 from boldscout.evaluation.matching import align_labels, standardise
 from boldscout.evaluation.networks import best_order, choose_number, split_half_stability
 from boldscout.glm.cleaning import clean_run, join_runs
+from boldscout.models.networks.group import PRIOR_WEIGHT
 from boldscout.preprocess.series import events_table
 from boldscout.simulate.networks import simulate_networks
 from tests.networks.reference import normalised_cut
 
 SEEDS = range(3)
+WINDOWS = range(3)
 SCENARIOS = {
     "distinct": (7, {}),
     "weak (r = 0.1)": (7, {"within": 0.1}),
@@ -124,17 +127,97 @@ def real(numbers: tuple[int, ...] = (2, 5, 10)) -> str:
     return table(["Method", *(f"{k} networks" for k in numbers)], rows)
 
 
+def published_partition() -> str:
+    rest, published = networks_rest.load_rest(remove_global=True)
+    parts = {"All 1,195 volumes": rest, "The first 300": rest[..., networks_rest.window(0)]}
+    scores = [networks_rest.group_scores(part, published) for part in parts.values()]
+    rows = [[name, *(f"{each[name]:.3f}" for each in scores)] for name in scores[0]]
+    return table(["Group map", *parts], rows)
+
+
+def own_maps() -> str:
+    scores = networks_rest.subject_scores(networks_rest.load_rest(remove_global=True)[0], WINDOWS)
+    rows = [[name, *(f"{value:.3f}" for value in each)] for name, each in scores.items()]
+    return table(["Maps", "Within minus between", "Same person", "Different people"], rows)
+
+
+def prior_weights() -> str:
+    rest, rows = networks_rest.load_rest(remove_global=True)[0], []
+    for weight in (1, 2, 3):
+        anew, saved = networks_rest.prior_scores(rest, WINDOWS, weight)
+        pairs = (f"{each.same_person:.3f} / {each.different_people:.3f}" for each in (anew, saved))
+        rows.append([weight, f"{anew.contrast:.3f}", *pairs])
+    return table(["Power", "Within minus between", "Group fitted anew", "One saved group"], rows)
+
+
 def run() -> str:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         return f"""# Accuracy of the network methods
 
-Simulated series come from `boldscout.simulate.networks` and have 300 volumes. Unless a row says
-otherwise there are 7 networks with sizes of 4 to 1, two voxels of a network correlate at about 0.3,
-and two networks at 0.2. The last row has sizes of 10 to 1 and correlations of 0.15 and 0.5. ARI is
-the adjusted Rand index.
+ARI is the adjusted Rand index. Simulated series come from `boldscout.simulate.networks` and have
+300 volumes.
 
-## Planted networks
+## A group at rest
+
+15 people of the Human Connectome Project, in 360 cortical parcels, with the global signal removed,
+and 12 networks. The group model was developed on these people, so expect a little less on others.
+
+Data were provided by the Human Connectome Project, WU-Minn Consortium (Principal Investigators:
+David Van Essen and Kamil Ugurbil; 1U54MH091657) funded by the 16 NIH Institutes and Centers that
+support the NIH Blueprint for Neuroscience Research; and by the McDonnell Center for Systems
+Neuroscience at Washington University.
+
+### The group's map
+
+ARI with the networks of Ji et al. (2019). The peer is scikit-learn's k-means with 20 restarts, on
+the rows of the mean correlation matrix.
+
+{published_partition()}
+
+### Own maps
+
+Each method is fitted to everyone's first 300 volumes, which last 3.6 minutes. The first score is
+the mean correlation within networks less that between them, in each person's later volumes. It is
+then fitted anew to the second and the third 300, and the other scores are the mean ARI of two maps
+from different windows.
+
+{own_maps()}
+
+From so short a recording, own maps differ little from the group's. Separate fits are far more
+individual, but predict less and do not recur. The power of the group's prior sets the balance; the
+default is {PRIOR_WEIGHT}. Cells give the ARI for the same person / different people. With one saved
+group, `predict` maps every window onto the fit of the first.
+
+{prior_weights()}
+
+## One person's shifted border
+
+Ten simulated people have four networks in 1,000 voxels. In one person, 50 voxels belong to another
+network than in the rest. The shares are of that person's voxels, over 5 studies, by `GroupNetworks`
+and by `TimecourseMixture` on that person alone.
+
+{networks_groups.shifted_border()}
+
+## Tests of groups
+
+No difference is planted. A study has a false positive if any corrected p of a family is at most
+0.05, with 199 permutations. Each row is 2,000 studies, so its standard error is 0.5%. The simulated
+values are 12 correlated quantities, and the real ones are those of the resting group above.
+
+{networks_groups.false_positives()}
+
+For power, 10 patients and 10 controls are simulated with the four networks above and a correlation
+of 0.15. One border varies by 20 voxels (SD) between people. Each study is fitted, and its sizes
+tested.
+
+{networks_groups.power()}
+
+## Planted networks in one person
+
+Unless a row says otherwise there are 7 networks with sizes of 4 to 1, two voxels of a network
+correlate at about 0.3, and two networks at 0.2. The last row has sizes of 10 to 1 and correlations
+of 0.15 and 0.5.
 
 The lowest ARI of {len(SEEDS)} simulations of 10,000 voxels. Every method has 10 restarts.
 
@@ -155,7 +238,7 @@ numbering for all six.
 
 {groups()}
 
-## Real data
+## One real person
 
 One slice of one person from Haxby et al. (2001), high-pass filtered and not smoothed. The odd and
 the even runs are segmented separately. Each cell gives the mean correlation of a voxel with the

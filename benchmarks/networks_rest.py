@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from itertools import combinations
 from typing import NamedTuple
+from unittest.mock import patch
 
 import numpy as np
 from sklearn.cluster import KMeans
@@ -11,6 +12,7 @@ from sklearn.metrics import adjusted_rand_score
 from benchmarks.harness import real_data
 from boldscout import GroupNetworks, TimecourseMixture
 from boldscout.evaluation.matching import standardise
+from boldscout.models.networks import group
 
 N_NETWORKS = 12
 N_VOLUMES = 300
@@ -80,10 +82,20 @@ def score(rest: np.ndarray, fits: Sequence[Sequence[np.ndarray]]) -> Scores:
         pairs = (zip(a, np.roll(b, shift, axis=0), strict=True) for a, b in combinations(fits, 2))
         return np.mean([adjusted_rand_score(*maps) for pair in pairs for maps in pair])
 
-    return Scores(np.mean(list(map(contrast, later, fits[0]))), agreement(0), agreement(1))
+    others = np.mean([agreement(shift) for shift in range(1, len(rest))])
+    return Scores(np.mean(list(map(contrast, later, fits[0]))), agreement(0), others)
 
 
 def subject_scores(rest: np.ndarray, windows: Sequence[int]) -> dict[str, Scores]:
     """Every method is fitted anew to each window of the recordings."""
     fits = [maps_of(rest[..., window(index)]) for index in windows]
     return {name: score(rest, [fit[name] for fit in fits]) for name in fits[0]}
+
+
+def prior_scores(rest: np.ndarray, windows: Sequence[int], weight: int) -> tuple[Scores, Scores]:
+    """With the prior to this power: a group model for each window, and the first's for all."""
+    parts = [rest[..., window(index)] for index in windows]
+    with patch.object(group, "PRIOR_WEIGHT", weight):
+        models = [GroupNetworks(N_NETWORKS).fit(part) for part in parts]
+        mapped = [[models[0].predict(person) for person in part] for part in parts]
+    return score(rest, [model.labels_ for model in models]), score(rest, mapped)

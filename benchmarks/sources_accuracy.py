@@ -31,7 +31,7 @@ def run(n_studies: int = 20) -> str:
         "# Sources: accuracy\n\n"
         "Only haxby2001 (Haxby et al. 2001) and studyforrest (Sengupta et al. 2016) are real. The\n"
         "discrepancy and the sampler were developed on those two and on the demo. After the first\n"
-        f"table, each `mcmc` fit is one chain of {_SWEEPS:,} sweeps.",
+        f"section, each `mcmc` fit is one chain of {_SWEEPS:,} sweeps.",
         _convergence(),
         _haxby(haxby),
         _matern(n_studies // 4),
@@ -62,7 +62,8 @@ def _convergence() -> str:
 
 The command line with its defaults: four chains, each from its own start. R-hat and the effective
 sample size are the worst of the label-free quantities. Present sources are in half of the draws.
-Time and memory are those of the whole group level on one core, with its scores and report.
+Time and memory are those of the whole group level on one core, with its scores and report. The demo
+has six planted regions.
 
 {table([*header, "Effective size", "Seconds", "Peak GB"], rows)}"""
 

@@ -1,15 +1,13 @@
 """The studies of the sources' benchmarks, taken through the command line once for each process."""
 
 import atexit
-import os
 import shutil
-import subprocess
 import sys
 import tempfile
 from functools import cache
 from pathlib import Path
 
-from benchmarks.harness import real_data, timed
+from benchmarks.harness import measure_command, real_data
 from boldscout.inputs.study import Participant
 from boldscout.simulate.study import simulate_study
 from boldscout.workflows.analyses.sources.outputs import TRIALS
@@ -31,7 +29,7 @@ def prepared(name: str) -> tuple[Path, Path]:
 def run_group_level(name: str) -> tuple[Path, float, float]:
     """The output folder, the seconds on one core, and the peak memory in GB."""
     study, out = prepared(name)
-    return out, *timed(lambda: _run(study, out, "group"))
+    return out, *_run(study, out, "group")
 
 
 def trials_of(name: str) -> Trials:
@@ -41,12 +39,6 @@ def trials_of(name: str) -> Trials:
     return Trials([SourceInput(Participant("", ""), trials, mask)])
 
 
-def _run(study: Path, out: Path, level: str) -> float:
-    words = [study, out, level, "--analysis", "sources", "--nprocs", 1, "--skip-bids-validation"]
-    command = [sys.executable, "-m", "boldscout.bids_app", *map(str, words)]
-    process = subprocess.Popen(command, stdout=subprocess.DEVNULL)
-    _, status, usage = os.wait4(process.pid, 0)
-    process.returncode = os.waitstatus_to_exitcode(status)
-    if process.returncode:
-        raise subprocess.CalledProcessError(process.returncode, command)
-    return usage.ru_maxrss * 1024 / 1e9
+def _run(study: Path, out: Path, level: str) -> tuple[float, float]:
+    flags = "--analysis", "sources", "--nprocs", "1", "--skip-bids-validation"
+    return measure_command([sys.executable, "-m", "boldscout.bids_app", study, out, level, *flags])
