@@ -59,6 +59,7 @@ nav:
       - benchmarks/networks_speed.md
       - benchmarks/sources_accuracy.md
       - benchmarks/sources_speed.md
+      - benchmarks/tfa_speed.md
       - benchmarks/blobs_accuracy.md
       - benchmarks/blobs_speed.md
       - benchmarks/app_speed.md

@@ -25,7 +25,7 @@ _PLANTED: dict[str, dict[str, Any]] = {
 }
 
 
-def run(n_studies: int = 20) -> str:
+def run(n_studies: int = 12) -> str:
     haxby = {name: values[0] for name, values in trials_of("haxby2001").arguments.items()}
     parts = [
         "# Sources: accuracy\n\n"

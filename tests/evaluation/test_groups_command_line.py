@@ -67,12 +67,14 @@ def check_the_planted_difference(out, analysis):
     assert "By group, 2 of 3 tests of size" in (out / "group.html").read_text()
 
 
+@pytest.mark.slow
 def test_a_larger_system_in_patients_is_found(effects, run_app, tmp_path):
     quick = ("--n-components", 3, "--n-restarts", 2, "--reproducibility", "none")
     run_app(effects, tmp_path, "group", *quick, *FLAGS, "--covariates", "age")
     check_the_planted_difference(tmp_path, "systems")
 
 
+@pytest.mark.slow
 def test_a_larger_network_in_patients_is_found(run_app, tmp_path):
     study, out = write_study(tmp_path / "study", rest), tmp_path / "out"
     flags = (

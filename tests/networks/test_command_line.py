@@ -15,6 +15,8 @@ SPACE = "space-MNI152NLin2009aSym"
 REST = TINY | {"runs": 0, "rest_runs": 2, "networks": 4, "signal": 2.0}
 NETWORKS = ("--analysis", "networks", "--skip-bids-validation")
 
+pytestmark = pytest.mark.slow
+
 
 def read(folder, pattern):
     return np.array([nib.load(path).get_fdata() for path in sorted(folder.glob(pattern))])

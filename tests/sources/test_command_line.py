@@ -24,6 +24,7 @@ def volume(folder, ending):
     return nib.load(next(folder.glob(f"*{ending}.nii.gz"))).get_fdata()
 
 
+@pytest.mark.slow
 def test_a_group_in_a_common_space(run_app, assert_valid_bids, tmp_path):
     study, out = tmp_path / "study", tmp_path / "out"
     simulate_study(study, **TINY, preprocessed=True)
@@ -67,6 +68,7 @@ def test_a_group_in_a_common_space(run_app, assert_valid_bids, tmp_path):
     assert_valid_bids(out)
 
 
+@pytest.mark.slow
 def test_people_in_no_common_space_are_fitted_one_by_one(run_app, small_study, tmp_path):
     flags = "--source-inference", "variational", "--source-noise", "student", "--n-components", 3
     assert "one by one" in run_app(small_study, tmp_path, *SOURCES, *flags).output
@@ -77,6 +79,7 @@ def test_people_in_no_common_space_are_fitted_one_by_one(run_app, small_study, t
     assert "one by one" in (tmp_path / "group.html").read_text()
 
 
+@pytest.mark.slow
 def test_as_published_with_a_continuous_covariate_and_no_hierarchy(run_app, tmp_path):
     study, out = tmp_path / "study", tmp_path / "out"
     simulate_study(study, **TINY, preprocessed=True)
@@ -123,6 +126,7 @@ def test_flags_that_do_not_go_together_are_refused(flags, message):
     assert any(message in str(problem) for problem in check(Task("task", (person,)), settings))
 
 
+@pytest.mark.slow
 def test_on_haxby_the_chains_agree_and_beat_voxel_means(run_app, real_data, tmp_path):
     run_app(real_data / "haxby2001", tmp_path, *SOURCES)
     assert table(tmp_path, "diagnostics")["r_hat"].max() <= 1.1

@@ -48,6 +48,20 @@ def test_detail_is_predicted_without_sources_but_noise_of_a_run_is_not(planted):
     assert np.mean((model.maps_ - subject.maps) ** 2) < 0.15 * shared.mean(axis=0).var()
 
 
+@pytest.mark.parametrize("seed", range(2))
+def test_a_region_that_is_not_round_is_one_stable_source_of_a_group(seed):
+    rng, coords = np.random.default_rng(seed), grid_coordinates((14, 14, 14))
+    design, images = np.tile(np.eye(2), (10, 1)), []
+    for _ in range(4):
+        stretch = np.eye(3) + rng.normal(0, 0.15, (3, 3))
+        region = np.sum(((coords - 6.5) @ stretch) ** 2, axis=1) < 3**2
+        images.append(np.outer(design @ [2, 1], region) + rng.normal(size=(20, len(coords))))
+    model = TopographicSources(8, n_iter=500).fit(images, [design] * 4, coords)
+    assert max(model.r_hat_.values()) <= 1.1
+    assert model.stable_.sum() == 1
+    assert np.linalg.norm(model.centers_[model.stable_] - 6.5) < 0.5
+
+
 def test_the_inflation_of_smoothed_noise_is_the_one_measured():
     noise = np.random.default_rng(0).normal(size=(200, 40, 40))
     smooth = gaussian_filter(noise, 0.7, axes=(1, 2), mode="wrap").reshape(200, -1)

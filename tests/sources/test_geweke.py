@@ -64,6 +64,7 @@ def watched(scales, geometry, weights, dispersion):
 
 
 @pytest.mark.parametrize("n_subjects", [1, 2])
+@pytest.mark.slow
 def test_the_sampler_leaves_the_joint_distribution_alone(n_subjects):
     rng = np.random.default_rng(0)
     positions = np.c_[np.indices((4, 4)).reshape(2, -1).T - 1.5, np.zeros(16)]

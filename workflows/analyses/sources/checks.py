@@ -17,7 +17,7 @@ def check(task: Task, settings: SourcesSettings) -> list[Problem]:
         cause = f"a participant of task {task.name} has no trials of any condition, only modulators"
         problems.append(Problem("--analysis sources", cause, "Add the trials to the --model"))
     if (surface := task.surface_image) is not None:
-        cause = "sources are round in millimetres, and surface data come without coordinates"
+        cause = "sources are round in a volume, and these are surface data"
         remedy = "Give a volume --space, or drop --analysis sources"
         problems.append(Problem(surface, cause, remedy))
     return problems
