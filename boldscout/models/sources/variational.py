@@ -26,6 +26,10 @@ _SWEEPS_A_ROUND = 4  # over the sources, between two updates of the scales
 _TOLERANCE = 0.02  # the change in log likelihood, for each source in a round, at which a fit stops
 _SHORTLIST = 8  # candidates that are scored anew together
 _FEWEST_CANDIDATES = 32  # of each width
+_POWERS = (1, 2 / 3, 1 / 3, 0)  # of the discrepancy's inflation, which are tried in turn
+_TOUCHING = 0.05  # the cosine above which the weaker of two sources may be the other's shape
+#: Log odds. A likely source that touches no stronger one keeps half of them, or stays certain.
+_LIKELY, _CERTAIN = 3, 20
 
 
 class VariationalFit:
@@ -94,11 +98,10 @@ class VariationalFit:
         """Estimate the discrepancy from what the present sources leave.
 
         The misfit of a shape is smooth, so as independent voxels it would still be evidence for
-        further sources. It is taken to be as smooth as the noise or as the narrowest source,
-        whichever is smoother. What the fit leaves cannot tell, having lost its smooth part.
+        further sources. Where the noise is rougher than the narrowest source, that part is scaled
+        up by the ratio of their inflations, or by less if it would hide the shape's own source.
         """
-        statistics, parts = self.statistics, []
-        least = inflation_of_smoothing(np.exp(self.prior.least_log_width), self.space.n_dimensions)
+        statistics, variances = self.statistics, []
         scales = np.sqrt(self.scales.precision * statistics.inflation[:, None], dtype=np.float32)
         fitted, left = map(
             statistics.by_subject, (statistics.targets - self.residual, self.residual)
@@ -111,10 +114,38 @@ class VariationalFit:
                 tiling.neighbours,
                 statistics.inflation[subject],
             )
-            variance *= max(least / statistics.inflation[subject], 1)
-            parts.append(1 / (1 + tiling.pack(variance)))
-        self.statistics = replace(statistics, relative_precision=np.concatenate(parts))
+            variances.append(variance)
+        least = inflation_of_smoothing(np.exp(self.prior.least_log_width), self.space.n_dimensions)
+        ratios = np.maximum(least / statistics.inflation, 1)
+        self._set_discrepancy(variances, np.ones_like(ratios))
+        if ratios.max() == 1 or not self.statistics.n_weighted:
+            return
+        before, group = self._trial_log_odds(), self.geometry[:, 0]
+        touching = cosines(group, group, self.space.n_dimensions) > _TOUCHING
+        leading = (before > _LIKELY) & ~(touching & (before > before[:, None])).any(axis=1)
+        for power in _POWERS:
+            self._set_discrepancy(variances, ratios**power)
+            if np.all((self._trial_log_odds() >= np.minimum(before / 2, _CERTAIN))[leading]):
+                break
+
+    def _set_discrepancy(self, variances: list[Floats], factors: Floats) -> None:
+        """Each subject's factor scales the variance above the nugget, which is its least value."""
+        parts = []
+        for canvas, variance, factor in zip(self.space.canvases, variances, factors, strict=True):
+            excess = float(factor - 1) * (variance - variance.min(axis=1, keepdims=True))
+            parts.append(1 / (1 + canvas.tiling.pack(variance + excess)))
+        self.statistics = replace(self.statistics, relative_precision=np.concatenate(parts))
         self.field = Field(self.statistics, self.prior, self.scales, self.residual)
+
+    def _trial_log_odds(self) -> Floats:
+        """`log_odds` after one sweep, which is then undone."""
+        arrays = self.geometry, self.weights, self.residual
+        saved = [array.copy() for array in arrays]
+        self._sweep(1)
+        odds = self.log_odds()
+        for array, values in zip(arrays, saved, strict=True):
+            array[:] = values
+        return odds
 
     def log_odds(self) -> Floats:
         """Of each source against none, with its centre and width integrated out."""
