@@ -116,7 +116,6 @@ def null_table(n_studies: int) -> str:
     lags = np.abs(np.subtract.outer(range(16), range(16)))
     mixture = partial(fit_mixture, count=5)
     cases = [
-        ("Systems", fit_systems, 0, None),
         ("Mixture", mixture, 0, None),
         ("ICA", partial(fit_ica, count=5), 0, None),
         ("Mixture, one design", mixture, 0.3, 0.3**lags),
@@ -145,7 +144,7 @@ def null_table(n_studies: int) -> str:
     return table([*header, "Studies with a corrected p ≤ 0.05"], rows)
 
 
-def run(n_voxels: int = 1000, n_studies: int = 200) -> str:
+def run(n_voxels: int = 1000, n_studies: int = 100) -> str:
     with warnings.catch_warnings(action="ignore", category=StudyWarning):
         real, simulated, null = real_table(), simulated_table(n_voxels), null_table(n_studies)
     return f"""# Systems, the profile mixture and ICA compared
@@ -175,11 +174,11 @@ are the tasks that have two or three conditions, so classification rests on very
 ## The permutation test on null data
 
 {n_studies} simulated studies of 5 subjects, 16 conditions and 343 voxels of noise alone, smoothed
-to a FWHM of 3 voxels, with 5 profiles fitted, or as many as the systems find.
-The first columns give the share of uncorrected
+to a FWHM of 3 voxels, with 5 profiles fitted. The systems on noise are with
+[the verdicts](replication_accuracy.md#on-noise). The first columns give the share of uncorrected
 p-values at or below each level. The Kolmogorov–Smirnov test takes one p-value from each study.
 With "one design", the noise of consecutive conditions correlates at 0.3 in every subject. The last
-row shows what happens when that is not known, as with a dataset of effect maps.
+row shows what happens when that is not known, as with one effect map of each condition.
 
 {null}
 """

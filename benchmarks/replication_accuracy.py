@@ -170,7 +170,7 @@ def simulated_mask_row(n_repeats: int, amplitude: float) -> list[object]:
     return [n_repeats, amplitude, *(f"{kept.mean():.0%}" for kept in shares)]
 
 
-def run(n_splits: int = 5, n_studies: int = 100) -> str:
+def run(n_splits: int = 3, n_studies: int = 50) -> str:
     real = {name: load_repeats(name) for name in ("animals", "fingers", "speeds", "mdtb")}
     planted = simulate_systems("binary", "weak", n_subjects=10, n_voxels=500).subjects
     studies = {"HCP": load_hcp(), **real, "12 planted (simulated)": [x[None] for x in planted]}
