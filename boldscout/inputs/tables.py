@@ -6,6 +6,7 @@ import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from fnmatch import fnmatchcase
+from itertools import islice
 from pathlib import Path
 
 from boldscout.errors import Problem
@@ -140,12 +141,13 @@ def _from_header_on(text: str, key: str | None, path: Path) -> list[_Row]:
         return rows[widths.index(max(widths)) :]
     for delimiter in _DELIMITERS:
         rows = _split(text, delimiter)
-        starts = [
+        holding = (
             i
             for i, (_, cells) in enumerate(rows)
             if f"\n{fold_column(key)}\n" in fold_column("\n".join(["", *cells, ""]))
-        ]
-        if starts:
+        )
+        # The count only spares a search of the remaining rows. Tidying may bring a key to light.
+        if starts := list(islice(holding, fold_column(text).count(fold_column(key)) or None)):
             # A title can hold the key as well, but the header is wider.
             return rows[max(starts, key=lambda i: sum(map(bool, rows[i][1]))) :]
     first_line = text.strip().partition("\n")[0][:80]
@@ -155,6 +157,9 @@ def _from_header_on(text: str, key: str | None, path: Path) -> list[_Row]:
 
 def _split(text: str, delimiter: str) -> list[_Row]:
     """The rows that are not blank."""
+    if delimiter == "\t" and _is_plain(text):  # as nearly all of a large study's tables are
+        lines = enumerate(text.split("\n"), start=1)
+        return [(number, line.split("\t")) for number, line in lines if line.strip()]
     if delimiter == " ":
         text = re.sub(r"[ \t]+", " ", text)
     # A space after a closing quote would make the quotes count as text.
@@ -169,6 +174,13 @@ def _split(text: str, delimiter: str) -> list[_Row]:
         rows = [(i, line.split(delimiter)) for i, line in enumerate(text.split("\n"), start=1)]
     tidy = ((line, [_tidy(cell) for cell in cells]) for line, cells in rows)
     return [(line, cells) for line, cells in tidy if any(cells)]
+
+
+def _is_plain(text: str) -> bool:
+    """Whether a table with tabs has no quotes, and no cell that `_tidy` would change."""
+    spaced = f" {text} ".replace("\t", " \t ").replace("\n", " \n ")
+    in_cells = text.replace("\t", "").replace("\n", "")
+    return in_cells.isprintable() and '"' not in text and (" " not in text or "  " not in spaced)
 
 
 def _tidy(cell: str) -> str:
