@@ -9,6 +9,7 @@ from importlib import import_module
 from pathlib import Path
 
 from benchmarks.harness import MissingRequirementError
+from boldscout.phrases import counted
 
 FOLDER = Path(__file__).parent
 PAGES = FOLDER.parent / "docs" / "benchmarks"
@@ -19,9 +20,8 @@ def hardware() -> str:
     models = re.findall(r"model name\s*: (.*)", about)
     processor = models[0] if models else platform.machine()
     processor += " with AVX-512" if "avx512f" in about else " with AVX2" * ("avx2" in about)
-    return (
-        f"{len(os.sched_getaffinity(0))} cores of {processor}, Python {platform.python_version()}"
-    )
+    cores = counted(len(os.sched_getaffinity(0)), "core")
+    return f"{cores} of {processor}, Python {platform.python_version()}"
 
 
 def write_page(name: str, page: str) -> None:

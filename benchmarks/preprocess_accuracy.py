@@ -21,8 +21,8 @@ _PAGE = """# Preprocessing: accuracy
 
 All data are simulated (see [the simulator](../simulator.md)): a head with skull, EPI contrast, a
 coil's shading and noise, out of line with its T1w image and with the template. The head is built
-from the template, so an affine transform can fit it exactly. A real brain differs from the
-template by several mm that no affine transform removes.
+from the template, so an affine transform can fit it exactly, and these runs use
+`--normalisation affine`. The warp is measured on [real heads](normalisation_accuracy.md).
 
 ## Motion and position
 
@@ -46,7 +46,8 @@ difference between the mean image and the true head.
 
 def _compare(study: Path, **settings: Any) -> Comparison:
     out = Path(tempfile.mkdtemp(dir=study.parent))
-    return Comparison(study, out, preprocess(first_participant(study), out, **settings)[0])
+    person, _ = preprocess(first_participant(study), out, normalisation="affine", **settings)
+    return Comparison(study, out, person)
 
 
 def _positions(folder: Path, seeds: int) -> str:
