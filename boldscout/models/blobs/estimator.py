@@ -48,7 +48,7 @@ class ActivationBlobs(Model):
         The edges of a voxel in mm, since the prior on a blob's width is in mm. By default, 2 mm.
     max_iter : int, optional
         While the chains disagree on a blob, their length is doubled, up to this many sweeps. By
-        default, from 8 times `n_iter` (for ten blobs or fewer) down to twice it (for forty).
+        default, from 4 times `n_iter` (for twenty blobs or fewer) down to twice it (for forty).
     min_existence : float
         A blob is reported if its posterior probability is at least this in the median chain.
         From 0.5 to 1.

@@ -38,7 +38,7 @@ from boldscout.models.diagnostics import R_HAT_LIMIT
 #: A sweep's cost grows with the blobs, so the default budget is `n_iter` sweeps of this many ...
 _BUDGETED_BLOBS = 80
 #: ... but within these multiples of `n_iter`.
-_BUDGET_RANGE = (2, 8)
+_BUDGET_RANGE = (2, 4)
 #: The maps are averages over this many draws.
 _MAPPED_DRAWS = 200
 

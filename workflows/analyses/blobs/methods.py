@@ -36,7 +36,7 @@ def methods_text(parameters: Mapping[str, Any], together: bool, compared: bool) 
             maps. The priors are log-normal, with heights in noise SDs and a median width (SD) of
             {TYPICAL_WIDTH_MM:g} mm before smoothing. The posterior was sampled by reversible jumps,
             from a mode found by a pilot run, in {chains}. The chains were lengthened while R-hat
-            exceeded {R_HAT_LIMIT} for any blob, to at most eight times that. Where the GLM's
+            exceeded {R_HAT_LIMIT} for any blob, to at most four times that. Where the GLM's
             residuals gave null maps, a blob had to exceed the universal threshold against its own
             shape in those."""
     text += f""" Blobs with a posterior probability of at least {parameters["min_existence"]:g} in
