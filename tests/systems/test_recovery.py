@@ -166,6 +166,16 @@ def test_stimulus_clusters(response):
     assert agreement(truth.labels, model.labels_) > 0.9
 
 
+def test_a_subject_with_noise_of_its_own_is_mapped_as_it_was_fitted(graded):
+    generator = np.random.default_rng(0)
+    pattern = generator.normal(0, 0.5, (300, 2)) @ generator.normal(size=(2, 40))
+    subjects = [graded.subjects[0] + pattern, *graded.subjects[1:]]
+    model = fit(subjects)
+    assert model.n_systems_ == 4
+    assert agreement(graded.labels[:1], model.labels_[:1]) > 0.9
+    assert np.mean(model.predict(subjects[0]) == model.labels_[0]) > 0.97
+
+
 def test_new_people(graded):
     model = fit(graded.subjects[:2])
     assert agreement(graded.labels, [*model.labels_, model.predict(graded.subjects[2])]) > 0.9

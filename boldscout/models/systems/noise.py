@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+from scipy.linalg import eigh
 
 from boldscout.arrays import Floats
 from boldscout.models.systems.family import KNOWN, State
@@ -110,14 +111,23 @@ def _with_covariances(
         if subject.noise is not None:
             covariance = _with_deviation(covariance, scatter)
         if subject.noise_source != "repeats":
-            excess, axes = np.linalg.eigh(scatter - space.normalise(space.project(shared)))
-            notable = 1 + excess > (1 + _sampling_error(subject, space)) ** 2
-            covariance = covariance + axes * (excess * notable) @ axes.T
+            covariance = covariance + _excess(scatter, shared, subject, space)
         covariance, baseline = space.normalise(covariance), space.baseline
         moment = space.normalise(space.axes.T @ (subject.effects.T @ subject.effects) @ space.axes)
         widening = np.clip(baseline @ (moment / BASELINE_WEIGHT - covariance) @ baseline, 0, 1e6)
         covariances.append(covariance + widening * np.outer(baseline, baseline))
     return replace(family, covariances=covariances)
+
+
+def _excess(scatter: Floats, shared: Floats, subject: Subject, space: Space) -> Floats:
+    """The variance that a subject has beyond the group's, where sampling cannot explain it."""
+    group = space.normalise(space.project(shared))
+    # Levelled on the median axis: a level that the excess had raised would understate it.
+    ratios = eigh(scatter, group + 1e-4 * np.eye(len(group)), eigvals_only=True)
+    values, axes = np.linalg.eigh(scatter / np.clip(np.median(ratios), _LEAST_VARIANCE, 1) - group)
+    notable = 1 + values > (1 + _sampling_error(subject, space)) ** 2
+    excess: Floats = axes * (values * notable) @ axes.T
+    return excess
 
 
 def _with_deviation(noise: Floats, scatter: Floats) -> Floats:
