@@ -52,6 +52,7 @@ nav:
       - benchmarks/glm_speed.md
       - benchmarks/systems_accuracy.md
       - benchmarks/systems_speed.md
+      - benchmarks/replication_accuracy.md
       - benchmarks/comparison_accuracy.md
       - benchmarks/profiles_speed.md
       - benchmarks/evidence_speed.md

@@ -32,7 +32,7 @@ def run(n_voxels: int = 5000, n_permutations: int = 10_000) -> str:
     rows = [[name, *compare(model, effects, n_permutations)] for name, model in models.items()]
     return f"""# Speed of the evidence
 
-Seconds on all cores, for simulated effects of 10 subjects, {n_voxels:,} voxels each and 69
+Seconds, for simulated effects of 10 subjects, {n_voxels:,} voxels each and 69
 conditions. The models have their default settings. Replication takes the fits to two halves of the
 subjects and the held-out test. Consistency takes a fit to each subject, which its
 {n_permutations:,} permutations reuse.
