@@ -20,7 +20,7 @@ PAGE = """
 
 IBC (ds002685), NARPS (ds001734) and BOLD5000 (ds001499), from OpenNeuro (CC0), keep their own
 names, sidecars and events, and get simulated images of 144 voxels.
- Three systems are planted, each with a random response to each condition, under white
+Three systems are planted, each with a random response to each condition, under white
 noise of 0.5%. In IBC, half the voxels of each system also get a shift of baseline in each task,
 with a standard deviation of 2%. The images follow boldscout's own model, so
 this tests the handling of the designs, and says nothing of real brains.
