@@ -6,6 +6,7 @@ from pathlib import Path
 
 import nibabel as nib
 import numpy as np
+import pytest
 
 import boldscout.bids_app
 import boldscout.workflows
@@ -68,6 +69,7 @@ def copy_with_a_toy(folder):
     )
 
 
+@pytest.mark.slow
 def test_a_toy_analysis_with_a_flag_of_its_own(tmp_path):
     copy_with_a_toy(tmp_path)
     write(tmp_path / "in/dataset_description.json", {"Name": "Maps", "DatasetType": "derivative"})

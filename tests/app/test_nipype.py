@@ -49,6 +49,7 @@ def test_the_glm_in_a_plain_workflow(study, tmp_path):
     assert not list(tmp_path.glob("out/*.html")) and not (tmp_path / "out" / "group").exists()
 
 
+@pytest.mark.slow
 def test_the_whole_run_nests_and_gives_the_bytes_of_the_command(study, run_app, tmp_path):
     derivatives = study / "derivatives" / "fmriprep"
     inner = init_boldscout_wf(

@@ -32,6 +32,7 @@ def test_it_opens_as_tables_images_and_models(release):
         boldscout.open_results(release / "results", task="rest")
 
 
+@pytest.mark.slow
 def test_its_reports_can_be_remade(release, run_app, tmp_path):
     results = shutil.copytree(release / "results", tmp_path / "results")
     (results / "group.html").unlink(missing_ok=True)
@@ -42,6 +43,7 @@ def test_its_reports_can_be_remade(release, run_app, tmp_path):
     assert checksums(results) == checksums(release / "results")
 
 
+@pytest.mark.slow
 def test_its_config_reruns_in_its_folder_and_writes_every_name_again(release, run_app, tmp_path):
     study = release / "study"
     if not study.exists():
@@ -53,6 +55,7 @@ def test_its_config_reruns_in_its_folder_and_writes_every_name_again(release, ru
     assert names_in(release / "results") - names_in(results) == set()
 
 
+@pytest.mark.slow
 def test_raw_runs_keep_their_output_names(run_app, tmp_path):
     options = {"subjects": 1, "anatomy": True, "fieldmap": "phasediff", "conditions": 3}
     study = simulate_study(tmp_path / "study", **TINY | options)
