@@ -114,7 +114,9 @@ def test_noise_has_no_systems(smoothness, correlation, n_repeats):
 
 @pytest.mark.parametrize("n_runs", [1, 4])
 def test_the_design_explains_noise_that_overlapping_events_share(n_runs):
-    noise = simulate_systems(strength=0, as_runs=True, correlation=0.2, **SMALL)
+    noise = simulate_systems(
+        strength=0, as_runs=True, correlation=0.3, **SMALL | {"n_voxels": 1000}
+    )
     model = fit([runs[:n_runs] for runs in noise.subjects])
     assert (model.n_systems_, model.structure_) == (1, "none")
     assert set(model.noise_sources_) == {"design" if n_runs == 1 else "repeats"}

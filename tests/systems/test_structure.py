@@ -24,6 +24,13 @@ def test_a_planted_continuum_is_tiled_and_named(strength):
     assert model.n_systems_ > 1
 
 
+def test_a_few_stray_voxels_do_not_join_distinct_systems():
+    generator = np.random.default_rng(0)
+    active = np.repeat(np.eye(3), 2, axis=1)[generator.integers(3, size=(2, 100))]
+    flipped = np.abs(active - (generator.random(active.shape) < 0.05))
+    assert fit(flipped + generator.normal(0, 0.08, active.shape)).structure_ == "distinct"
+
+
 def test_a_curve_is_a_continuum_though_it_is_far_from_gaussian():
     generator = np.random.default_rng(0)
     tuning = np.exp(-((np.linspace(0, 1, 12) - generator.random((3, 600, 1))) ** 2) / 0.04)

@@ -15,6 +15,7 @@ from scipy.linalg import eigh
 from boldscout.arrays import Floats
 from boldscout.models.systems.family import KNOWN, State
 from boldscout.models.systems.graded import Graded
+from boldscout.models.systems.repeats import matrix_power
 from boldscout.models.systems.search import LOOSE, WARM_UP_STEPS, Search, seed, settle
 from boldscout.models.systems.spaces import Space, contrast_moment, noise_shape, pool
 from boldscout.models.systems.subjects import Subject
@@ -50,13 +51,14 @@ def learn_covariances(
 
 
 def group_scatter(family: Graded, state: State) -> Floats:
-    """The mean scatter of the residuals, which a new subject's excess is measured against."""
-    return pool(_fit_residuals(family, state)[0], family.spaces)
+    """The residuals' mean whitened scatter, which a new subject's excess is measured against."""
+    return pool(_whiten(family, _fit_residuals(family, state)[0])[1], family.spaces)
 
 
 def learn_new_subject(family: Graded, state: State, shared: Floats) -> tuple[Graded, State]:
     """As `learn_covariances`, with the profiles and the `group_scatter` held."""
-    family = _with_covariances(family, [family.spaces[0].project(shared)], shared)
+    root = matrix_power(noise_shape(family.subjects[0], family.spaces[0]), 0.5)
+    family = _with_covariances(family, [root @ family.spaces[0].project(shared) @ root], shared)
     for _ in range(_ROUNDS):
         scatters, ratios = _fit_residuals(family, state := settle(family, state, _HELD_STEPS))
         family = replace(_with_covariances(family, scatters, shared), noise_ratios=ratios)
@@ -105,18 +107,35 @@ def _with_covariances(
     family: Graded, scatters: Sequence[Floats], shared: Floats | None = None
 ) -> Graded:
     """The family under the covariances that the subjects' scatters imply."""
-    shared, covariances = pool(scatters, family.spaces) if shared is None else shared, []
-    for subject, space, scatter in zip(family.subjects, family.spaces, scatters, strict=True):
-        covariance = noise_shape(subject, space)
-        if subject.noise is not None:
-            covariance = _with_deviation(covariance, scatter)
+    roots, whitened = _whiten(family, scatters)
+    shared, covariances = pool(whitened, family.spaces) if shared is None else shared, []
+    for subject, space, root, scatter in zip(
+        family.subjects, family.spaces, roots, whitened, strict=True
+    ):
+        stretch = np.eye(len(root))
         if subject.noise_source != "repeats":
-            covariance = covariance + _excess(scatter, shared, subject, space)
-        covariance, baseline = space.normalise(covariance), space.baseline
+            stretch += _excess(scatter, shared, subject, space)
+        covariance, baseline = space.normalise(root @ stretch @ root), space.baseline
         moment = space.normalise(space.axes.T @ (subject.effects.T @ subject.effects) @ space.axes)
         widening = np.clip(baseline @ (moment / BASELINE_WEIGHT - covariance) @ baseline, 0, 1e6)
         covariances.append(covariance + widening * np.outer(baseline, baseline))
     return replace(family, covariances=covariances)
+
+
+def _whiten(family: Graded, scatters: Sequence[Floats]) -> tuple[list[Floats], list[Floats]]:
+    """The root of each subject's known covariance, and its scatter whitened by that.
+
+    Subjects are compared only then, or a design of one's own would count again as an excess.
+    """
+    roots, whitened = [], []
+    for subject, space, scatter in zip(family.subjects, family.spaces, scatters, strict=True):
+        root = np.eye(len(scatter))
+        if subject.noise is not None:
+            root = _root_with_deviation(noise_shape(subject, space), scatter)
+        inverse = np.linalg.inv(root)
+        roots.append(root)
+        whitened.append(space.normalise(inverse @ scatter @ inverse))
+    return roots, whitened
 
 
 def _excess(scatter: Floats, shared: Floats, subject: Subject, space: Space) -> Floats:
@@ -130,12 +149,12 @@ def _excess(scatter: Floats, shared: Floats, subject: Subject, space: Space) -> 
     return excess
 
 
-def _with_deviation(noise: Floats, scatter: Floats) -> Floats:
-    """The likeliest mix of the measured noise and a white deviation."""
+def _root_with_deviation(noise: Floats, scatter: Floats) -> Floats:
+    """The square root of the likeliest mix of the measured noise and a white deviation."""
     variances, axes = np.linalg.eigh(noise)
     variances = np.maximum(variances, 1e-6)
     mixes = _DEVIATION_SHARES + (1 - _DEVIATION_SHARES) * variances
     levels = np.mean(np.vecdot(axes.T @ scatter, axes.T) / mixes, axis=1)
     likeliest = mixes[np.argmin(np.log(levels) + np.log(mixes).mean(axis=1))]
-    covariance: Floats = axes * likeliest @ axes.T
-    return covariance
+    root: Floats = axes * np.sqrt(likeliest) @ axes.T
+    return root

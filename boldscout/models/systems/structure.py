@@ -22,6 +22,8 @@ LEAST_RELIABILITY = 0.15
 _GAP_VOXELS = 12_000
 #: A system with fewer of them has no density to speak of.
 _FEWEST_MEMBERS = 5
+#: A system joins two others fully if it has this share of the smaller one's voxels.
+_BRIDGE_SHARE = 0.25
 #: The density between two systems is counted in this many bins, the outer two on their medians.
 _BINS = 5
 #: Voxels of one subject are held out in runs of consecutive rows, so that few neighbours part.
@@ -81,8 +83,12 @@ def separation(data: Whitened, state: State) -> float:
     for a, b in combinations(np.flatnonzero(sizes), 2):
         lines = [members[system][:, a] - members[system][:, b] for system in (a, b)]
         depths[a, b] = depths[b, a] = _gap_depth(*lines)
-    for via in range(len(sizes)):
-        depths = np.minimum(depths, np.maximum(depths[:, via, None], depths[via]))
+    smaller = np.minimum.outer(sizes, sizes).clip(1)
+    for via, size in enumerate(sizes):
+        # A few voxels between two large systems are too few to show a gap, but do not fill it.
+        thinness = 1 - size / (_BRIDGE_SHARE * smaller)
+        through = np.maximum(np.maximum(depths[:, via, None], depths[via]), thinness)
+        depths = np.minimum(depths, through)
     pairs = np.triu(np.outer(sizes, sizes), 1)
     return float(np.sum(depths * pairs) / max(pairs.sum(), 1))
 
