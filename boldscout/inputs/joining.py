@@ -52,20 +52,18 @@ def with_baselines(task: Task) -> Task:
     """A joined task, with the baselines that must be taken out of its profiles.
 
     Tasks with the same conditions count as one, since a difference between their baselines moves
-    all those conditions alike. A task of one condition would have nothing left.
+    all those conditions alike. Tasks of one condition would have nothing left, so they are not
+    enough for anything to be taken out.
     """
     shown = conditions_by_task(task)
     first_with: dict[frozenset[str], str] = {}
-    baselines = {
-        name: first_with.setdefault(conditions, name)
-        for name, conditions in shown.items()
-        if len(conditions) > 1
-    }
-    if len(first_with) < 2:
+    baselines = {name: first_with.setdefault(own, name) for name, own in shown.items()}
+    if sum(len(conditions) > 1 for conditions in first_with) < 2:
         return task
-    for name in sorted(shown.keys() - baselines.keys()):
+    for name in (name for name, conditions in shown.items() if len(conditions) == 1):
         warn(
-            f"task-{name}: its one condition cannot be told from a shift of baseline, so it stays "
-            "relative to its own baseline, while the other joined tasks are centred."
+            f"task-{name}: its one condition cannot be told from a shift of baseline, so it has "
+            "an effect map but adds nothing to the profiles. If all tasks have the same baseline, "
+            "add --shared-baseline"
         )
     return replace(task, baselines=baselines)

@@ -56,22 +56,21 @@ def without_placeholders(
     for name, effects in subjects.items():
         constant[name] = _constant_maps(effects)
         columns[name] = np.array((conditions or {}).get(name) or range(effects.shape[-1]), str)
-        always = constant[name].reshape(-1, effects.shape[-1]).all(axis=0)
-        varying.update(columns[name][~always])
+        varies = ~constant[name] & ~np.isnan(effects).all(axis=-2)
+        varying.update(columns[name][np.nonzero(varies)[-1]])
     screened = []
     for name, effects in subjects.items():
-        is_reference = ~np.isin(columns[name], list(varying))
-        blank = constant[name] & ~is_reference
+        blank = constant[name] & np.isin(columns[name], list(varying))
         if blank.any():
             missing = listed(columns[name][np.unique(np.nonzero(blank)[-1])])
             warn(
                 f"{name} has one value in all voxels of column {missing}, which counts as missing."
             )
-        elif is_reference.any() and len(subjects) == 1:
+        elif constant[name].any() and len(subjects) == 1:
+            kept = listed(columns[name][np.unique(np.nonzero(constant[name])[-1])])
             warn(
-                f"{name} has one value in all voxels of column "
-                f"{listed(columns[name][is_reference])}, which is taken as measured. If it is "
-                "missing, make it NaN."
+                f"{name} has one value in all voxels of column {kept}, which is taken as "
+                "measured. If it is missing, make it NaN."
             )
         screened.append(np.where(blank[..., None, :], np.nan, effects) if blank.any() else effects)
     return screened

@@ -218,6 +218,7 @@ def test_joined_effect_maps(tmp_path):
             )
         task = only_task(tmp_path, join_tasks=True, **options)
     assert task.conditions == ("a_x", "a_y", "b_x", "c_v", "c_w")
+    assert task.baselines == {"a": "a", "b": "b", "c": "c"}
 
 
 def test_codes_are_shown_with_their_levels_in_the_order_of_numbers(study):

@@ -88,6 +88,7 @@ def test_a_map_of_zeros_is_fitted_as_a_missing_one(model):
 
 def test_the_reference_of_a_contrast_is_no_placeholder():
     effects = subjects() - subjects()[..., :1]
+    effects[2, :, 0] = np.nan
     np.testing.assert_array_equal(without_placeholders(dict(enumerate(effects))), effects)
 
 
