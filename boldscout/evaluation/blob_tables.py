@@ -37,8 +37,8 @@ def summary_table(model: ActivationBlobs, images: BlobImages) -> pd.DataFrame:
             f"position_variance_{level}", samples["axis_variance"][:, :, at], images
         )
     columns |= {"existence": model.existence_, "r_hat": model.r_hat_, "ess": model.ess_}
-    columns |= {"chain_spread": _chain_spread(model, images), "converged": model.converged_}
-    return pd.DataFrame(columns)
+    columns["chain_spread"] = _chain_spread(model, images)
+    return pd.DataFrame(columns).assign(converged=model.converged_)
 
 
 def maps_table(model: ActivationBlobs, images: BlobImages) -> pd.DataFrame:

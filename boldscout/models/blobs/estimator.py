@@ -321,7 +321,8 @@ class ActivationBlobs(Model):
         draws, shape = found.draws, (len(maps.volumes), *maps.grid)
         if draws.counts.max() >= found.capacity:
             warn(f"The sampler reached its limit of {found.capacity} blobs. Use a mask.")
-        vars(self).update(found.for_prediction)
+        for name, value in found.for_prediction.items():
+            setattr(self, name, value)
         self.groups_, self.n_iter_ = maps.group_names, found.n_iter
         self.noise_fwhm_ = FWHM_PER_SIGMA * found.coordinates.to_indices @ found.noise_smoothness
         self.activation_probability_ = found.activation_probability.reshape(shape)

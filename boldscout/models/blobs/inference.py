@@ -83,7 +83,7 @@ def posterior_of(
         fitted=fitted * np.float32(noise.unit),
         backgrounds=draws.backgrounds.mean(axis=0) * noise.unit + noise.baselines(maps.volumes),
         noise_smoothness=noise.smoothness,
-        move_counts=dict(zip(MOVES, sum(chain.move_counts for chain in chains), strict=True)),
+        move_counts=dict(zip(MOVES, np.sum([c.move_counts for c in chains], 0), strict=True)),
         n_iter=done,
         capacity=target.prior.capacity,
         for_prediction={"_noise": noise, "_prior": target.prior, "_draws": thinned},
@@ -101,7 +101,7 @@ def _reported(
 
 
 def _budget(chains: Sequence[Chain], n_iter: int) -> int:
-    n_blobs = max(np.mean([chain.draws.counts for chain in chains]), 1)
+    n_blobs = max(float(np.mean([chain.draws.counts for chain in chains])), 1)
     return n_iter * int(np.clip(round(_BUDGETED_BLOBS / n_blobs), *_BUDGET_RANGE))
 
 
@@ -140,7 +140,8 @@ def _image_maps(draws: Draws, image: int, maps: Maps) -> Floats:
         bumps[:, 0], renderer.overlap = 2, 0
         renderer.set_bumps(0, bumps)
         totals[0] += np.minimum(renderer.surfaces[0], 1)
-    return totals * inside / len(draws)
+    means: Floats = totals * inside / len(draws)
+    return means
 
 
 def _hierarchy_samples(

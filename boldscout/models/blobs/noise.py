@@ -287,7 +287,8 @@ def _excess(scatter: Floats, coupling: Floats, patch: float) -> Floats:
         energy += strength * np.nan_to_num(np.diff(scatter, axis=axis, append=np.nan) ** 2)
     sizes = np.sqrt(energy / np.nanmean(energy))
     local = [_local_level(size[np.newaxis], patch, robust=False) for size in sizes]
-    return np.maximum(local, 1).astype(np.float32)
+    factors: Floats = np.maximum(local, 1).astype(np.float32)
+    return factors
 
 
 def _local_level(scatter: Floats, patch: float, robust: bool) -> Floats:
@@ -298,7 +299,8 @@ def _local_level(scatter: Floats, patch: float, robust: bool) -> Floats:
     pooled_counts = np.maximum(smooth(counts, widths), 1e-12)
 
     def local_mean(squares: Floats) -> Floats:
-        return smooth(np.nansum(squares, axis=0), widths).astype(float) / pooled_counts
+        means: Floats = smooth(np.nansum(squares, axis=0), widths).astype(float) / pooled_counts
+        return means
 
     variance = local_mean(scatter**2)
     for _ in range(HUBER_STEPS if robust else 0):

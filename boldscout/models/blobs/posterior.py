@@ -90,7 +90,8 @@ def group_occurrence(draws: Draws, groups: Integers, generator: np.random.Genera
     """(rows, groups): draws of the rate at which a group's images have a blob (Jeffreys' prior)."""
     members = groups[:, np.newaxis] == np.arange(groups.max() + 1)
     counts = draws.present @ members.astype(int)
-    return generator.beta(counts + 0.5, members.sum(axis=0) - counts + 0.5)
+    rates: Floats = generator.beta(counts + 0.5, members.sum(axis=0) - counts + 0.5)
+    return rates
 
 
 def mean_where_known(samples: Floats) -> Floats:

@@ -89,7 +89,7 @@ def posterior_of(
         fitted=volumes[1],
         backgrounds=draws.backgrounds.mean(axis=0),
         noise_smoothness=np.zeros(3),
-        move_counts=dict(zip(MOVES, sum(chain.move_counts for chain in chains), strict=True)),
+        move_counts=dict(zip(MOVES, np.sum([c.move_counts for c in chains], 0), strict=True)),
         n_iter=options.sweeps.stop,
         capacity=prior.capacity - 1,
         for_prediction={"_paper_prior": prior, "_templates": [templates[at] for at in spaced]},
@@ -110,11 +110,12 @@ def _draw(
 ) -> tuple[Draws, dict[str, Floats]]:
     """A blob's covariance is Σ / 2, averaged over the images by their numbers of its voxels."""
     nodes, components, _ = state.tables.T
-    used, sizes = np.zeros((2, prior.capacity, len(prior.parents)))
-    used[components, nodes] = 1
+    sizes: Floats = np.zeros((prior.capacity, len(prior.parents)))
+    used = np.zeros_like(sizes, dtype=bool)
+    used[components, nodes] = True
     np.add.at(sizes, (components, nodes), np.bincount(state.seats, minlength=len(nodes)))
     bumps, images = np.flatnonzero(used[:, 0])[1:], slice(prior.first_image, None)
-    used, sizes, scale = used[bumps] > 0, sizes[bumps, images], np.r_[1, spacing]
+    used, sizes, scale = used[bumps], sizes[bumps, images], np.r_[1, spacing]
     means = np.where(used[..., np.newaxis], state.means[bumps][:, _owners(prior)] * scale, np.nan)
     covariances = covariances_of(state.shapes[bumps][:, _owners(prior)[images]])
     covariances *= np.outer(spacing, spacing) / 2

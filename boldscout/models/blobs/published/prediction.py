@@ -91,7 +91,7 @@ def _particles(
     """Their means, shapes, urns and log importance weights, padded to `width` components."""
     node, count = (1 + group if prior.n_templates > 1 else 0), len(template.means)
     means, shapes = template.means[np.newaxis, :, 0], template.shapes[np.newaxis]
-    proposal = np.ones((1, count))
+    proposal: Floats = np.ones((1, count))
     if prior.random_effects:
         size = np.clip(_MOST_DENSITIES // (count * len(rows)), _PARTICLES, _MOST_CANDIDATES)
         means, shapes = _candidates(template, prior, node, int(size), generator)
