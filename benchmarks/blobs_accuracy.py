@@ -221,11 +221,11 @@ to develop the model.
 
 The simulation of Kim et al. (2010): ten simulated images of 20×25 voxels and three blobs, whose
 positions have variances of 0.3, 0.8 and 1.2. A voxel is active where a blob has a tenth of its
-height. The table gives the area under the ROC curve, averaged over {n_sets // 5} sets, and
+height. The table gives the area under the ROC curve, averaged over {n_sets // 10} sets, and
 the number of recurring blobs. The published model gets 1,000 sweeps. Thresholding is the paper's
 baseline; the other first smooths each image with the true shape of the blobs.
 
-{detection(n_sets // 5)}
+{detection(n_sets // 10)}
 
 ## Predicting new images
 
