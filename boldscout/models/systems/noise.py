@@ -129,7 +129,7 @@ def _whiten(family: Graded, scatters: Sequence[Floats]) -> tuple[list[Floats], l
     """
     roots, whitened = [], []
     for subject, space, scatter in zip(family.subjects, family.spaces, scatters, strict=True):
-        root = np.eye(len(scatter))
+        root: Floats = np.eye(len(scatter))
         if subject.noise is not None:
             root = _root_with_deviation(noise_shape(subject, space), scatter)
         inverse = np.linalg.inv(root)
