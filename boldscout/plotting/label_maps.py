@@ -123,5 +123,6 @@ def _background(path: Path | None, labels: Volume) -> Volume:
         if values.max() > 0:
             brightest = np.percentile(values[values > 0], _BRIGHTEST_PERCENTILE)
             anatomy = Volume((values / brightest).clip(0, 1), image.affine)
-    labelled = transform(np.linalg.solve(anatomy.affine, labels.affine), np.argwhere(labels.data))
+    to_anatomy = np.linalg.solve(anatomy.affine, labels.affine)
+    labelled = transform(to_anatomy, 1.0 * np.argwhere(labels.data))
     return _cropped(anatomy, np.vstack([np.argwhere(anatomy.data > _DARKEST), labelled]))

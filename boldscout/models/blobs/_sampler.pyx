@@ -115,7 +115,9 @@ cdef class Sampler(Jumps):
         cdef int image
         for image in range(self.n_images):
             precision += blob.instances[image].present * self.likelihood.precision[image, cell]
-        return 1 / sqrt(PRIOR_INFORMATION + precision * self._height_information(blob) * blob.mean[0] ** 2)
+        return 1 / sqrt(
+            PRIOR_INFORMATION + precision * self._height_information(blob) * blob.mean[0] ** 2
+        )
 
     cdef void _update_instances(self, Blob *blob) noexcept nogil:
         """In each image, try to add or remove the blob, and then to move it."""
@@ -179,7 +181,8 @@ cdef class Sampler(Jumps):
     cdef bint _reshape(self, int index) noexcept nogil:
         """Change height, widths and shears. A wider blob is made lower, as the data will ask."""
         cdef Blob *blob = self.edit(index)
-        cdef double jitter = JOINT_STEP * self._jitter(), relative_error = self._relative_error(blob)
+        cdef double jitter = JOINT_STEP * self._jitter()
+        cdef double relative_error = self._relative_error(blob)
         cdef double draw = self.normal(), rise = jitter * relative_error * draw
         cdef double squares = draw * draw
         cdef int parameter, image, dimensions = 1
