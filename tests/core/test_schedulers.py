@@ -97,6 +97,7 @@ def run(settings, word, names=("a", "b")):
     return {(settings.output_dir / name).read_text() for name in names}
 
 
+@pytest.mark.slow
 def test_no_run_ends_well_with_a_stale_result_and_running_again_completes_it(cluster, settings):
     chance, outcomes = random.Random(0), []
     fates = ["runs"] * 6 + ["delayed", "delayed", "dropped", "killed", "outlives the run"]

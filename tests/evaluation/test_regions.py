@@ -78,6 +78,7 @@ def test_an_interpolated_atlas_is_refused(atlas):
         read_atlas(atlas, table_of(atlas))
 
 
+@pytest.mark.slow
 def test_the_command_names_places_by_either_atlas(atlas, run_app, tmp_path):
     write(tmp_path / "in/dataset_description.json", {"Name": "Maps", "DatasetType": "derivative"})
     rng, left = np.random.default_rng(0), np.indices(SHAPE)[0] < 14

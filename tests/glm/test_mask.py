@@ -50,6 +50,7 @@ def test_the_learned_shape_finds_what_the_canonical_one_misses():
     assert fit(runs, hrf_model="canonical").responsive.mean() < 0.02
 
 
+@pytest.mark.slow
 def test_memory_hardly_grows_with_the_runs():
     def peak(n_runs):
         rng = np.random.default_rng(0)

@@ -24,6 +24,7 @@ from boldscout.simulate.head import head as simulated_head
 from tests.preprocess import spoiling
 
 HEADS = ["IXI 012", "IXI 015", "studyforrest", "field-map study", "ch2"]
+pytestmark = pytest.mark.slow
 
 
 @pytest.fixture(scope="module")

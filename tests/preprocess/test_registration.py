@@ -61,6 +61,7 @@ def test_a_tilted_head_far_from_the_origin_is_normalised(t1w, skull):
     assert distance(found.mni_to_t1w, moved @ t1w.mni_to_t1w) < 1.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [(40, 40, 40), (4, 4, 1)])
 @pytest.mark.parametrize("spread", [0, 1])
 def test_an_image_of_no_head_fails_the_check(shape, spread):

@@ -23,6 +23,7 @@ from boldscout.simulate.study import TINY, simulate_study
 
 SPACE = "MNI152NLin2009aSym"
 FLAGS = ("participant", "--skip-bids-validation")
+pytestmark = pytest.mark.slow
 
 
 @pytest.fixture(scope="module")

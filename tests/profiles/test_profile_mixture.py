@@ -83,6 +83,7 @@ def test_likelihood_never_falls(seed, share_missing, n_components):
     assert np.diff(trace).min() > -1e-5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("n_conditions", "concentration"), [(3, 200), (69, 80), (1000, 400)])
 def test_recovers_profiles_and_concentration(n_conditions, concentration):
     effects, truth, means = draw(1500, n_conditions, 3, concentration)

@@ -112,6 +112,7 @@ def test_noise_has_no_systems(smoothness, correlation, n_repeats):
     assert (model.n_systems_, model.structure_, model.axes_.shape) == (1, "none", (0, 16))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n_runs", [1, 4])
 def test_the_design_explains_noise_that_overlapping_events_share(n_runs):
     noise = simulate_systems(
