@@ -63,7 +63,6 @@ def with_baselines(task: Task) -> Task:
     for name in (name for name, conditions in shown.items() if len(conditions) == 1):
         warn(
             f"task-{name}: its one condition cannot be told from a shift of baseline, so it has "
-            "an effect map but adds nothing to the profiles. If all tasks have the same baseline, "
-            "add --shared-baseline"
+            "an effect map but adds nothing to the profiles."
         )
     return replace(task, baselines=baselines)
