@@ -16,6 +16,7 @@ from typing import Any
 
 import yaml
 from nipype.pipeline import plugins
+from threadpoolctl import ThreadpoolController
 
 from boldscout.errors import Problem
 from boldscout.inputs.text import read_text
@@ -30,6 +31,7 @@ _SCHEDULERS = {
 }
 _LOCAL = ("MultiProc", "Linear")
 _INTERPRETER_GB = 0.4
+_OMP_PAUSE_HARD = 2
 
 
 @dataclass(frozen=True)
@@ -100,6 +102,7 @@ class LocalWorkers(plugins.MultiProcPlugin):  # type: ignore[misc]
         self.pool = ProcessPoolExecutor(self.processors, context, _start_worker, (os.getpid(),))
 
     def run(self, *arguments: Any, **keywords: Any) -> None:
+        _end_openmp_threads()
         try:
             super().run(*arguments, **keywords)
         finally:
@@ -121,6 +124,13 @@ class LocalWorkers(plugins.MultiProcPlugin):  # type: ignore[misc]
     def _get_result(self, taskid: int) -> Any:
         future = self._task_obj[taskid]
         return future.result() if future.done() else None
+
+
+def _end_openmp_threads() -> None:
+    """A fork would wait for ever for the threads that GNU OpenMP keeps from an earlier fit."""
+    for library in ThreadpoolController().select(prefix="libgomp").lib_controllers:
+        if hasattr(library.dynlib, "omp_pause_resource_all"):
+            library.dynlib.omp_pause_resource_all(_OMP_PAUSE_HARD)
 
 
 def _start_worker(parent: int) -> None:

@@ -186,7 +186,7 @@ class TimecourseMixture(Mixture):
 
 def mixture_of(series: ArrayLike, probabilities: Floats) -> TimecourseMixture:
     """The spherical mixture of a recording whose (voxels, networks) probabilities are given."""
-    model = TimecourseMixture(probabilities.shape[1])
+    model = TimecourseMixture(probabilities.shape[1], n_jobs=1)
     family, prepared = model._family(series)
     weights = probabilities[prepared.usable]
     sums = Sums(np.nan, weights.sum(axis=0, dtype=float)[None], (weights.T @ family.rows)[None])
