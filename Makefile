@@ -7,7 +7,7 @@ PIP := $(BIN)/python -m pip install --no-compile --disable-pip-version-check --c
 PYTEST := $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
 DEMO := build/demo
 
-.PHONY: demo test test-slow lint docs gallery benchmark generated lock dist clean
+.PHONY: demo test test-slow test-long lint docs gallery benchmark generated lock dist clean
 
 demo: .venv/.installed
 	rm -rf $(DEMO)
@@ -16,10 +16,13 @@ demo: .venv/.installed
 	$(BIN)/boldscout-simulate $(DEMO)/study --score $(DEMO)/results
 
 test: .venv/.tools
-	$(PYTEST) -m 'not slow' $(PYTEST_FLAGS)
+	$(PYTEST) -m 'not slow and not long' $(PYTEST_FLAGS)
 
 test-slow: .venv/.tools
-	$(PYTEST) -m slow $(PYTEST_FLAGS)
+	$(PYTEST) -m 'slow and not long' $(PYTEST_FLAGS)
+
+test-long: .venv/.tools
+	$(PYTEST) -m long $(PYTEST_FLAGS)
 
 # mypy does not follow setup.py's mapping of folders, so it gets links laid out as installed.
 lint: .venv/.tools

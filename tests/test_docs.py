@@ -76,7 +76,7 @@ def test_the_tutorial(real_data, run_app, assert_valid_bids, tmp_path, monkeypat
     assert "6 conditions" in plan
     assert "Warning" not in first
     assert "Preprocessing: up to date" in second
-    assert "group level: systems, blobs" in again
+    assert "group level: systems, profiles" in again
     names = {}
     exec(*examples(TUTORIAL, "python"), names)
     summary = names["systems"].summary

@@ -20,6 +20,7 @@ jobs:
       - run: make demo
       - run: make test
       - run: make test-slow
+      - run: make test-long
   install:
     runs-on: ubuntu-latest
     steps:

@@ -91,6 +91,7 @@ def test_provenance(results):
     assert all(author in citation for author in ("Lashkari", "Golland", "Gershman", "Kim"))
 
 
+@pytest.mark.long
 def test_a_rerun_after_a_move_on_two_threads_gives_the_same_bytes(study, results, tmp_path):
     moved = study.rename(tmp_path / "moved ä")
     try:
@@ -105,6 +106,7 @@ def test_a_rerun_after_a_move_on_two_threads_gives_the_same_bytes(study, results
     assert checksums(tmp_path / "again") == checksums(results)
 
 
+@pytest.mark.long
 def test_reports_need_only_the_output_folder(results, run_app, tmp_path):
     copy = shutil.copytree(results, tmp_path / "copy")
     (copy / "group.html").unlink()

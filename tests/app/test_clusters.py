@@ -60,6 +60,7 @@ def read_until(job, text):
         assert seen[-1], "".join(seen)
 
 
+@pytest.mark.long
 def test_an_unknown_user_with_nothing_to_write_to_and_no_network(
     small_study, undisturbed, bubblewrap, tmp_path
 ):
@@ -76,6 +77,7 @@ def test_an_unknown_user_with_nothing_to_write_to_and_no_network(
     assert checksums(out) == checksums(undisturbed)
 
 
+@pytest.mark.long
 def test_participant_jobs_share_an_output_and_work_folder(
     small_study, undisturbed, run_app, tmp_path
 ):
@@ -89,6 +91,7 @@ def test_participant_jobs_share_an_output_and_work_folder(
     assert checksums(tmp_path / "out") == checksums(undisturbed)
 
 
+@pytest.mark.long
 def test_a_run_that_is_killed_at_random_resumes(small_study, undisturbed, run_app, tmp_path):
     words = (small_study, tmp_path / "out", "group", *FLAGS)
     expected, moments = checksums(undisturbed), random.Random(0)
@@ -113,6 +116,7 @@ def test_ctrl_c_ends_a_run_without_a_traceback(small_study, tmp_path):
     assert "Interrupted" in output and "Traceback" not in output
 
 
+@pytest.mark.long
 def test_a_full_disk_is_named_and_the_run_resumes(
     small_study, undisturbed, run_app, bubblewrap, tmp_path
 ):

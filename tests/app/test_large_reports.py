@@ -9,7 +9,7 @@ from boldscout.meshes import FSLR_VERTICES, cortex_mesh
 from tests.app.browser import open_page
 from tests.core.test_surfaces import write_study
 
-pytestmark = pytest.mark.slow
+pytestmark = pytest.mark.long
 QUICK = ("--reproducibility", "none", "--n-permutations", 99, "--n-restarts", 2)
 
 

@@ -201,12 +201,19 @@ def test_blobs_of_half_the_subjects_mark_effects_in_the_rest(real_data, tmp_path
     assert effects.mean() > 3 * np.nanmean(held_out)
 
 
-@pytest.mark.slow
-def test_one_real_run_has_a_blob_in_each_fusiform_face_area(real_data, tmp_path, run_app):
-    faces = "face - (body + house + object + scene + scramble) / 5"
-    run_app(
-        real_data / "studyforrest", tmp_path, "group", "--analysis", "blobs", "--contrast", faces
-    )
-    centres = read(tmp_path, "summary", "oneback").query("height > 0")[[*"xyz"]]
-    for peak in ([-39, -60, -13], [42, -60, -10]):
-        assert np.linalg.norm(centres - peak, axis=1).min() < 10
+@pytest.mark.long
+def test_one_real_run_has_blobs_at_the_peaks_of_its_t_maps(real_data, tmp_path, run_app):
+    peaks = {
+        "face - (body + house + object + scene + scramble) / 5": [
+            (1, -39, -60, -13),
+            (1, 42, -60, -10),
+        ],
+        "scene + house - face - body": [(1, 30, -81, 33), (1, -12, -93, 3), (-1, 42, -60, -10)],
+    }
+    flags = ("--analysis", "blobs", "--contrast", *peaks)
+    run_app(real_data / "studyforrest", tmp_path, "group", *flags)
+    for contrast, places in peaks.items():
+        blobs = read(tmp_path, "summary", "oneback").query(f"contrast == {contrast!r}")
+        for sign, *place in places:
+            centres = blobs.loc[sign * blobs["height"] > 0, [*"xyz"]]
+            assert np.linalg.norm(centres - place, axis=1).min() < 10

@@ -52,6 +52,7 @@ def test_narps_with_modulators(real_data, run_app, tmp_path):
     assert error < 0.3
 
 
+@pytest.mark.long
 def test_bold5000_with_min_repeats(real_data, run_app, tmp_path):
     sessions, out = ["01", "02", "03", "04"], tmp_path / "out"
     # Four sessions show an image only twice, for a second, so the noise must be low.
@@ -66,6 +67,7 @@ def test_bold5000_with_min_repeats(real_data, run_app, tmp_path):
     assert index > 0.95
 
 
+@pytest.mark.long
 def test_every_analysis_takes_joined_tasks(run_app, tmp_path):
     study, out = tmp_path / "study", tmp_path / "out"
     simulate_study(study, **TINY | {"runs": 4, "preprocessed": True})

@@ -46,6 +46,7 @@ def assert_planted_systems(out, task):
     assert (out / "group.html").exists()
 
 
+@pytest.mark.long
 def test_ds105(layouts, donor, run_app, tmp_path):
     # Subject 5 has no twelfth run.
     runs = write(tmp_path / "filter.json", {"bold": {"run": [10, 11, 12]}})
@@ -57,6 +58,7 @@ def test_ds105(layouts, donor, run_app, tmp_path):
     assert list(tmp_path.glob("out/sub-5/func/*space-MNI*desc-systems_dseg.nii.gz"))
 
 
+@pytest.mark.long
 def test_ds114(layouts, donor, run_app, assert_valid_bids, tmp_path):
     study = filled(layouts / "ds114", tmp_path, donor, participant_label=["01"], min_conditions=2)
     outcome = run_app(study, tmp_path / "out", "group", "--participant-label", "01", *QUICK)

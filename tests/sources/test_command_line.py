@@ -126,7 +126,7 @@ def test_flags_that_do_not_go_together_are_refused(flags, message):
     assert any(message in str(problem) for problem in check(Task("task", (person,)), settings))
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_on_haxby_the_chains_agree_and_beat_voxel_means(run_app, real_data, tmp_path):
     run_app(real_data / "haxby2001", tmp_path, *SOURCES)
     assert table(tmp_path, "diagnostics")["r_hat"].max() <= 1.1
