@@ -22,6 +22,7 @@ from boldscout.workflows.analyses.networks.saved_group import load_group
 from boldscout.workflows.analyses.networks.spec import NetworksSettings
 from boldscout.workflows.engine.graph import Graph, Step
 from boldscout.workflows.stages.groups.graph import add_group_tests
+from boldscout.workflows.stages.participant_runs import RunLoading
 
 #: Of a person's own fit, and of the partition of a group, whose restarts cost next to nothing.
 _DEFAULT_RESTARTS = 10
@@ -57,12 +58,7 @@ def init_participant_wf(participant: Participant, settings: NetworksSettings) ->
         participant_steps.clean,
         mem_gb=0.5 + 4 * series_gb,
         participant=replace(who, runs=runs, mask=participant.mask),
-        mask=settings.mask,
-        exclude_mask=settings.exclude_mask,
-        smoothing_fwhm=settings.smoothing_fwhm,
-        confounds=settings.confounds,
-        dummy_scans=settings.dummy_scans,
-        high_pass=settings.high_pass,
+        loading=RunLoading.of(settings),
         low_pass=settings.low_pass,
         keep_series=settings.fits_jointly and bool(common_space(Task(who.task, (who,)))),
     )

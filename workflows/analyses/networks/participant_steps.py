@@ -29,7 +29,7 @@ from boldscout.inputs.study import Participant
 from boldscout.models.networks import SpectralNetworks, TimecourseMixture
 from boldscout.workflows.analyses.networks import outputs
 from boldscout.workflows.engine.step_folder import writes
-from boldscout.workflows.stages.participant_runs import load_runs, name_of
+from boldscout.workflows.stages.participant_runs import RunLoading, load_runs, name_of
 
 _SERIES = "_series.npy"
 _SCORE = "_stability.npz"
@@ -42,21 +42,14 @@ def clean(
     out: Path,
     *,
     participant: Participant,
-    mask: Path | None,
-    exclude_mask: Path | None,
-    smoothing_fwhm: float,
-    confounds: Sequence[str],
-    dummy_scans: int | None,
-    high_pass: float,
+    loading: RunLoading,
     low_pass: float | None,
     keep_series: bool,
 ) -> None:
     who = name_of(participant)
-    analysed, loaded = load_runs(
-        participant, mask, exclude_mask, smoothing_fwhm, confounds, dummy_scans, high_pass
-    )
+    analysed, loaded = load_runs(participant, loading)
     runs = [
-        clean_run(run, high_pass, low_pass, str(source.images[0]))
+        clean_run(run, loading.high_pass, low_pass, str(source.images[0]))
         for source, run in zip(participant.runs, loaded, strict=True)
     ]
     series, varies = join_varying(runs)

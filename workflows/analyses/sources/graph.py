@@ -18,6 +18,7 @@ from boldscout.workflows.analyses.sources.methods import PAPER, methods_text
 from boldscout.workflows.analyses.sources.outputs import TRIALS
 from boldscout.workflows.analyses.sources.spec import SourcesSettings, chosen_priors
 from boldscout.workflows.engine.graph import Graph, Step
+from boldscout.workflows.stages.participant_runs import RunLoading
 
 #: Of each chain, unless --n-iter is given: the default's first round, and the paper's number.
 _SWEEPS = {"default": 2000, "published": 5000}
@@ -39,12 +40,7 @@ def init_participant_wf(participant: Participant, settings: SourcesSettings) -> 
         mem_gb=0.4 + 4e-9 * n_images * Geometry.load(participant.mask).n_voxels,
         participant=replace(participant, runs=runs, anatomy=(), attributes={}, reference=None),
         hrf=effect_files(settings.output_dir, participant).hrf,
-        mask=settings.mask,
-        exclude_mask=settings.exclude_mask,
-        smoothing_fwhm=settings.smoothing_fwhm,
-        confounds=settings.confounds,
-        dummy_scans=settings.dummy_scans,
-        high_pass=settings.high_pass,
+        loading=RunLoading.of(settings),
     )
     graph.publish(trials)
     graph.describe(

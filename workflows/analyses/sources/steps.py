@@ -28,7 +28,7 @@ from boldscout.models.sources.published import PublishedPrior
 from boldscout.models.sources.selection import MOST_SOURCES
 from boldscout.workflows.analyses.sources import outputs
 from boldscout.workflows.engine.step_folder import describe_outcome, record_decision, writes
-from boldscout.workflows.stages.participant_runs import load_runs
+from boldscout.workflows.stages.participant_runs import RunLoading, load_runs
 
 _CHOICES, _CHAIN = "_choices.npz", "_chain.npz"
 
@@ -63,23 +63,10 @@ class Trials:
         }
 
 
-def estimate_trials(
-    out: Path,
-    *,
-    participant: Participant,
-    hrf: Path,
-    mask: Path | None,
-    exclude_mask: Path | None,
-    smoothing_fwhm: float,
-    confounds: Sequence[str],
-    dummy_scans: int | None,
-    high_pass: float,
-) -> None:
-    _, loaded = load_runs(
-        participant, mask, exclude_mask, smoothing_fwhm, confounds, dummy_scans, high_pass
-    )
+def estimate_trials(out: Path, *, participant: Participant, hrf: Path, loading: RunLoading) -> None:
+    _, loaded = load_runs(participant, loading)
     shape = read_archive(hrf)
-    trials = TrialImages.of_runs([trial_images(run, shape, high_pass) for run in loaded])
+    trials = TrialImages.of_runs([trial_images(run, shape, loading.high_pass) for run in loaded])
     write_archive(subject_file(out, participant, outputs.TRIALS), trials)
 
 

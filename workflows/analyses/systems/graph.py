@@ -28,6 +28,7 @@ from boldscout.workflows.stages.evidence.graph import (
     memory_for,
 )
 from boldscout.workflows.stages.evidence.variants import Variant
+from boldscout.workflows.stages.participant_runs import RunLoading
 
 
 def init_participant_wf(participant: Participant, settings: SystemsSettings) -> Graph | None:
@@ -49,12 +50,7 @@ def init_participant_wf(participant: Participant, settings: SystemsSettings) -> 
         mem_gb=0.5 + 4e-9 * n_values + 30e-9 * files.statistics.stat().st_size,
         participant=replace(participant, runs=runs, anatomy=(), attributes={}, reference=None),
         responsive_mask=files.responsive_mask,
-        mask=settings.mask,
-        exclude_mask=settings.exclude_mask,
-        smoothing_fwhm=settings.smoothing_fwhm,
-        confounds=settings.confounds,
-        dummy_scans=settings.dummy_scans,
-        high_pass=settings.high_pass,
+        loading=RunLoading.of(settings),
     )
     graph.publish(step)
     return graph

@@ -4,10 +4,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from boldscout.derivatives.effects import (
-    effect_files,
-    read_geometry,
-)
+from boldscout.derivatives.effects import effect_files, read_geometry
 from boldscout.errors import InputError, warn
 from boldscout.evaluation.maps import CONTRAST_P
 from boldscout.geometry import Geometry
@@ -20,7 +17,7 @@ from boldscout.workflows.flags.common import RunSettings
 from boldscout.workflows.flags.declaration import flags_of
 from boldscout.workflows.flags.shared import PublishedSettings
 from boldscout.workflows.stages.effects.steps import collect_maps, fit_runs
-from boldscout.workflows.stages.participant_runs import describe_units
+from boldscout.workflows.stages.participant_runs import RunLoading, describe_units
 
 
 def init_participant_wf(participant: Participant, settings: PublishedSettings, task: Task) -> Graph:
@@ -34,8 +31,6 @@ def init_participant_wf(participant: Participant, settings: PublishedSettings, t
         "participant": replace(participant, runs=runs, anatomy=(), attributes={}, reference=None),
         "contrasts": tuple(contrast.within(participant.conditions) for contrast in contrasts),
         "baselines": task.baselines,
-        "mask": settings.mask,
-        "exclude_mask": settings.exclude_mask,
         "mask_p": settings.mask_p,
     }
     if not runs:
@@ -43,8 +38,15 @@ def init_participant_wf(participant: Participant, settings: PublishedSettings, t
         is_repeated = n_maps > len(participant.conditions)
         if not is_repeated and settings.mask_p != flags_of(settings)["mask_p"].default:
             warn("Not used: --mask-p, because one map of each condition allows no F test.")
-        mem_gb = 0.4 + 40e-9 * brain.n_voxels * n_maps
-        graph.publish(graph.step("collect", collect_maps, mem_gb=mem_gb, **shared))
+        collected = graph.step(
+            "collect",
+            collect_maps,
+            mem_gb=0.4 + 40e-9 * brain.n_voxels * n_maps,
+            mask=settings.mask,
+            exclude_mask=settings.exclude_mask,
+            **shared,
+        )
+        graph.publish(collected)
         graph.describe("Each condition's effect maps were averaged within each participant.")
         _describe_design(graph, settings, task)
         return graph
@@ -55,10 +57,7 @@ def init_participant_wf(participant: Participant, settings: PublishedSettings, t
         "fit",
         fit_runs,
         mem_gb=0.5 + 4e-9 * values,
-        smoothing_fwhm=settings.smoothing_fwhm,
-        confounds=settings.confounds,
-        dummy_scans=settings.dummy_scans,
-        high_pass=settings.high_pass,
+        loading=RunLoading.of(settings),
         hrf_model=settings.hrf_model,
         activation_p=CONTRAST_P if settings.as_published else None,
         **shared,

@@ -24,7 +24,7 @@ from boldscout.phrases import quoted
 from boldscout.preprocess.regions import select_voxels
 from boldscout.quality.maps import screen_maps
 from boldscout.workflows.engine.step_folder import describe_outcome, record_decision
-from boldscout.workflows.stages.participant_runs import load_runs, name_of
+from boldscout.workflows.stages.participant_runs import RunLoading, load_runs, name_of
 
 _USUAL_PEAKS = (3.0, 8.0)  # s; an HRF that peaks outside these suggests shifted onsets
 _RUN_ENTITIES = ("ses", "acq", "ce", "rec", "dir", "run")
@@ -36,20 +36,13 @@ def fit_runs(
     participant: Participant,
     contrasts: Sequence[Contrast],
     baselines: Mapping[str, str],
-    mask: Path | None,
-    exclude_mask: Path | None,
-    smoothing_fwhm: float,
-    confounds: Sequence[str],
-    dummy_scans: int | None,
-    high_pass: float,
+    loading: RunLoading,
     hrf_model: str,
     mask_p: float,
     activation_p: float | None,
 ) -> None:
     who = name_of(participant)
-    analysed, runs = load_runs(
-        participant, mask, exclude_mask, smoothing_fwhm, confounds, dummy_scans, high_pass
-    )
+    analysed, runs = load_runs(participant, loading)
     groups = _groups([run.entities for run in participant.runs], participant.task)
     with tempfile.TemporaryDirectory(prefix="_series", dir=out) as scratch:
         fit = fit_subject(
@@ -57,7 +50,7 @@ def fit_runs(
             Path(scratch),
             mask_p=mask_p,
             hrf_model=hrf_model,
-            high_pass=high_pass,
+            high_pass=loading.high_pass,
             contrasts=contrasts,
             run_groups=[members for _, _, members in groups],
             where=who,
