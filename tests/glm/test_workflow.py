@@ -86,9 +86,12 @@ def test_the_f_test_works_within_the_masks(tmp_path):
         assert np.flatnonzero(kept.mask).tolist() == list(range(20, last))
 
 
-def test_shifted_onsets_are_reported(tmp_path):
-    with pytest.warns(StudyWarning, match="about 4 s too late"):
-        analyse(tmp_path, scanned(tmp_path, shift=-4))
+@pytest.mark.parametrize(
+    ("as_published", "ending"), [(False, r"\. Check"), (True, ", but the published model")]
+)
+def test_shifted_onsets_are_reported(tmp_path, as_published, ending):
+    with pytest.warns(StudyWarning, match=f"about 4 s too late. The GLM allows for this{ending}"):
+        analyse(tmp_path, scanned(tmp_path, shift=-4), as_published=as_published)
 
 
 def test_a_participant_without_a_response_is_left_out(tmp_path):

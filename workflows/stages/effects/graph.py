@@ -60,6 +60,7 @@ def init_participant_wf(participant: Participant, settings: PublishedSettings, t
         loading=RunLoading.of(settings),
         hrf_model=settings.hrf_model,
         activation_p=CONTRAST_P if settings.as_published else None,
+        as_published=settings.as_published,
         **shared,
     )
     graph.publish(fit)

@@ -40,6 +40,7 @@ def fit_runs(
     hrf_model: str,
     mask_p: float,
     activation_p: float | None,
+    as_published: bool,
 ) -> None:
     who = name_of(participant)
     analysed, runs = load_runs(participant, loading)
@@ -57,7 +58,7 @@ def fit_runs(
             activation_p=activation_p,
             baselines=[baselines.get(run.entities.get("task", "")) for run in participant.runs],
         )
-    _warn_about_fit(fit, participant, mask_p)
+    _warn_about_fit(fit, participant, mask_p, as_published)
     if hrf_model == "learned" and not fit.n_hrf_voxels:
         describe_outcome(out, "Where too few voxels responded clearly, the canonical HRF was used.")
     writer = EffectWriter(out, participant, analysed)
@@ -198,15 +199,20 @@ def _write_contrasts(
     writer.contrasts(maps, contrasts)
 
 
-def _warn_about_fit(fit: SubjectFit, participant: Participant, mask_p: float) -> None:
+def _warn_about_fit(
+    fit: SubjectFit, participant: Participant, mask_p: float, as_published: bool
+) -> None:
     who, peak = name_of(participant), fit.hrf.peak_time
     if unseen := sorted(set(participant.conditions) - set(fit.voxels.conditions)):
         warn(f"{who}: no event of {quoted(unseen)} falls within a run, so there is no effect.")
     if not fit.responsive.any():
         warn(f"{who}: no voxel responds at --mask-p {mask_p:g}.")
     if not _USUAL_PEAKS[0] <= peak <= _USUAL_PEAKS[1]:
+        # That model learns an HRF of its own, which cannot begin before the onset.
+        caveat = ", but the published model of systems may not" if as_published else ""
         warn(
             f"{who}: the response peaks at {peak:.1f} s, where 4 to 6 s is usual, so the onsets "
             f"may be shifted: about {abs(peak - 5):.0f} s too {'late' if peak < 5 else 'early'}. "
-            "The fit allows for this. Check whether they count from the first saved volume."
+            f"The GLM allows for this{caveat}. Check whether the onsets count from the first saved "
+            "volume."
         )
