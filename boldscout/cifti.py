@@ -4,6 +4,7 @@ nibabel decodes an axis whenever it needs an image's shape. For a whole cortex t
 than reading a map, and all the files of a study have the same one.
 """
 
+from dataclasses import dataclass, field
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
@@ -14,6 +15,15 @@ from nibabel import cifti2
 from boldscout.arrays import Array
 
 _ENDINGS = ("scalar.nii", "label.nii", "tseries.nii")
+_CACHED_AXES = 4
+
+
+@dataclass(frozen=True)
+class _Keyed:
+    """Lets a cache take an object of nibabel's, which has no hash, and know it by `key`."""
+
+    key: bytes | int
+    value: Any = field(compare=False)
 
 
 class _Matrix(cifti2.Cifti2Matrix):  # type: ignore[misc]
@@ -21,10 +31,7 @@ class _Matrix(cifti2.Cifti2Matrix):  # type: ignore[misc]
         mapping = self.get_index_map(index)
         if index == 0:
             return cifti2.cifti2_axes.from_index_mapping(mapping)
-        slot = _slot(mapping.to_xml())
-        if not slot:
-            slot.append(cifti2.cifti2_axes.from_index_mapping(mapping))
-        return slot[0]
+        return _decoded(_Keyed(mapping.to_xml(), mapping))
 
     def get_data_shape(self) -> tuple[int, ...]:
         return tuple(len(self.get_axis(index)) for index in sorted(self.mapped_indices))
@@ -48,10 +55,8 @@ def load(path: Path) -> Any:
 
 def image(rows: Array, maps: Any, places: Any) -> nib.Cifti2Image:
     """From (maps, places) values and nibabel's two axes."""
-    # The slot keeps its axis alive, so no other can take its id.
-    if not (slot := _slot(id(places))):
-        slot += places.to_mapping(1), places
-    return nib.Cifti2Image(rows, _header(maps.to_mapping(0), slot[0]))
+    # The cache keeps the axis alive, so no other can take its id.
+    return nib.Cifti2Image(rows, _header(maps.to_mapping(0), _encoded(_Keyed(id(places), places))))
 
 
 def _header(*mappings: Any) -> Any:
@@ -60,7 +65,13 @@ def _header(*mappings: Any) -> Any:
     return cifti2.Cifti2Header(matrix)
 
 
-@lru_cache(maxsize=4)
-def _slot(key: bytes | int) -> list[Any]:
-    """An empty list for a new key, and the same list again for a recent one."""
-    return []
+@lru_cache(maxsize=_CACHED_AXES)
+def _decoded(mapping: _Keyed) -> Any:
+    """The axis that a header's mapping describes."""
+    return cifti2.cifti2_axes.from_index_mapping(mapping.value)
+
+
+@lru_cache(maxsize=_CACHED_AXES)
+def _encoded(axis: _Keyed) -> Any:
+    """The mapping that describes an axis of places in a header."""
+    return axis.value.to_mapping(1)

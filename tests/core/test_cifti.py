@@ -1,3 +1,5 @@
+from unittest.mock import Mock
+
 import nibabel as nib
 import numpy as np
 from nibabel.cifti2 import BrainModelAxis, ScalarAxis
@@ -22,6 +24,13 @@ def test_files_have_nibabels_bytes_and_keep_their_own_axes(tmp_path):
         assert (image.header.get_axis(0), image.header.get_axis(1)) == (MAPS, places(last))
         assert np.array_equal(image.dataobj, VALUES)
         assert image.header.get_axis(1) is cifti.load(path).header.get_axis(1)
+
+
+def test_an_axis_is_encoded_once_for_all_its_images():
+    axis = places(3)
+    axis.to_mapping = Mock(wraps=axis.to_mapping)
+    assert cifti.image(VALUES, MAPS, axis).to_bytes() == cifti.image(VALUES, MAPS, axis).to_bytes()
+    axis.to_mapping.assert_called_once()
 
 
 def test_a_volume_with_a_name_like_ciftis_is_a_volume(tmp_path):
