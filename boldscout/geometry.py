@@ -48,8 +48,10 @@ class Geometry:
     @property
     def can_be_smoothed(self) -> bool:
         """Parcels cannot, nor can vertices of a mesh that is not known."""
-        if not self.is_surface or self.is_parcellated:
-            return not self.is_parcellated
+        if not self.is_surface:
+            return True
+        if self.is_parcellated:
+            return False
         return all(mesh for _, mesh in grayordinates.surfaces(self.brain_models, self.space))
 
     @property

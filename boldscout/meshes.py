@@ -13,7 +13,7 @@ from boldscout.arrays import Floats, Integers
 
 SIDES = {"CIFTI_STRUCTURE_CORTEX_LEFT": "left", "CIFTI_STRUCTURE_CORTEX_RIGHT": "right"}
 FSLR_VERTICES, FSAVERAGE5_VERTICES = 32_492, 10_242
-#: A mesh is smoothed once for so many vertices, which blurs any mesh over about 10 mm.
+#: One step of smoothing for every so many vertices blurs a mesh of any density by about 10 mm.
 _VERTICES_PER_STEP = 300
 #: Of fsaverage3 to fsaverage (7). Each begins with the vertices of the one before.
 _FSAVERAGE_VERTICES = (642, 2_562, FSAVERAGE5_VERTICES, 40_962, 163_842)

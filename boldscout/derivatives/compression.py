@@ -13,7 +13,7 @@ _LAST_BLOCK = b"\x03\x00"
 
 
 class GzipWriter(io.RawIOBase):
-    """Not ISA-L, which reads our images: it does not always pack the same data alike."""
+    """Packs with zlib. ISA-L, which reads our images, does not always give the same bytes."""
 
     def __init__(self, file: IO[bytes], n_jobs: int = 1) -> None:
         self._file, self._pool = file, ThreadPoolExecutor(n_jobs)

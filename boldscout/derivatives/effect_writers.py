@@ -56,18 +56,18 @@ class EffectWriter:
     def contrasts(self, maps: Sequence[ContrastMap], contrasts: Sequence[Contrast]) -> None:
         """All maps in one archive, and those that were asked for as images."""
         write_archive(self._path(files.CONTRASTS), list(maps))
-        labels = {
+        label_of = {
             contrast.expression: label(contrast.name)
             for contrast in contrasts
             if contrast.requested
         }
-        for found in (found for found in maps if found.expression in labels):
+        for found in (found for found in maps if found.expression in label_of):
             about: dict[str, Any] = {
                 "Contrast": found.expression,
                 "ContrastExpression": found.expression,
             }
             for statistic, values in (("effect", found.effect), ("t", found.t)):
-                ending = f"contrast-{labels[found.expression]}_stat-{statistic}_statmap"
+                ending = f"contrast-{label_of[found.expression]}_stat-{statistic}_statmap"
                 stem = self._path(ending, found.entities)
                 # A contrast of one condition has its effect map already.
                 if values is not None and not stem.with_suffix(".json").exists():

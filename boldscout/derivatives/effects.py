@@ -70,9 +70,8 @@ class SubjectEffects:
         values = np.pad(self.values, ((0, 0), (0, 1)), constant_values=np.nan)[:, columns]
         covariance = self.covariance
         if covariance is not None:
-            covariance = np.pad(covariance, (0, 1), constant_values=np.nan)[
-                np.ix_(columns, columns)
-            ]
+            padded = np.pad(covariance, (0, 1), constant_values=np.nan)
+            covariance = padded[np.ix_(columns, columns)]
         return replace(self, conditions=tuple(conditions), values=values, covariance=covariance)
 
 
@@ -217,7 +216,7 @@ def read_contrast(
 
 
 def _stored_repeats(files: EffectFiles) -> Sequence[SubjectEffects]:
-    """Folders written before repeats were kept hold the means of two halves, which serve as two."""
+    """A folder of the first release holds only the means of two halves, which serve as two."""
     if files.repeats is not None:
         return list(read_archive(files.repeats))
     return () if files.hrf else read_archive(files.effects).get("halves") or ()

@@ -56,7 +56,7 @@ class RunRecord:
     confounds: str | None = None
     dummy_scans: int = 0
     corrections: list[str] = field(default_factory=list)
-    quality: RunQuality | None = None  #: None in a folder of version 0.1
+    quality: RunQuality | None = None  #: None in a folder of the first release
 
 
 @dataclass(frozen=True)

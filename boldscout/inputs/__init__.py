@@ -9,7 +9,7 @@ __all__ = ["read_study"]
 
 
 def __getattr__(name: str) -> Any:
-    # Imported on first use: workers need `inputs.study` and `inputs.images`, but not pybids.
+    # Imported on first use: workers need `inputs.study` and `inputs.images`, not the reader.
     if name == "read_study":
         from boldscout.inputs.reader import read_study
 

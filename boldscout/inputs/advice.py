@@ -18,7 +18,7 @@ _MOST_OFFERED = 5  # other designs for one task
 _MOST_LISTED = 10  # columns in an error
 _MOST_ALTERNATIVES = 16  # for the whole study
 #: A column with this many times as many values as there are conditions tells stimuli apart.
-_MANY_TIMES = 5
+_STIMULI_PER_CONDITION = 5
 
 
 def joining_advice(
@@ -147,7 +147,8 @@ class Adviser:
         ):
             return None
         columns = self._proposer.labelling(sources)
-        return next((c.name for c in columns if c.n_values >= _MANY_TIMES * len(names)), None)
+        least = _STIMULI_PER_CONDITION * len(names)
+        return next((column.name for column in columns if column.n_values >= least), None)
 
     def _roles(self, usable: Sequence[Candidate]) -> tuple[list[Candidate], list[str]]:
         """The tasks whose stimuli are in another column, and the advice to analyse that."""
@@ -255,6 +256,5 @@ def _where(sources: Sources) -> str:
 
 def _as_lines(sentences: Sequence[str]) -> str:
     """Flags end their line, so that no full stop is pasted with them."""
-    return "".join(s + ("\n  " if s.startswith("This would") else ". ") for s in sentences).rstrip(
-        ". \n"
-    )
+    ended = (text + ("\n  " if text.startswith("This would") else ". ") for text in sentences)
+    return "".join(ended).rstrip(". \n")

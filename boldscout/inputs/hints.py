@@ -22,7 +22,8 @@ _MOST_PHASES = 8  # of a trial, or roles that a trial can have
 _REGULAR = 0.85  # the share of transitions in which one phase of a trial follows from the last
 #: With no more conditions, a task is more likely one of a battery than a whole experiment.
 _FEW_CONDITIONS = 12
-_MANY_STIMULI, _MANY_TIMES = 40, 3
+_MANY_STIMULI = 40
+_FAR_MORE_OFTEN = 3  # times as often as the median condition
 
 
 def rest_names(sources: Sequence[TaskEvents]) -> list[str]:
@@ -134,7 +135,7 @@ def _verdicts(
     for source in sources:
         counts = {label: n for label, n in source.labels.items() if label.role in roles}
         # Among many stimuli, the word "break" is one of them unless it is shown far more often.
-        least = _MANY_TIMES * median(counts.values()) if len(counts) > _MANY_STIMULI else 0
+        least = _FAR_MORE_OFTEN * median(counts.values()) if len(counts) > _MANY_STIMULI else 0
         for label, count in counts.items():
             if label.is_selected:
                 name = label.short_name
@@ -188,20 +189,17 @@ def _longest_phase(runs: list[list[tuple[Row, str]]]) -> set[str]:
 
 def _with_wildcards(names: Sequence[str], others: Sequence[str]) -> list[str]:
     """`names`, with `*_cue` for three or more that end so, if it matches none of `others`."""
+
+    def fits(pattern: str) -> bool:
+        return (
+            vocabulary.is_nuisance(pattern)
+            and sum(is_named(name, pattern) for name in names) >= 3
+            and not any(is_named(other, pattern) for other in others)
+        )
+
     words = set()
     for name in names:
         patterns = [f"{start}*" for start in re.findall(r"^[A-Za-z]+[ _-]", name)]
         patterns += [f"*{end}" for end in re.findall(r"[ _-][A-Za-z]+$", name)]
-        words.add(
-            next(
-                (
-                    pattern
-                    for pattern in patterns
-                    if vocabulary.is_nuisance(pattern)
-                    and sum(is_named(n, pattern) for n in names) >= 3
-                    and not any(is_named(other, pattern) for other in others)
-                ),
-                name,
-            )
-        )
+        words.add(next(filter(fits, patterns), name))
     return list(in_order(words))

@@ -199,7 +199,7 @@ def _walk(root: Path, subjects: Sequence[str]) -> list[Path]:
 
 
 def _index(root: Path, database_dir: Path) -> list[Path]:
-    # Imported only now: it takes a second.
+    # Imported here, because pybids is slow to import and few runs need it.
     from bids.layout import BIDSLayout, BIDSLayoutIndexer
 
     # pybids's own reading of sidecars is most of its time, and stops at a byte-order mark.

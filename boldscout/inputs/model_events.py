@@ -53,13 +53,12 @@ def model_events(model: StatsModel, table: Table, request: Request) -> tuple[Run
             raise Problem(model.path, cause, "Leave it out of --nuisance-conditions").error()
         elif label.role is Role.CONDITION:
             modulations += [Modulation(*event, amplitude) for event, amplitude in events]
-    return RunEvents(
-        tuple(sorted(rows, key=lambda row: row.event)), tuple(sorted(modulations))
-    ), found
+    rows.sort(key=lambda row: row.event)
+    return RunEvents(tuple(rows), tuple(sorted(modulations))), found
 
 
 def _transformed(model: StatsModel, table: Table) -> Iterator[tuple[str, Any]]:
-    # Imported only now: they take over a second.
+    # Imported here, because pybids is slow to import and few runs need it.
     from bids.modeling.transformations import TransformerManager
     from bids.variables import SparseRunVariable
 

@@ -160,7 +160,5 @@ class Study:
     doi: str | None
     tasks: tuple[Task, ...]
     source_files: tuple[Path, ...]  #: every file that is read: images, sidecars and tables
-    advice: tuple[
-        str, ...
-    ] = ()  #: what is probably wrong with the design, and the flags to mend it
+    advice: tuple[str, ...] = ()  #: probable faults of the design, with the flags that mend them
     alternatives: tuple[str, ...] = ()  #: flags that would make use of the events' other columns

@@ -146,7 +146,8 @@ def _from_header_on(text: str, key: str | None, path: Path) -> list[_Row]:
             for i, (_, cells) in enumerate(rows)
             if f"\n{fold_column(key)}\n" in fold_column("\n".join(["", *cells, ""]))
         )
-        # The count only spares a search of the remaining rows. Tidying may bring a key to light.
+        # No more rows can hold the key than the text does, so the search may stop there. If the
+        # text has none, all rows are searched: tidying a cell may have turned it into the key.
         if starts := list(islice(holding, fold_column(text).count(fold_column(key)) or None)):
             # A title can hold the key as well, but the header is wider.
             return rows[max(starts, key=lambda i: sum(map(bool, rows[i][1]))) :]

@@ -249,8 +249,8 @@ class TaskEvents:
         if request.modulators and columns == [Request.condition_column] and columns[0] in absent:
             absent.remove(columns.pop())
         naming = [name for name in columns if name not in absent]
-        is_named = naming == columns or set(naming) - {TASK_COLUMN}
-        if absent and not (request.join_tasks and is_named):
+        can_be_named = naming == columns or set(naming) - {TASK_COLUMN}
+        if absent and not (request.join_tasks and can_be_named):
             cause = f"the events of task {self.name} have no column {listed(absent)}"
             remedy = f"They have {listed(filter(None, tables[0].header), 30)}"
             return Problem(tables[0].path, cause, remedy)

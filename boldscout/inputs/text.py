@@ -52,8 +52,7 @@ def read_text(path: Path) -> str:
     limits.check_limit(path, size, limits.TEXT_BYTES, "bytes", "Check that it is the right file")
     text = _decode(path.read_bytes(), path).replace("\ufeff", "").rstrip("\x1a\0")
     if "\0" in text:
-        cause = "it is not a text file (a spreadsheet's own format, or compressed?)"
-        raise Problem(path, cause, "Save it as UTF-8 text").error()
+        raise _not_text(path).error()
     return unicodedata.normalize("NFC", re.sub(r"\r+\n?", "\n", text))
 
 
@@ -99,7 +98,7 @@ def _decode(data: bytes, path: Path) -> str:
         return data.decode("utf-8")
     except UnicodeDecodeError:
         if b"\0" in data:
-            return "\0 "
+            raise _not_text(path).error() from None
     # Nothing in a file tells code pages apart, so the guess is announced.
     warn(f"{path}: not UTF-8, so read as Windows-1252. If accents look wrong, save it as UTF-8.")
     # Byte by byte, since text pasted from elsewhere can differ from the rest of its file.
@@ -112,6 +111,11 @@ def _decode_as(data: bytes, encoding: str, path: Path) -> str:
     except UnicodeDecodeError:
         cause = f"it starts as {encoding.upper()} text but is damaged or cut short"
         raise Problem(path, cause, "Save it again, as UTF-8").error() from None
+
+
+def _not_text(path: Path) -> Problem:
+    cause = "it is not a text file (a spreadsheet's own format, or compressed?)"
+    return Problem(path, cause, "Save it as UTF-8 text")
 
 
 def _without_conflicts(pairs: list[tuple[str, Any]]) -> dict[str, Any]:

@@ -108,7 +108,10 @@ def warn_of_corrupt_volumes(series: Floats, name: str) -> None:
 
 
 def _constant_maps(effects: Floats) -> Booleans:
-    """(..., conditions). None is, among few voxels or where all are."""
+    """(..., conditions): which maps are one value throughout.
+
+    No map counts as such if there are few voxels, or if every map is.
+    """
     head = effects[..., :_FEWEST_VOXELS, :]
     constant: Booleans = (head == head[..., :1, :]).all(axis=-2) | np.isnan(head).any(axis=-2)
     constant &= effects.shape[-2] >= _FEWEST_VOXELS

@@ -43,7 +43,7 @@ def map_signature(values: Array) -> str:
 
     It is the same whether 0 or NaN marks the background.
     """
-    plain = np.nan_to_num(values.astype(np.float32)).ravel() + np.float32(0)  # which has no -0
+    plain = np.nan_to_num(values.astype(np.float32)).ravel() + np.float32(0)  # turns -0 into 0
     voxels = np.flatnonzero(plain)
     voxels = voxels[:: 1 + len(voxels) // _RANKED]
     distinct, ranks = np.unique(plain[voxels], return_inverse=True)

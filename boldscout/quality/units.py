@@ -34,8 +34,10 @@ def noise_level(series: Floats) -> float:
 
 
 def out_of_scale(sizes: Sequence[float], ratio: float = UNIT_RATIO) -> dict[int, float]:
-    """The positions of the sizes that are `ratio` times the middle one or its fraction, and their
-    own ratios to it. Sizes of zero are passed over."""
+    """Sizes that are off from the median by a factor of `ratio` or more: position to factor.
+
+    Sizes of zero are passed over.
+    """
     known = sorted(size for size in sizes if size > 0)
     ratios = {i: size / known[(len(known) - 1) // 2] for i, size in enumerate(sizes) if size > 0}
     return {index: found for index, found in ratios.items() if not 1 / ratio < found < ratio}

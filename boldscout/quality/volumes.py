@@ -130,7 +130,7 @@ def _blank(values: Floats) -> Booleans:
 
 
 def _repeated(values: Floats) -> Booleans:
-    """Copies of the volume before, as padding leaves. Without noise, most volumes are."""
+    """Copies of the volume before, as padding leaves; none if most are, as in noiseless data."""
     repeated = np.r_[False, (values[1:] == values[:-1]).all(axis=1)]
     return np.asarray(repeated & (repeated.mean() < 0.5))
 

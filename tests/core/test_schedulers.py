@@ -150,7 +150,8 @@ def test_questions_grow_rare_while_nothing_changes(monkeypatch):
     monkeypatch.setattr(schedulers.Slurm, "_queued", lambda _, jobs: asked.append(jobs) or jobs)
     plugin = schedulers.Slurm({})
     plugin._pending = {1: "", 2: ""}
-    for clock[0] in range(100, 700):
+    for now in range(100, 700):
+        clock[0] = now
         assert plugin._is_pending(1) and plugin._is_pending(2)
     assert 20 <= len(asked) <= 25
 

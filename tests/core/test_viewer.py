@@ -29,9 +29,8 @@ def test_a_voxel_keeps_its_place_in_mm_whatever_the_orientation(tmp_path):
     labels = np.zeros((1, 9, 7), dtype=int)
     labels[0, 2, 5] = 1
     data = ViewerData()
-    volume = data.add("map", brain_map(tmp_path, Geometry(labels >= 0, affine), labels.ravel()))[
-        "volume"
-    ]
+    brain = brain_map(tmp_path, Geometry(labels >= 0, affine), labels.ravel())
+    volume = data.add("map", brain)["volume"]
     image = nib.Nifti1Image.from_bytes(
         gzip.decompress(base64.b64decode(data.arrays[volume["labels"]]))
     )

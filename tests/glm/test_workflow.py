@@ -68,10 +68,8 @@ def test_runs_give_effects_mask_and_contrasts(tmp_path, geometry):
     assert contrast.t[40:].std() == pytest.approx(1, abs=0.25)
     by_session = read.read_contrast(files, expression, "session")
     assert [one.entities for one in by_session] == [{"ses": "a"}]
-    assert [one.entities["run"] for one in read.read_contrast(files, expression, "run")] == [
-        "1",
-        "2",
-    ]
+    by_run = read.read_contrast(files, expression, "run")
+    assert [one.entities["run"] for one in by_run] == ["1", "2"]
     assert build_participant(tmp_path, person).summary[0].startswith("40 of 120 voxels")
 
 

@@ -35,7 +35,7 @@ def with_events(root, duration=1, **columns):
     return root
 
 
-def test_names():
+def test_names_of_rest_and_nuisance_are_told_from_others():
     rest = ["Rest", "inter_rest", "NULL", "Bfix", "blank2", "fixation cross", "ITI"]
     others = ["forest", "interest", "fixation_left", "suffix", "RespAltEasy", "hit_with_response"]
     nuisance = ["Instruct", "left_hand_cue", "response_3", "buttonPress"]

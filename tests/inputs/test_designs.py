@@ -130,10 +130,8 @@ def test_without_a_condition_column_all_events_are_one_condition(study):
 def test_runs_are_excluded_by_whole_parts_of_their_names(tmp_path):
     new_study(tmp_path, *(f"sub-08_ses-x_task-a_run-{run}" for run in ("01", "03", "30")))
     for pattern in ("sub-08_*_run-3", "run-03", "func/sub-08_ses-x_task-a_run-03_bold.nii.gz"):
-        assert [r.entities["run"] for r in runs_of(tmp_path, exclude_runs=[pattern])] == [
-            "01",
-            "30",
-        ]
+        kept = runs_of(tmp_path, exclude_runs=[pattern])
+        assert [run.entities["run"] for run in kept] == ["01", "30"]
     assert "no BOLD run matches 'run-4'" in refusal(tmp_path, exclude_runs=["run-4"])
     assert "leaves no BOLD run" in refusal(tmp_path, exclude_runs=["sub-08"])
 
@@ -202,20 +200,20 @@ def test_joined_derivatives(battery, tmp_path):
 
 
 def test_joined_effect_maps(tmp_path):
-    for task, name in ["ax", "ay", "bx", "bz"]:
-        path = f"sub-01/func/sub-01_task-{task}_contrast-{name}_stat-effect_statmap.nii.gz"
-        write_image(tmp_path / path, (4, 5, 3))
+    def add_maps(task, conditions):
+        for name in conditions:
+            path = f"sub-01/func/sub-01_task-{task}_contrast-{name}_stat-effect_statmap.nii.gz"
+            write_image(tmp_path / path, (4, 5, 3))
+
+    add_maps("a", "xy")
+    add_maps("b", "xz")
     write(tmp_path / "dataset_description.json", {"Name": "Maps"})
     assert read(tmp_path).advice[0].endswith("--join-tasks")
     task = only_task(tmp_path, join_tasks=True)
     assert (task.conditions, task.baselines) == (("x", "y", "z"), {"a": "a", "b": "b"})
     options = {"condition_column": "task+trial_type", "nuisance_conditions": ["z"]}
+    add_maps("c", "vwz")
     with pytest.warns(StudyWarning, match="task-b: its one condition"):
-        write_image(tmp_path / path.replace("task-b", "task-c"), (4, 5, 3))
-        for name in "vw":
-            write_image(
-                tmp_path / path.replace("task-b_contrast-z", f"task-c_contrast-{name}"), (4, 5, 3)
-            )
         task = only_task(tmp_path, join_tasks=True, **options)
     assert task.conditions == ("a_x", "a_y", "b_x", "c_v", "c_w")
     assert task.baselines == {"a": "a", "b": "b", "c": "c"}

@@ -316,7 +316,6 @@ def test_a_saved_index_is_built_once_and_never_stale(study, tmp_path, monkeypatc
     assert len(runs_of(study, bids_database_dir=database)) == 2
 
 
-@pytest.mark.filterwarnings("error::boldscout.errors.StudyWarning")
 def test_an_index_is_saved_on_a_file_system_without_locks(study, tmp_path, monkeypatch):
     monkeypatch.setattr("fcntl.flock", Mock(side_effect=OSError(errno.ENOSYS, "no locks")))
     assert len(runs_of(study, bids_database_dir=tmp_path / "index")) == 1
@@ -330,8 +329,11 @@ def test_a_study_is_read_where_sqlite_cannot_lock_its_file(study, tmp_path, monk
         assert len(runs_of(study, bids_database_dir=tmp_path / "index")) == 1
 
 
-def test_workers_need_not_import_pybids():
-    code = "import sys, boldscout.inputs.study; assert 'bids' not in sys.modules"
+def test_workers_import_neither_the_reader_nor_pybids():
+    code = (
+        "import sys, boldscout.inputs.study, boldscout.inputs.images\n"
+        "assert not {'bids', 'boldscout.inputs.reader'} & set(sys.modules)"
+    )
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
 
 

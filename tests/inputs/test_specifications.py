@@ -1,4 +1,4 @@
-"""Corners of BIDS, NIfTI and others' outputs, each of which once gave a wrong result."""
+"""Corners of BIDS, NIfTI and others' outputs, where a plain reading gives a wrong result."""
 
 import json
 

@@ -48,9 +48,8 @@ def test_the_table_has_the_right_figures(flawed):
     assert table["group_coverage"].tolist() == [1] * 4 + [0.625] * 2
     assert table["units"].tolist() == ["percent"] * 3 + ["matched"] + ["percent"] * 2
     assert table["mean_fd"][2] == pytest.approx(30 * 1.5 / 79, abs=0.03)
-    np.testing.assert_allclose(
-        table["tsnr"].drop(3), 200, rtol=0.08
-    )  # the response counts in the SD
+    # The response counts in the SD.
+    np.testing.assert_allclose(table["tsnr"].drop(3), 200, rtol=0.08)
     np.testing.assert_allclose(table["noise"], 0.5, rtol=0.1)
     assert table["absorbed_a"][0] < 0.3 < table["absorbed_a"][2]
 
