@@ -1,13 +1,11 @@
 """What sources are compared with: voxels, or SVD or ICA components, and a standard classifier."""
 
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import softmax
 from sklearn.decomposition import FastICA
-from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import LogisticRegression
 
 from boldscout.arrays import Floats, Integers
@@ -49,8 +47,7 @@ def baselines(
     scores, test_scores, axes = scores[:, :count], test_scores[:, :count], axes[:count]
     maps = mean + deviation * (_class_means(scores, labels) @ axes)
     ica = FastICA(max_iter=_ICA_ITERATIONS, random_state=0)
-    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-        independent = ica.fit_transform(scores)
+    independent = ica.fit_transform(scores)
     for name, features, test_features, components in (
         ("SVD", scores, test_scores, axes),
         ("ICA", independent, ica.transform(test_scores), ica.mixing_.T.astype(axes.dtype) @ axes),
@@ -76,6 +73,5 @@ def _naive_bayes(features: Floats, labels: Integers, test: Floats) -> Floats:
 def _logistic(features: Floats, labels: Integers, test: Floats) -> Floats:
     if labels.max() == 0:
         return np.ones((len(test), 1))
-    with warnings.catch_warnings(action="ignore"):
-        probabilities: Floats = LogisticRegression().fit(features, labels).predict_proba(test)
+    probabilities: Floats = LogisticRegression().fit(features, labels).predict_proba(test)
     return probabilities

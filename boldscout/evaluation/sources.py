@@ -1,5 +1,6 @@
 """The leave-one-run-out scores of Gershman et al. (2011), for sources and their baselines."""
 
+import warnings
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from itertools import combinations
@@ -164,11 +165,15 @@ def _cross_validate(
         [(s.runs % n_folds == fold) & can_hold_out(s.design, s.runs, n_folds) for s in subjects]
         for fold in range(n_folds)
     ]
-    folds = map_in_threads(
-        lambda held: list(_fold_outcomes(clone(single), subjects, held, choices, with_baselines)),
-        held_out,
-        model.n_jobs,
-    )
+
+    def run_fold(held: Sequence[Booleans]) -> list[tuple[int, str, _Outcome]]:
+        return list(_fold_outcomes(clone(single), subjects, held, choices, with_baselines))
+
+    # The baselines warn of few images and of slow convergence. They are silenced here and not in
+    # the threads, which share the filters and would restore each other's.
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="sklearn")
+        folds = map_in_threads(run_fold, held_out, model.n_jobs)
     outcomes = defaultdict(list)
     for fold in folds:
         for subject, method, outcome in fold:

@@ -1,5 +1,10 @@
+import time
+import warnings
+
 import numpy as np
 import pytest
+from sklearn.base import clone
+from sklearn.linear_model import LogisticRegression
 
 from boldscout import InputError, TopographicSources
 from boldscout.evaluation.source_baselines import VOXEL_MEANS
@@ -43,6 +48,19 @@ def test_a_class_seen_in_one_run_and_a_subject_with_one_run_are_not_scored(one):
     table = scores([one.images] * 2, design, one.coords, [one.runs, np.zeros(40)])
     assert set(table["subject"]) == {0}
     assert table.loc[SOURCES, "accuracy"] > 0.8
+
+
+def test_folds_on_threads_leave_the_warning_filters_alone(one, monkeypatch):
+    fit, before = LogisticRegression.fit, list(warnings.filters)
+
+    def fit_while_other_threads_run(self, *arrays):
+        time.sleep(0.02)
+        return fit(self, *arrays)
+
+    monkeypatch.setattr(LogisticRegression, "fit", fit_while_other_threads_run)
+    model = clone(MODEL).set_params(n_jobs=4)
+    score_held_out_runs(model, one.images, one.design, one.coords, one.runs)
+    assert warnings.filters == before
 
 
 def test_what_cannot_be_scored_is_refused(one):
