@@ -10,6 +10,7 @@ from boldscout.arrays import Integers
 from boldscout.errors import InputError
 from boldscout.models.blobs import ActivationBlobs
 from boldscout.models.blobs.images import as_stack, group_codes
+from boldscout.models.checks import check_count
 from boldscout.models.parallel import map_in_threads
 
 MODELS = {"random_effects": True, "fixed_blobs": False}
@@ -54,6 +55,7 @@ def compare_models(
     >>> list(compare_models(model, simulate_blobs().images[:4], most_folds=2))
     ['left_out', 'image', 'random_effects', 'fixed_blobs']
     """
+    check_count("most_folds", most_folds, least=2)
     stack = as_stack(images)
     if len(stack) < FEWEST_IMAGES:
         raise InputError(

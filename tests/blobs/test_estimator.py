@@ -311,6 +311,15 @@ def test_refuses(images, groups, options, message):
         quick(**options).fit(images, groups)
 
 
+def test_refuses_a_percentage_a_negative_chain_and_a_single_fold(paper):
+    with pytest.raises(InputError, match="level is 95"):
+        paper[1].interval("height", 95)
+    with pytest.raises(InputError, match="index is -1"):
+        quick().run_chain(NOISE, index=-1)
+    with pytest.raises(InputError, match="most_folds is 1"):
+        compare_models(quick(), NOISE, most_folds=1)
+
+
 @pytest.mark.parametrize(
     ("noise", "message"),
     [

@@ -203,6 +203,7 @@ class ActivationBlobs(Model):
     ) -> Chain | PaperChain:
         """The first `n_iter` sweeps of one of the chains that `fit` runs, as a job of its own."""
         options = self._options()
+        check_count("index", index, least=0)
         maps = checks.check_maps(images, groups, self.voxel_size, standard_errors, null_maps)
         pilot, *_, stream = parallel.random_streams(self.random_state, 3 + index)
         with serial_blas():
@@ -215,6 +216,8 @@ class ActivationBlobs(Model):
         check_is_fitted(self)
         if quantity not in self.samples_:
             raise InputError(f"{quantity!r} is not one of {', '.join(self.samples_)}.")
+        if not 0 <= level <= 1:
+            raise InputError(f"level is {level}. Give a probability, such as 0.95.")
         return np.moveaxis(
             quantiles(self.samples_[quantity], (1 + np.r_[-level, level]) / 2), 0, -1
         )
