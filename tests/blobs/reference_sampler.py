@@ -149,7 +149,7 @@ class ReferenceSampler:
         return log_density(blob, self.prior) + log(appeal) - log(patterns)
 
     def draw_split_kind(self):
-        """The parts' share of each value, their shrinkage, and which images share a allocation."""
+        """The parts' share of each value, their shrinkage, and which images share an allocation."""
         share, shrinkage = np.clip(0.25 + self.uniform(), 0.5, 1), np.zeros(14)
         shrinkage[0], shrinkage[LOG_WIDTH] = log(share), -max(0.6 * self.uniform() - 0.3, 0)
         units = (

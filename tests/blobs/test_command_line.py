@@ -106,7 +106,7 @@ def test_as_published(tmp_path, run_app):
     maps = {(at, None, "c"): image[..., np.newaxis] for at, image in enumerate(truth.images)}
     study, out = write_maps(tmp_path / "maps", maps, dict(enumerate("aabb"))), tmp_path / "out"
     run_app(study, out, *FLAGS, "--as-published", "--group-column", "site")
-    summary = read(out, "summary").sort_values(["x", "y"], key=lambda mm: mm.round(-1))
+    summary = read(out, "summary")
     places = apply_affine(AFFINE, np.c_[truth.centers.mean(axis=0), np.zeros(3)])
     assert np.abs(summary[[*"xyz"]].to_numpy()[:, np.newaxis] - places).sum(2).min(0).max() < 6
     assert read(out, "groups")["position_variance_within_y"].gt(0).any()

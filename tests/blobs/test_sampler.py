@@ -24,7 +24,7 @@ MODELS = {
 
 
 def small_problem(grid, groups, random_effects, width=1.2, precision=0.3):
-    """Uneven noise, missing voxels, and birth birth_weights that are far from uniform."""
+    """Uneven noise, missing voxels, and birth weights that are far from uniform."""
     generator = np.random.default_rng(0)
     weights = precision * generator.uniform(0.5, 1.5, (len(groups), *grid))
     weights[:, 0, 0, :2] = weights[0, 0, 2, 2] = 0

@@ -85,11 +85,8 @@ def test_as_published_with_a_continuous_covariate_and_no_hierarchy(run_app, tmp_
     simulate_study(study, **TINY, preprocessed=True)
     for path in study.glob("sub-*/func/*_events.tsv"):
         events = pd.read_csv(path, sep="\t")
-        events.assign(rating=events["category"].eq("faces") * 2.0).to_csv(
-            path, sep="\t", index=False
-        )
-        events = pd.read_csv(path, sep="\t")
-        events.assign(trial_type="image").to_csv(path, sep="\t", index=False)
+        events = events.assign(rating=events["category"].eq("faces") * 2.0, trial_type="image")
+        events.to_csv(path, sep="\t", index=False)
     flags = "--as-published --source-priors tau=2 --source-hierarchy none --modulators rating"
     flags += " --n-components 8 --n-iter 400 --n-chains 2"
     done = run_app(

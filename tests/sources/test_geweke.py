@@ -69,7 +69,19 @@ def test_the_sampler_leaves_the_joint_distribution_alone(n_subjects):
     rng = np.random.default_rng(0)
     positions = np.c_[np.indices((4, 4)).reshape(2, -1).T - 1.5, np.zeros(16)]
     region = Region.around(positions[positions.sum(axis=1) < 2])
-    prior = Prior(region, 0.1, n_subjects > 1, 0.25, -0.3, 6, 6, 4, 1, 0.3, 6)
+    prior = Prior(
+        region,
+        log_width=0.1,
+        hierarchical=n_subjects > 1,
+        log_width_variance=0.25,
+        least_log_width=-0.3,
+        shape=6,
+        noise_rate=6,
+        weight_rate=4,
+        centre_rate=1,
+        width_rate=0.3,
+        dispersion_shape=6,
+    )
     information = rng.uniform(0.5, 1.5, (n_subjects, N_CHANNELS))
     independent = np.array([watched(*from_prior(rng, prior, information)) for _ in range(N_STEPS)])
 

@@ -36,8 +36,8 @@ _N_RATES = 40
 _HEIGHT_PRIOR, _HEIGHT_SPREAD_PRIOR, _POSITION_SPREAD_PRIOR = (3.0, 0.9), (0.15, 0.8), (0.25, 0.8)
 #: The SDs of a blob's log widths and of its shears.
 _LOG_WIDTH_SD, _SHEAR_SD = 0.4, 0.35
-#: The share of the brain that the expected blobs fill. With more,
-#: noise alone would often make one as likely as not.
+#: The share of the brain that the expected blobs fill. With more, noise alone would often make a
+#: blob as likely as not.
 _FILLED_SHARE = 0.005
 
 

@@ -10,8 +10,8 @@ from boldscout.arrays import Floats, Integers
 from boldscout.models.blobs.draws import Draws
 from boldscout.models.blobs.priors import CENTRE, LOG_WIDTH
 
-# Two blobs are different beyond this cost: about two widths apart, or less if other images
-# have them.
+#: Two blobs are different beyond this cost: about two widths apart, or less if they are not in
+#: the same images.
 _MOST_COST = 5.0
 #: The first catalogue comes from about this many draws.
 _CATALOGUED_DRAWS = 120

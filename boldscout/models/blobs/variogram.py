@@ -55,6 +55,7 @@ def short_range_part(scatter: Floats) -> tuple[Floats, float]:
 
 
 def kernel_width(correlation: Floats) -> Floats:
+    """In voxels, the SD of the Gaussian that gives white noise this correlation of neighbours."""
     with np.errstate(divide="ignore"):
         return np.sqrt(-0.25 / np.log(correlation))
 

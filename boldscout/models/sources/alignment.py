@@ -64,11 +64,13 @@ class Aligned:
 
     @property
     def stable(self) -> Booleans:
-        return is_stable(self.present.mean(axis=0), self.source_r_hat)
+        sure = self.present.mean(axis=0) >= STABLE_PRESENCE
+        stable: Booleans = sure & ~(self.source_r_hat > R_HAT_LIMIT)
+        return stable
 
     @property
     def agree_on_fit(self) -> bool:
-        """On all that is label-free."""
+        """On every quantity that does not depend on the sources' numbering."""
         return not any(value > R_HAT_LIMIT for value, _ in self.diagnostics.values())
 
     @property
@@ -93,10 +95,6 @@ class Aligned:
             self.source_r_hat[order],
             self.diagnostics,
         )
-
-
-def is_stable(presence: Floats, source_r_hat: Floats) -> Booleans:
-    return (presence >= STABLE_PRESENCE) & ~(source_r_hat > R_HAT_LIMIT)
 
 
 def cosines(first: Floats, second: Floats, n_dimensions: int) -> Floats:

@@ -42,7 +42,7 @@ class TopographicSources(Model):
     ----------
     n_sources : int, "auto" or list of int
         With "auto" or a list, the number that best predicts held-out runs is taken. "auto" then
-        keeps room for at most twice as many as stand out from the discrepancy.
+        keeps room for at most four more than twice as many as stand out from the discrepancy.
     hierarchical : bool
         Whether several subjects' sources scatter about the group's. If not, subjects are fitted
         one by one, and each attribute below is a list over them.

@@ -32,8 +32,8 @@ class Fitting:
         self,
         subjects: Sequence[Subject],
         streams: Sequence[np.random.Generator],
-        student: bool = False,
-        n_jobs: int | None = 1,
+        student: bool,
+        n_jobs: int | None,
     ) -> None:
         self.subjects, self.n_jobs = subjects, n_jobs
         self._choice_stream, self.pilot_stream = streams[0].spawn(2)
@@ -62,7 +62,7 @@ class Fitting:
 class Inference:
     """A pilot fit of `n_sources` sets the discrepancy. No chain starts from that fit.
 
-    With `trim`, there is then room for only twice as many sources as keep their support.
+    With `trim`, there is then room for only twice the sources that keep their support, and a few.
     """
 
     def __init__(

@@ -31,9 +31,8 @@ class Level:
     geometry_draws: Floats  #: (draws, sources, 4), in the frame
     weight_draws: Floats  #: (draws, sources, covariates)
     error_covariance: Floats  #: (covariates, covariates) of a usual voxel's least-squares estimate
-    discrepancy: Floats | None = (
-        None  #: (covariates, voxels) the part of `maps` that is no source's
-    )
+    #: (covariates, voxels) the part of `maps` that is no source's.
+    discrepancy: Floats | None = None
 
     def contrast_probability(
         self, frame: Frame, weights: Floats, threshold: float | None
