@@ -10,7 +10,7 @@ from boldscout.arrays import Floats, Integers
 from boldscout.errors import InputError
 from boldscout.evaluation._consensus import sum_matched
 from boldscout.evaluation.exchangeability import equaliser
-from boldscout.evaluation.matching import match, match_profiles, standardise
+from boldscout.evaluation.matching import comparable, match, match_profiles, standardise
 from boldscout.evaluation.requirements import require
 from boldscout.models.parallel import Seed, checkpoint, map_in_threads, random_streams
 
@@ -163,7 +163,7 @@ def agreement_test(
     >>> np.round(agreement_test(profiles[:3], profiles, 99), 2)
     array([0.75, 0.01])
     """
-    larger, smaller = sorted([standardise(first), standardise(second)], key=len, reverse=True)
+    larger, smaller = sorted(map(standardise, comparable(first, second)), key=len, reverse=True)
     require("Comparing two fits", larger.shape[-1], FEWEST_CONDITIONS, "conditions")
     score = match_profiles(larger, smaller, signed=signed).score
     stream = random_streams(random_state, 1)[0]

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import ndimage, stats
 
-from boldscout import ProfileMixture
+from boldscout import InputError, ProfileMixture
 from boldscout.evaluation import (
     TooFewError,
     agreement_test,
@@ -105,6 +105,13 @@ def test_agreement_is_calibrated_and_finds_shared_profiles():
     assert stats.kstest(null, "uniform").pvalue > 0.01
     profiles = rng.normal(size=(4, 12))
     assert agreement_test(profiles[:3], profiles, 99) == pytest.approx((0.75, 0.01))
+
+
+def test_agreement_refuses_a_missing_condition_in_place_of_scoring_it_zero():
+    profiles = np.random.default_rng(0).normal(size=(4, 12))
+    lacking = np.where(np.arange(12) == 0, np.nan, profiles)
+    with pytest.raises(InputError, match="NaN"):
+        agreement_test(profiles, lacking, 9)
 
 
 def test_even_systems_rank_first_and_absent_ones_last():
