@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.sparse import issparse
 
-from boldscout.arrays import Array, Integers
+from boldscout.arrays import Array, Booleans, Integers
 from boldscout.errors import InputError, warn
 
 
@@ -51,6 +51,27 @@ def as_real_array(name: str, values: ArrayLike, *axes: str) -> Array:
             + expected
         )
     return array
+
+
+def check_not_infinite(effects: Array) -> None:
+    if np.isinf(effects).any():
+        raise InputError("The effects hold infinite values. Mark missing effects with NaN.")
+
+
+def check_columns_observed(observed: Booleans) -> None:
+    """Refuse effects if any of the (conditions,) is observed in no voxel."""
+    if (unseen := np.flatnonzero(~observed)).size:
+        raise InputError(f"No voxel has an effect in columns {unseen.tolist()}. Remove them.")
+
+
+def check_fitted_conditions(effects: Array, model: str, n_fitted: int) -> None:
+    """Refuse (voxels, conditions) of another width than was fitted, in scikit-learn's words."""
+    if effects.shape[1] != n_fitted:
+        raise InputError(
+            f"X has {effects.shape[1]} features, but {model} is expecting {n_fitted} features as "
+            "input, one for each condition. Give the columns that were fitted, with NaN for those "
+            "missing."
+        )
 
 
 def has_subject_axis(effects: object) -> bool:

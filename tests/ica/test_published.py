@@ -27,6 +27,13 @@ def test_z_maps_are_those_of_a_regression_on_normalised_effects():
     np.testing.assert_allclose(model.transform(3 * effects[0] + 1), model.transform(effects[0]))
 
 
+def test_a_plain_refit_keeps_no_maps_of_the_published_fit():
+    effects = sparse_components()[0]
+    model = TensorICA(3, n_init=1, published=True).fit(effects)
+    model.set_params(published=False).fit(effects)
+    assert not {"z_maps_", "probability_maps_"} & set(vars(model))
+
+
 def test_active_voxels_are_found_whatever_their_gain():
     effects, active, profiles = sparse_components()
     model = TensorICA(published=True).fit(effects)

@@ -46,10 +46,7 @@ def test_factors_rebuild_the_effects_down_to_the_noise():
     centred = effects - effects.mean(axis=1, keepdims=True)
     assert (centred - rebuilt).std() == pytest.approx(2.0, rel=0.05)
     partner = match_profiles(profiles, model.profiles_).partner
-    assert (
-        min(map(lambda a, b: np.corrcoef(a, b)[0, 1], loadings.T, model.loadings_.T[partner]))
-        > 0.99
-    )
+    assert np.diag(np.corrcoef(loadings.T, model.loadings_.T[partner]), 4).min() > 0.99
     assert (np.diff(model.explained_variance_ratio_) <= 0).all()
 
 
@@ -104,6 +101,14 @@ def test_same_bytes_from_threads_and_separate_restarts(tmp_path):
 def test_bad_input_is_refused(n_components, effects, message):
     with pytest.raises(InputError, match=message):
         TensorICA(n_components).fit(effects)
+
+
+def test_restarts_that_do_not_belong_to_the_fit_are_refused():
+    effects = draw()[0]
+    with pytest.raises(InputError, match="another n_components"):
+        TensorICA(4).fit(effects, restarts=[TensorICA(3).run_restart(effects, 0)])
+    with pytest.raises(InputError, match="index is -1"):
+        TensorICA(4).run_restart(effects, -1)
 
 
 def test_converges_on_real_effects(real_data):

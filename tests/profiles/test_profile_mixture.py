@@ -155,6 +155,11 @@ def test_bad_input_is_refused(n_components, effects, message):
         ProfileMixture(n_components).fit(effects)
 
 
+def test_a_negative_restart_is_refused():
+    with pytest.raises(InputError, match="index is -1"):
+        ProfileMixture(2).run_restart(np.eye(4), -1)
+
+
 def test_the_published_search_is_plain_em_from_random_voxels():
     effects = draw(concentration=8)[0]
     profiles = reference.unit(effects)

@@ -13,7 +13,12 @@ from boldscout.blas import serial_blas
 from boldscout.errors import InputError, warn
 from boldscout.models import parallel
 from boldscout.models.base import Model
-from boldscout.models.checks import as_real_array, check_count
+from boldscout.models.checks import (
+    as_real_array,
+    check_count,
+    check_fitted_conditions,
+    check_not_infinite,
+)
 from boldscout.models.ica.activation import activation_probability
 from boldscout.models.ica.reduction import Reduction, normalise_variance, reduce
 from boldscout.models.ica.unmixing import Unmixing, outer_rows, rank_one, unmix
@@ -116,6 +121,10 @@ class TensorICA(Model):
         with serial_blas():
             reduced = reduce(effects, self.n_components, self.published)
             restarts = restarts or self._run(reduced, range(self.n_init))
+            if any(len(restart.rotation) != len(reduced.whitened) for restart in restarts):
+                raise InputError(
+                    "The restarts have another n_components. Run them with this model."
+                )
             best = max(restarts, key=lambda restart: (restart.converged, restart.negentropy))
             self._keep(reduced, best.rotation)
         self.n_iter_, self.converged_ = best.n_iter, best.converged
@@ -140,6 +149,7 @@ class TensorICA(Model):
 
     def run_restart(self, effects: ArrayLike, index: int) -> Unmixing:
         """Run restart `index` of `fit` by itself."""
+        check_count("index", index, least=0)
         with serial_blas():
             return self._run(reduce(effects, self.n_components, self.published), [index])[0]
 
@@ -147,14 +157,8 @@ class TensorICA(Model):
         """One subject's (voxels, conditions) effects, normalised if the fitted ones were."""
         check_is_fitted(self)
         data = as_real_array("effects", effects, "voxels", "conditions")
-        if data.shape[1] != self.n_features_in_:
-            raise InputError(
-                f"X has {data.shape[1]} features, but TensorICA is expecting "
-                f"{self.n_features_in_} features as input, one for each condition. Give the "
-                "columns that were fitted, with NaN for those missing."
-            )
-        if np.isinf(data).any():
-            raise InputError("The effects hold infinite values. Mark missing effects with NaN.")
+        check_fitted_conditions(data, "TensorICA", self.n_features_in_)
+        check_not_infinite(data)
         return normalise_variance(data) if self.published else data
 
     def transform(self, effects: ArrayLike) -> Floats:
@@ -222,6 +226,8 @@ class TensorICA(Model):
         self.maps_ = np.zeros((self.n_components_, len(reduced.usable)))
         self.maps_[:, reduced.usable] = maps[order]
         self.labels_ = _highest(self.maps_)
+        for name in ("z_maps_", "probability_maps_"):  # of an earlier fit with `published`
+            self.__dict__.pop(name, None)
         if z_maps is not None:
             z_maps = (np.sign(scales) * z_maps)[order]
             self.z_maps_, self.probability_maps_ = np.zeros((2, *self.maps_.shape))

@@ -8,7 +8,13 @@ from numpy.typing import ArrayLike
 
 from boldscout.arrays import Booleans, Floats
 from boldscout.errors import InputError
-from boldscout.models.checks import as_real_array, check_count, has_subject_axis
+from boldscout.models.checks import (
+    as_real_array,
+    check_columns_observed,
+    check_count,
+    check_not_infinite,
+    has_subject_axis,
+)
 from boldscout.models.ica.order import log_evidence
 from boldscout.models.missing import fill_by_regression
 from boldscout.quality.arrays import compare_arrays, without_placeholders
@@ -41,8 +47,7 @@ def normalise_variance(effects: Floats) -> Floats:
 def reduce(effects: ArrayLike, n_components: int | None, normalise: bool = False) -> Reduction:
     """Project onto common axes, then whiten the subjects side by side."""
     tensor = _as_tensor(effects)
-    if np.isinf(tensor).any():
-        raise InputError("The effects hold infinite values. Mark missing effects with NaN.")
+    check_not_infinite(tensor)
     subjects = {f"effects[{index}]": values for index, values in enumerate(tensor)}
     compare_arrays(subjects, units=not normalise)
     tensor = np.array(without_placeholders(subjects))
@@ -86,8 +91,7 @@ def _principal_axes(covariance: Floats) -> tuple[Floats, Floats]:
 def _complete(effects: Floats) -> tuple[Floats, Booleans]:
     """Drop the voxels that nobody has, and predict the other missing effects."""
     observed = ~np.isnan(effects)
-    if (unseen := np.flatnonzero(~observed.any(axis=(0, 1)))).size:
-        raise InputError(f"No voxel has an effect in columns {unseen.tolist()}. Remove them.")
+    check_columns_observed(np.asarray(observed.any(axis=(0, 1))))
     usable = (observed & (effects != 0)).any(axis=(0, 2))
     if np.count_nonzero(usable) < 2:
         raise InputError(

@@ -9,7 +9,15 @@ from sklearn.utils.validation import check_is_fitted
 
 from boldscout.arrays import Array, Floats
 from boldscout.errors import InputError, warn
-from boldscout.models.checks import as_real_array, has_subject_axis, warn_of_empty_clusters
+from boldscout.models.checks import (
+    as_real_array,
+    check_columns_observed,
+    check_count,
+    check_fitted_conditions,
+    check_not_infinite,
+    has_subject_axis,
+    warn_of_empty_clusters,
+)
 from boldscout.models.mixture.em import Components, Mixture, Restart, most_probable
 from boldscout.models.parallel import Seed
 from boldscout.models.profiles.von_mises_fisher import VonMisesFisher
@@ -120,8 +128,7 @@ class ProfileMixture(Mixture):
             subjects = enumerate(_split(pooled, sizes))
             compare_arrays({f"effects[{index}]": values for index, values in subjects}, units=False)
         family = VonMisesFisher(pooled, random_start=self.published)
-        if (unseen := np.flatnonzero(~family.patterns.any(axis=0))).size:
-            raise InputError(f"No voxel has an effect in columns {unseen.tolist()}. Remove them.")
+        check_columns_observed(np.asarray(family.patterns.any(axis=0)))
         if n_left_out := np.count_nonzero(~family.usable):
             warn(f"{n_left_out} voxels have only zero or missing effects, and are not labelled.")
         found = self._fit(family, restarts)
@@ -145,6 +152,7 @@ class ProfileMixture(Mixture):
 
     def run_restart(self, effects: Effects, index: int) -> Restart:
         """Run restart `index` of `fit` by itself."""
+        check_count("index", index, least=0)
         family = VonMisesFisher(_pool(effects)[0], random_start=self.published)
         return self._run(family, [index])[0]
 
@@ -169,12 +177,7 @@ class ProfileMixture(Mixture):
 
     def _evaluate(self, pooled: Floats) -> tuple[Floats, float]:
         check_is_fitted(self)
-        if pooled.shape[1] != self.n_features_in_:
-            raise InputError(
-                f"X has {pooled.shape[1]} features, but ProfileMixture is expecting "
-                f"{self.n_features_in_} features as input, one for each condition. Give the "
-                "columns that were fitted, with NaN for those missing."
-            )
+        check_fitted_conditions(pooled, "ProfileMixture", self.n_features_in_)
         components = Components(self.weights_, self.profiles_, np.array(self.concentration_))
         return self._posterior(VonMisesFisher(pooled), components)
 
@@ -193,8 +196,7 @@ def _pool(effects: Any) -> tuple[Floats, list[int] | None]:
         )
     named = {f"effects[{index}]": subject for index, subject in enumerate(subjects)}
     pooled = np.concatenate(without_placeholders(named) if subjects[1:] else subjects)
-    if np.isinf(pooled).any():
-        raise InputError("The effects hold infinite values. Mark missing effects with NaN.")
+    check_not_infinite(pooled)
     return pooled, [len(subject) for subject in subjects] if several else None
 
 
