@@ -34,6 +34,11 @@ class Session:
         return self.root / under / self.folder / datatype / "_".join([*self.folder.parts, rest])
 
     @property
+    def field_name(self) -> str:
+        """The identifier of its field map, which BIDS wants unique within a subject."""
+        return "_".join(["field", *self.folder.parts[1:]]).replace("-", "")
+
+    @property
     def slice_times(self) -> Floats:
         count = self.scanner.grid.shape[2]
         if self.options.preprocessed or not self.options.slice_timing:
@@ -72,7 +77,7 @@ class Session:
         if self.slice_times.any():
             sidecar["SliceTiming"] = self.slice_times.tolist()
         if self.scanner.polarity:
-            sidecar |= _ENCODING | {"B0FieldSource": "field"}
+            sidecar |= _ENCODING | {"B0FieldSource": self.field_name}
         return sidecar
 
     def _write_derivatives(self, name: str, bold: Volume, motion: Floats) -> None:
@@ -96,7 +101,7 @@ class Session:
 
     def write_fieldmap(self) -> None:
         kind, affine = self.options.fieldmap, self.scanner.grid.affine
-        link = {"B0FieldIdentifier": "field"}
+        link = {"B0FieldIdentifier": self.field_name}
         if kind == "epi":
             for label, direction, polarity in (("PA", "j", 1), ("AP", "j-", -1)):
                 image = replace(self.scanner, polarity=polarity).still("bold", self.rng)

@@ -17,6 +17,7 @@ def contents(folder):
     return {path.relative_to(folder): path.read_bytes() for path in folder.rglob("*.*")}
 
 
+@pytest.mark.filterwarnings("error::boldscout.StudyWarning")
 def test_a_study_with_everything_is_valid_and_readable(tmp_path, assert_valid_bids):
     extras = {"sessions": 2, "split_conditions": True, "rest_runs": 1, "echoes": 2, "anatomy": True}
     simulate_study(tmp_path, **SMALLEST | extras, fieldmap="phasediff")
