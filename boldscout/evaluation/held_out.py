@@ -18,8 +18,9 @@ from boldscout.models.profiles.von_mises_fisher import unit_length
 
 #: The random directions that a profile is ranked among, in each subject.
 N_DIRECTIONS = 1000
-#: The density of voxels around a direction is the mean of their cosines to the power of 2³. That
-#: kernel halves at 24°: narrow enough to tell systems apart, and wide enough for noisy voxels.
+#: The density of voxels around a direction is the mean of their cosines, each squared this many
+#: times. That kernel halves at 24°: narrow enough to tell systems apart, and wide enough for noisy
+#: voxels.
 _SQUARINGS = 3
 #: A subject's voxels are thinned to this many, which estimate a density well enough.
 _MOST_VOXELS = 4000

@@ -61,10 +61,7 @@ def _name(atlas: Atlas, label: int, share_on_left: float) -> str:
     if label < 0:
         return NO_REGION
     name = atlas.names[label]
-    if not atlas.is_bilateral or max(share_on_left, 1 - share_on_left) < _ONE_SIDED:
+    has_sides = atlas.is_bilateral and not name.startswith("vermis")
+    if not has_sides or max(share_on_left, 1 - share_on_left) < _ONE_SIDED:
         return name
-    return (
-        name
-        if name.startswith("vermis")
-        else f"{'left' if share_on_left > 0.5 else 'right'} {name}"
-    )
+    return f"{'left' if share_on_left > 0.5 else 'right'} {name}"

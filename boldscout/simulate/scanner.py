@@ -83,9 +83,8 @@ class Scanner:
             origin = positions - shift[..., None] * self.grid.affine[:3, 1]
             hertz = off_resonance(transform(self.scanner_to_mni, origin))
             shift = self.polarity * READOUT_TIME * hertz
-        return positions - shift[..., None] * self.grid.affine[:3, 1], 1 - np.gradient(
-            shift, axis=1
-        )
+        density = 1 - np.gradient(shift, axis=1)
+        return positions - shift[..., None] * self.grid.affine[:3, 1], density
 
     def _head(self, contrast: Contrast) -> Volume:
         return head(contrast, float(self.grid.voxel_size.mean()))
@@ -159,8 +158,8 @@ def add_noise(data: Array, dummy_scans: int, rng: np.random.Generator) -> Array:
     gain[:dummy_scans] *= 1 + 0.1 * np.arange(dummy_scans, 0, -1)
     noise = rng.standard_normal(data.shape, dtype=np.float32)
     innovation = NOISE * np.sqrt(1 - AUTOCORRELATION**2)
-    taps = np.array([innovation, 1, -AUTOCORRELATION], np.float32)
-    noise = signal.lfilter(taps[:1], taps[1:], noise)
+    numerator = np.array([innovation], np.float32)
+    noise = signal.lfilter(numerator, np.array([1, -AUTOCORRELATION], np.float32), noise)
     noise += data * gain.astype(np.float32)
     stored: Array = np.abs(noise, out=noise).round(out=noise).astype(np.int16)
     return stored

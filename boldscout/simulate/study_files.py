@@ -29,12 +29,14 @@ def clear_folder(folder: Path, preprocessed: bool) -> None:
     """Remove an earlier simulation, keeping analyses of it. Refuse a folder of anything else."""
     if folder.exists() and not folder.is_dir():
         raise Problem(folder, "this is a file", "Name a new or empty folder").error()
-    for each in [folder, folder / PREPROCESSED][: 1 + preprocessed]:
+    for each in [folder, folder / PREPROCESSED] if preprocessed else [folder]:
         if each.is_dir() and any(each.iterdir()) and not is_simulated(each):
             cause = f"the folder holds files that {GENERATOR} did not write"
             raise Problem(each, cause, "Name a new or empty folder").error()
     earlier = [*folder.glob("sub-*/"), folder / TRUTH]
-    for each in earlier + [folder / PREPROCESSED] * is_simulated(folder / PREPROCESSED):
+    if is_simulated(folder / PREPROCESSED):
+        earlier.append(folder / PREPROCESSED)
+    for each in earlier:
         if each.is_dir():
             shutil.rmtree(each)
     for sidecar in folder.glob("task-*.json"):

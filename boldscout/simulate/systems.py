@@ -23,7 +23,7 @@ EFFECT_ERROR = 0.3
 
 _T_R = 2.0
 _N_RUNS = 4
-_REPEATS = 2
+_SHOWINGS_PER_RUN = 2
 _CATEGORY_SIZE = 8
 
 
@@ -56,7 +56,9 @@ def simulate_systems(
     continuum: bool = False,
     n_repeats: int = 1,
 ) -> SimulatedSystems:
-    """Stimuli come in categories of eight, and a system has a Beta(0.5, 0.7) level for each.
+    """Simulate subjects who share functional systems.
+
+    Stimuli come in categories of eight, and a system has a Beta(0.5, 0.7) level for each.
 
     Parameters
     ----------
@@ -94,9 +96,8 @@ def simulate_systems(
     conditions = [f"stimulus{at:0{len(str(n_conditions))}d}" for at in range(n_conditions)]
     categories = np.arange(n_conditions) // _CATEGORY_SIZE
     levels = generator.beta(0.5, 0.7, (n_systems, categories[-1] + 1))
-    profiles = (levels[:, categories] + generator.normal(0, 0.08, (n_systems, n_conditions))).clip(
-        0, 1
-    )
+    departures = generator.normal(0, 0.08, (n_systems, n_conditions))
+    profiles = (levels[:, categories] + departures).clip(0, 1)
     group_weights = generator.dirichlet(np.full(n_systems, 10.0))
     hrf_peaks = generator.uniform(4.0, 6.5, n_subjects)
 
@@ -141,8 +142,8 @@ def _run(
     correlation: float,
     generator: np.random.Generator,
 ) -> Run:
-    """Two volumes in three begin with a stimulus."""
-    stimuli = generator.permutation(np.repeat(np.arange(len(conditions)), _REPEATS))
+    """A run in which at most two volumes in three begin with a stimulus."""
+    stimuli = generator.permutation(np.repeat(np.arange(len(conditions)), _SHOWINGS_PER_RUN))
     n_volumes = max(len(stimuli) * 3 // 2, len(stimuli) + 24)
     onsets = _T_R * np.sort(generator.choice(n_volumes - 4, len(stimuli), replace=False))
     lags = _T_R * np.arange(n_volumes)[:, None] - onsets

@@ -19,7 +19,7 @@ def saved_bytes(model, folder):
     return (folder / "model.npz").read_bytes()
 
 
-def test_results(graded, graded_fit):
+def test_the_results_agree_with_each_other(graded, graded_fit):
     model = graded_fit
     assert model.profiles_.shape == model.profile_sd_.shape == (model.n_systems_, 40)
     assert (np.diff(model.weights_.sum(axis=0)) <= 0).all()

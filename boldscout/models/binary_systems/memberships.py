@@ -9,8 +9,7 @@ from scipy.special import digamma, gammaln, zeta
 from boldscout.arrays import Array, Floats, Integers
 from boldscout.models.binary_systems._sweeps import seat_voxels, update_memberships
 from boldscout.models.binary_systems.signal import LeastSquares
-
-_LANES = 16
+from boldscout.models.lanes import LANES, padded
 
 
 @dataclass(frozen=True)
@@ -29,7 +28,7 @@ class Memberships:
 
     def __init__(self, probabilities: Floats) -> None:
         self.n_systems = probabilities.shape[1]
-        self._padded = _padded(probabilities)
+        self._padded = padded(probabilities)
         self._counts: Floats = np.zeros((3, self._padded.shape[1]))
         self._counts[0] = self._padded.sum(axis=0, dtype=np.float64)
         self._counts[1] = np.sum(self._padded * (1 - self._padded), axis=0, dtype=np.float64)
@@ -47,15 +46,15 @@ class Memberships:
 
     def update(self, active: Floats, log_odds: Floats, offset: Floats, prior: Floats) -> float:
         """Returns the entropy. A system's evidence is `log_odds @ active + offset`."""
-        evidence = active.T @ _padded(log_odds.T)
+        evidence = active.T @ padded(log_odds.T)
         return update_memberships(
-            _padded(prior, 1.0), _padded(offset, -1e35), evidence, self._padded, self._counts
+            padded(prior, 1.0), padded(offset, -1e35), evidence, self._padded, self._counts
         )
 
     def keep(self, systems: Integers) -> None:
         """Reorder the systems, and drop those that are not named."""
-        self._padded = _padded(self._padded[:, systems])
-        self._counts = _padded(self._counts[:, systems], dtype=np.float64)
+        self._padded = padded(self._padded[:, systems])
+        self._counts = padded(self._counts[:, systems], dtype=np.float64)
         self.n_systems = len(systems)
 
 
@@ -95,7 +94,7 @@ class Seating:
     def __init__(self, subjects: Sequence[LeastSquares], n_conditions: int, priors: Priors) -> None:
         self._priors, self._sizes = priors, [len(subject.data) for subject in subjects]
         self._subjects = np.repeat(np.arange(len(subjects)), self._sizes)
-        width = n_conditions + -n_conditions % _LANES
+        width = n_conditions + -n_conditions % LANES
         outcomes = np.zeros((len(self._subjects), 2, width), dtype=np.float32)
         for rows, subject in zip(self._by_subject(outcomes), subjects, strict=True):
             columns = subject.data.columns
@@ -121,10 +120,3 @@ class Seating:
 
     def _by_subject(self, values: Array) -> list[Array]:
         return np.split(values, np.cumsum(self._sizes)[:-1])
-
-
-def _padded(values: Floats, fill: float = 0.0, dtype: type = np.float32) -> Floats:
-    length = values.shape[-1]
-    padded: Floats = np.full((*values.shape[:-1], length + -length % _LANES), fill, dtype=dtype)
-    padded[..., :length] = values
-    return padded

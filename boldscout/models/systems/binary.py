@@ -17,6 +17,8 @@ from boldscout.models.systems.subjects import Subject
 
 # The kernel multiplies eight of these in single precision.
 _LEAST_PROBABILITY = 1e-4
+#: Turns between the HRFs and the first set of systems.
+_HRF_UPDATES = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -144,10 +146,8 @@ class Binary(Family):
         fitted = self.sweep(state, at, detailed=True, odds=odds)
         on, off = np.where(subject.present, odds, 1).astype(np.float32)
         log_total = np.full((len(subject), 1), -np.inf)
-        probabilities, responses = (
-            np.zeros(fitted.probabilities.shape),
-            np.zeros_like(subject.effects),
-        )
+        probabilities = np.zeros(fitted.probabilities.shape)
+        responses = np.zeros_like(subject.effects)
         nodes = signals.amplitude_nodes(fitted.moments, fitted.activations, state.local.priors[at])
         for multiple, evidence, log_mass in nodes:
             trial = replace(state.local, evidence=[evidence] * len(self.subjects))
@@ -214,13 +214,13 @@ class Binary(Family):
 
 
 def fit_binary(
-    family: Binary, n_systems: int, generator: np.random.Generator, hrf_updates: int = 2
+    family: Binary, n_systems: int, generator: np.random.Generator
 ) -> tuple[Binary, State]:
     """Learn the priors on amplitude and noise, and the HRFs, with a first set of systems."""
     family = replace(family, learns_priors=True)
     search = Search(family, seed(family, n_systems, generator))
     search.converge(LOOSE, 3 * WARM_UP_STEPS)
-    for _ in range(hrf_updates if any(subject.measurement for subject in family.subjects) else 0):
+    for _ in range(_HRF_UPDATES if any(subject.measurement for subject in family.subjects) else 0):
         family = family.with_refitted_hrfs(search.state)
         search = Search(family, search.state)
         search.converge(LOOSE, WARM_UP_STEPS)

@@ -47,7 +47,8 @@ RESPONSES = ("auto", "binary", "graded")
 
 #: The best restarts, which are refined on all voxels.
 _FINALISTS = 3
-_LATER_RESULTS = (
+#: The results that are None where a fit, or a model saved by the first release, lacks them.
+_OPTIONAL_RESULTS = (
     *("structure_", "separation_", "axes_", "axis_reliability_", "axis_scores_", "evidence_"),
     *("tempering_", "alpha_", "noise_sources_", "spatial_weights_"),
     *("stimulus_probabilities_", "activations_", "amplitudes_"),
@@ -123,7 +124,8 @@ class FunctionalSystems(Model):
         How much the "group" and the "neighbours" counted, for "memberships" and for "responses".
     response_ : {"graded", "binary"}
     response_scores_, response_test_
-        {} and None, but for a model saved by boldscout 0.1, which tested both on held-out data.
+        {} and None. Only a model of the first release, which chose between the binary and the
+        graded response on held-out data, has values here.
     free_energy_, free_energy_history_, converged_, n_iter_
         The winner's free energy (lower is better), and its course during refinement.
     restart_free_energies_, restart_profiles_
@@ -245,7 +247,7 @@ class FunctionalSystems(Model):
             if restarts is None:
                 restarts = map_in_threads(run, range(self.n_restarts), self.n_jobs)
             ends = _checked(restarts, plan.signature)
-            self.__dict__.update(dict.fromkeys(_LATER_RESULTS), conditions_=names)
+            self.__dict__.update(dict.fromkeys(_OPTIONAL_RESULTS), conditions_=names)
             if isinstance(plan, PublishedPlan):
                 self.__dict__.update(plan.finish(ends))
             else:
@@ -431,9 +433,9 @@ class FunctionalSystems(Model):
         self.axis_scores_ = [response @ self.axes_.T for response in self.responses_]
 
     def _restore(self, results: dict[str, Any]) -> None:
-        """A model that release 0.1 saved has None for each result that it did not record."""
+        """A model of the first release has None for each result that it did not record."""
         absent = {"independent_probabilities_": results["probabilities_"]}
-        super()._restore(dict.fromkeys(_LATER_RESULTS) | absent | results)
+        super()._restore(dict.fromkeys(_OPTIONAL_RESULTS) | absent | results)
 
 
 def _checked(restarts: Sequence[Any], signature: int) -> list[Any]:

@@ -129,10 +129,10 @@ class Whitened:
         powers = np.maximum(AMPLITUDE_DOF * counts + projected, 0) / power
         return Sums(evidence, signals, counts, powers, weighted_sums * shrink, projection)
 
-    def posterior(self, state: State, index: int, n_threads: int = 1) -> Posterior:
+    def posterior(self, state: State, index: int) -> Posterior:
         n_voxels, n_dimensions = self.voxels[index].shape
         details = np.empty((2, n_voxels, state.n_systems), dtype=np.float32)
-        sums = self.sweep(state, n_threads, slice(index, index + 1), details)
+        sums = self.sweep(state, 1, slice(index, index + 1), details)
         precisions = np.maximum(self.dofs[index] + sums.projection.ravel()[:n_voxels], 1e-3)
         signals = sums.signals[0, :, :n_dimensions]
         return Posterior(details[0], details[1], precisions, signals, sums.powers[0])

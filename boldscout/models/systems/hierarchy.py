@@ -8,6 +8,7 @@ from scipy.special import betaln, digamma, gammaln
 
 from boldscout.arrays import Floats
 
+#: Turns between the expected tables and the sticks, each of which depends on the other.
 _STICK_UPDATES = 3
 
 

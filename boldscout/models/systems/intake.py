@@ -16,6 +16,7 @@ from boldscout.models.systems.subjects import Subject
 from boldscout.phrases import listed
 from boldscout.quality.arrays import compare_arrays, compare_repeats, without_placeholders
 
+#: Sessions whose scales differ by more than this factor are taken to be in different units.
 _LARGEST_SESSION_RATIO = 2.0
 _FORMS = (
     "Give a list of Run, or an array of shape (voxels, conditions) or "
@@ -85,10 +86,7 @@ def validate_group(
 
 
 def validate_subject(
-    subject: Any,
-    names: Sequence[str],
-    conditions: Sequence[str] | None,
-    reduce: Summarise = summarise,
+    subject: Any, names: Sequence[str], conditions: Sequence[str] | None, reduce: Summarise
 ) -> Validated:
     """One subject on the conditions of a fitted model."""
     return _validate(_read(subject, "The subject", conditions, reduce), names, None)

@@ -1,4 +1,4 @@
-"""Map a subject onto a graded model that boldscout 0.1 saved, exactly as that release did.
+"""Map a subject onto a graded model of the first release, exactly as that release did.
 
 It fitted the covariance of the residuals freely, and then discounted what the group shared.
 Nothing here is used by a new fit.

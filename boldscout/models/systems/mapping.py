@@ -33,7 +33,7 @@ class FittedSystems:
     tempering: float
     centred: bool
     axes: Floats | None = None  #: of the graded model
-    noise: GroupNoise | None = None  #: in their place, in a graded model that release 0.1 saved
+    noise: GroupNoise | None = None  #: in place of `axes`, in a model of the first release
     scatter: Floats | None = None  #: of the group's residuals, on `axes`
 
     @classmethod

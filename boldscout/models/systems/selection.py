@@ -27,6 +27,7 @@ FIRST_SYSTEMS = 32
 
 #: Paths differ by their local optima, so this many more pass the number that the first chose.
 _FURTHER_PATHS = 2
+#: Turns between the chosen systems and the dependence that they leave, at most.
 _DEPENDENCE_ROUNDS = 4
 
 

@@ -9,13 +9,13 @@ from scipy.special import gammaln, log_ndtr
 
 from boldscout.arrays import Floats
 from boldscout.glm.design import invert_gram
+from boldscout.models.lanes import padded
 from boldscout.models.systems.subjects import Measurement, Subject
 
-_LANES = 16
-_FIRST_EVIDENCE = 3.0
-_LARGEST_EVIDENCE = 30.0
-_NODES_EACH_WAY = 3
-_WIDEST_SPACING = 0.3
+#: The limits on an activation's log likelihood ratio: in the first guess, and in `binary.h`.
+_FIRST_EVIDENCE, _LARGEST_EVIDENCE = 3.0, 30.0
+#: The grid over a voxel's log amplitude: its nodes on each side of the fit, and their largest step.
+_NODES_EACH_WAY, _WIDEST_SPACING = 3, 0.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,13 +47,13 @@ class Signals:
         precision = dof[:, None] / np.maximum(energy - fitted, 1e-6 * energy.mean())
         diagonal = np.diagonal(grams, axis1=1, axis2=2)
         return cls(
-            _padded(cross),
+            padded(cross),
             energy,
-            _padded(_padded(grams).swapaxes(1, 2)),
-            _padded(np.stack([diagonal, diagonal], axis=1)),
+            padded(padded(grams).swapaxes(1, 2)),
+            padded(np.stack([diagonal, diagonal], axis=1)),
             fit_priors(np.stack(np.broadcast_arrays(amplitude, amplitude**2, precision), -1), dof),
             _safe_step(grams.sum(axis=0)),
-            _padded(evidence),
+            padded(evidence),
             units,
         )
 
@@ -66,13 +66,13 @@ class Signals:
         amplitude, evidence, variance = _first_guess(effects, subject)
         moments = np.column_stack([amplitude, amplitude**2, 1 / variance])
         return cls(
-            _padded(effects[None]),
+            padded(effects[None]),
             np.vecdot(effects, effects, dtype=np.float64)[None],
-            _padded(blind[None]),
-            _padded(np.array([[present + coupled, coupled]])),
+            padded(blind[None]),
+            padded(np.array([[present + coupled, coupled]])),
             fit_priors(moments[None], np.array([present.sum() - len(blind)])),
             1.0,
-            _padded(evidence),
+            padded(evidence),
             np.array([subject.unit]),
         )
 
@@ -85,15 +85,15 @@ class Signals:
         activation, and the log prior mass (voxels,).
         """
         amplitude, square, precision = np.moveaxis(moments, -1, 0)[..., None]
-        activations = _padded(activations)
+        activations = padded(activations)
         linear, quadratic = np.zeros_like(activations), np.zeros_like(activations)
         for at, (coupling, (own, coupled)) in enumerate(
             zip(self.coupling, self.diagonals, strict=True)
         ):
             others = activations @ coupling.T
-            others = (
-                others if len(coupling) == len(own) else -others @ coupling
-            ) - coupled * activations
+            if len(coupling) != len(own):  # It is N of the gram's part −NᵀN, not a gram itself.
+                others = -others @ coupling
+            others = others - coupled * activations
             linear += precision[at] * amplitude[at] * (self.cross[at] - amplitude[at] * others)
             quadratic += precision[at] * amplitude[at] ** 2 * own / 2
         sharpness = np.sum(
@@ -170,10 +170,3 @@ def _safe_step(gram: Floats) -> float:
     """The more the regressors overlap, the less of a simultaneous update can be taken."""
     scales = np.sqrt(np.maximum(np.diag(gram), 1e-300))
     return float(min(1, 1.5 / np.linalg.eigvalsh(gram / np.outer(scales, scales))[-1]))
-
-
-def _padded(values: Floats) -> Floats:
-    length = values.shape[-1]
-    padded = np.zeros((*values.shape[:-1], length + -length % _LANES), dtype=np.float32)
-    padded[..., :length] = values
-    return padded

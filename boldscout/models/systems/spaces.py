@@ -11,7 +11,9 @@ from boldscout.models.systems.subjects import Subject, sample_voxels
 #: With more conditions than this, systems are sought along the group's leading principal axes.
 MOST_DIMENSIONS = 96
 
+#: About this many voxels show which axes the data occupy.
 _AXIS_VOXELS = 10_000
+#: An axis with less than this share of the mean variance holds only rounding error.
 _EMPTY = 1e-7
 
 

@@ -1,4 +1,4 @@
-"""What kind of structure the responses have. It is a finding, and steers no fit."""
+"""What kind of structure the responses have. It describes the data, and steers no fit."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -137,7 +137,7 @@ def _principal_axes(subjects: Sequence[Subject], ignored: Floats) -> tuple[Float
         return axes
 
     reliability = np.zeros(basis.shape[1])
-    for fold in (0, 1) * bool(len(reliability)):
+    for fold in (0, 1) if len(reliability) else ():
         axes = ranked(totals[1 - fold], noises[1 - fold])
         total, noise = (np.sum(own[fold] @ axes * axes, axis=0) for own in (totals, noises))
         if not measured:

@@ -10,6 +10,7 @@ from boldscout.arrays import Booleans, Floats, Integers
 from boldscout.glm.statistics import SufficientStatistics
 from boldscout.models.systems.repeats import Noise, mean_of_repeats, noise_of_repeats, noise_of_runs
 
+#: A sample keeps this many of each subject's voxels, however small the subject's share.
 _FEWEST_SAMPLED = 100
 
 
@@ -75,7 +76,7 @@ class Subject:
         return len(self.effects)
 
     def with_statistics(self, statistics: SufficientStatistics) -> Self:
-        """The same voxels under another HRF, or in some of the runs."""
+        """The same voxels under another HRF."""
         assert self.measurement is not None
         other = self.from_statistics(statistics, self.measurement.columns, len(self.present))
         return replace(other, neighbours=self.neighbours)
