@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from boldscout.arrays import Floats
-from boldscout.derivatives.names import find_image, group_file, sidecar_of, subject_file
+from boldscout.derivatives.names import group_file, sidecar_of
 from boldscout.derivatives.saved_models import load
 from boldscout.derivatives.tables import read_json, read_table
 from boldscout.evaluation import blob_tables
@@ -23,12 +23,12 @@ from boldscout.reports.blocks import (
     Figure,
     Findings,
     Heading,
-    LabelMap,
     Paragraph,
     Section,
     Table,
 )
 from boldscout.workflows.analyses.blobs import outputs
+from boldscout.workflows.stages.label_maps import label_maps
 
 _MOST_CARDS = 12
 _MOST_FITS = 4
@@ -159,16 +159,7 @@ def _findings(
             figure = figures.card_figure(blob, maps, backdrop)
             name = blob["name"] + ("" if blob["converged"] else " (disputed)")
             cards.append(Card(blob["index"], name, _facts(blob, len(fits) > 1), figure))
-    first = task.participants[0]
-    stems = [("group", group_file(root, task.name, outputs.LABELS, first.space), first)]
-    stems += [
-        (f"sub-{p.subject}", subject_file(root, p, outputs.LABELS), p) for p in task.participants
-    ]
-    labels = [
-        LabelMap(title, path, person.reference)
-        for title, stem, person in stems
-        if (path := find_image(stem))
-    ]
+    labels = label_maps(root, task, outputs.LABELS, task.participants[0].space)
     how_to_read = (
         f"The {len(cards)} most frequent of {len(blobs)} blobs, with 95% "
         f"intervals; the summary table in group/ has them all. {_SCATTER}"

@@ -1,17 +1,11 @@
 """The report on networks."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from pathlib import Path
 
 import pandas as pd
 
-from boldscout.derivatives.names import (
-    common_space,
-    find_image,
-    group_file,
-    sidecar_of,
-    subject_file,
-)
+from boldscout.derivatives.names import common_space, group_file, sidecar_of, subject_file
 from boldscout.derivatives.saved_models import load
 from boldscout.derivatives.tables import read_json, read_table
 from boldscout.evaluation.networks import SEED_THRESHOLD, STABILITY_MARGIN
@@ -30,6 +24,7 @@ from boldscout.reports.blocks import (
 )
 from boldscout.workflows.analyses.networks.outputs import MODEL, SEED_OVERLAP, STABILITY
 from boldscout.workflows.stages.groups.section import with_group_tests
+from boldscout.workflows.stages.label_maps import label_maps
 
 #: Below this κ, the halves of a recording disagree more than they agree.
 _UNSTABLE = 0.5
@@ -103,10 +98,9 @@ def _sentences(summary: pd.DataFrame, curves: pd.DataFrame, n_people: int) -> It
 def _findings(root: Path, task: Task, desc: str, typical: str) -> Findings:
     person = next(one for one in task.participants if f"sub-{one.subject}" == typical)
     courses = read_table(subject_file(root, person, f"desc-{desc}_timeseries.tsv"))
+    summary = read_table(group_file(root, task.name, f"desc-{desc}_summary.tsv"))
     cards = []
-    for row in read_table(group_file(root, task.name, f"desc-{desc}_summary.tsv")).to_dict(
-        "records"
-    ):
+    for row in summary.to_dict("records"):
         facts = {"voxels": f"{row['n_voxels']:,.0f}", "coherence": f"{row['coherence']:.2f}"}
         if pd.notna(row["agreement"]):
             facts["agreement"] = f"{row['agreement']:.2f}"
@@ -119,14 +113,9 @@ def _findings(root: Path, task: Task, desc: str, typical: str) -> Findings:
     return Findings(cards, _maps(root, task, desc), how_to_read, name=desc)
 
 
-def _maps(root: Path, task: Task, desc: str) -> Sequence[LabelMap]:
-    ending, people = f"desc-{desc}_dseg", task.participants
-    stems = [(f"sub-{one.subject}", subject_file(root, one, ending), one) for one in people]
-    if len(people) > 1:
-        group = group_file(root, task.name, ending, common_space(task))
-        stems.insert(0, ("group", group, people[0]))
-    found = ((title, find_image(stem), one) for title, stem, one in stems)
-    return [LabelMap(title, path, one.reference) for title, path, one in found if path]
+def _maps(root: Path, task: Task, desc: str) -> list[LabelMap]:
+    maps = label_maps(root, task, f"desc-{desc}_dseg", common_space(task))
+    return maps if len(task.participants) > 1 else maps[-1:]
 
 
 def _summary_table(summary: pd.DataFrame) -> Table:

@@ -35,12 +35,12 @@ from boldscout.reports.blocks import (
     Card,
     Figure,
     Findings,
-    LabelMap,
     Paragraph,
     Section,
     Table,
 )
 from boldscout.workflows.analyses.sources import outputs
+from boldscout.workflows.stages.label_maps import label_maps
 
 _MOST_CARDS = 12  # the summary table has the rest
 _MOST_PEOPLE = 6  # in a figure
@@ -145,11 +145,7 @@ def _findings(root: Path, task: Task, summary: pd.DataFrame, unit: str) -> Findi
             facts["R-hat"] = f"{row['r_hat']:.2f}"
         figure = figures.weights_figure(profiles.loc[index], list(profiles), row["index"], unit)
         cards.append(Card(row["index"], row["name"], facts, figure))
-    maps = [
-        LabelMap(title, path, background)
-        for title, stem, background in _owners(root, task)
-        if (path := find_image(stem.with_name(stem.name + outputs.LABELS)))
-    ]
+    maps = label_maps(root, task, outputs.LABELS, common_space(task))
     which = (
         f"The {len(cards)} strongest of the {len(stable)} stable sources"
         if len(stable)
@@ -164,11 +160,10 @@ def _findings(root: Path, task: Task, summary: pd.DataFrame, unit: str) -> Findi
     return Findings(cards, maps, how_to_read)
 
 
-def _owners(root: Path, task: Task) -> list[tuple[str, Path, Path | None]]:
-    """The group and each participant: a title, how their files begin, and a background."""
-    people = task.participants
-    group = ("group", group_file(root, task.name, "", common_space(task)), people[0].reference)
-    return [group, *((f"sub-{p.subject}", subject_file(root, p, ""), p.reference) for p in people)]
+def _owners(root: Path, task: Task) -> list[tuple[str, Path]]:
+    """The group and each participant: a title, and how their files begin."""
+    people = [(f"sub-{one.subject}", subject_file(root, one, "")) for one in task.participants]
+    return [("group", group_file(root, task.name, "", common_space(task))), *people]
 
 
 def _place_figures(model: TopographicSources, summary: pd.DataFrame) -> Iterator[Figure]:
@@ -189,7 +184,7 @@ def _place_figures(model: TopographicSources, summary: pd.DataFrame) -> Iterator
 def _contrasts(root: Path, task: Task, published: bool) -> Iterator[Figure]:
     rows: dict[str, list[figures.ContrastMap]] = defaultdict(list)
     ending = outputs.CONTRAST_MAP.format(name="*", statistic="thresholded")
-    for title, stem, _ in _owners(root, task):
+    for title, stem in _owners(root, task):
         for path in sorted(stem.parent.glob(f"{stem.name}{ending}.nii.gz")):
             shown = rows[read_json(sidecar_of(path))["Contrast"]]
             if len(shown) < _MOST_PEOPLE:

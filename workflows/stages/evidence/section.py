@@ -3,16 +3,16 @@
 from pathlib import Path
 from typing import Any
 
-from boldscout.derivatives.names import common_space, find_image, subject_file
+from boldscout.derivatives.names import common_space
 from boldscout.inputs.study import Task
 from boldscout.phrases import counted, listed
 from boldscout.plotting.profiles import Profiles, card_figure, matrix_figure
-from boldscout.reports.blocks import Block, Card, Figure, Findings, LabelMap, Paragraph, Section
+from boldscout.reports.blocks import Block, Card, Figure, Findings, Paragraph, Section
 from boldscout.workflows.stages.evidence.headline import headline
 from boldscout.workflows.stages.evidence.results import Results, p_text, read_results
 from boldscout.workflows.stages.evidence.section_blocks import evidence_blocks
-from boldscout.workflows.stages.evidence.solutions import result_file
 from boldscout.workflows.stages.groups.section import with_group_tests
+from boldscout.workflows.stages.label_maps import label_maps
 
 #: With more than this many, the cards no longer fit on a screen, and an overview comes first.
 _FEW_CARDS = 6
@@ -39,7 +39,8 @@ def evidence_section(
         "come first, and within a verdict the most "
         + ("even in size across subjects." if "rank" in ranked else "selective.")
     )
-    findings = Findings(cards, _maps(root, task, analysis), how_to_read)
+    maps = label_maps(root, task, f"desc-{analysis}_dseg", common_space(task))
+    findings = Findings(cards, maps, how_to_read)
     overview = [_overview(results, profiles)] if len(cards) > _FEW_CARDS else []
     blocks = [Paragraph(introduction), *overview, findings, *evidence_blocks(results, task)]
     return with_group_tests(Section(title, blocks, headline(results)), root, task.name, analysis)
@@ -89,14 +90,3 @@ def _facts(row: dict[str, Any], results: Results) -> dict[str, str]:
         if twins := [index for index in family if index != row["index"]]:
             facts["Near-twins"] = listed(twins, 4)
     return facts
-
-
-def _maps(root: Path, task: Task, analysis: str) -> list[LabelMap]:
-    maps = []
-    group = find_image(result_file(root, task.name, analysis, "dseg", common_space(task)))
-    if group is not None:
-        maps.append(LabelMap("group", group, task.participants[0].reference))
-    for person in task.participants:
-        if (path := find_image(subject_file(root, person, f"desc-{analysis}_dseg"))) is not None:
-            maps.append(LabelMap(f"sub-{person.subject}", path, person.reference))
-    return maps
