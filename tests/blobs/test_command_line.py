@@ -175,6 +175,13 @@ def test_refuses_early(tmp_path, run_app, contrasts, sites, flags, message):
     assert message in " ".join(said.split())
 
 
+def test_one_participants_job_takes_the_groups_flags(tmp_path, run_app):
+    maps = {(at, None, "c"): volume for at, volume in enumerate(simulate_noise(3, GRID))}
+    study = write_maps(tmp_path / "maps", maps, dict(enumerate("aab")))
+    flags = ("--analysis", "blobs", "--group-column", "site", "--participant-label", 0, "--dry-run")
+    assert "participant level" in run_app(study, tmp_path / "out", "participant", *flags).output
+
+
 def test_refuses_surfaces(tmp_path, run_app):
     study = write_maps(tmp_path / "maps", {})
     (study / "sub-1" / "func").mkdir(parents=True)

@@ -21,7 +21,10 @@ def check(task: Task, settings: BlobsSettings) -> list[Problem]:
             f"With no --contrast, the blobs of task {task.name} are those of the mean of all "
             "conditions against baseline."
         )
-    return [*_group_problems(task, settings.group_column)] if settings.group_column else []
+    # A job of the participant level may see only one person, who forms no groups.
+    if settings.group_column and settings.analysis_level == "group":
+        return list(_group_problems(task, settings.group_column))
+    return []
 
 
 def _group_problems(task: Task, column: str) -> Iterator[Problem]:
