@@ -121,6 +121,7 @@ def _joined(runs: list[Floats]) -> Floats:
     """(voxels, time). Runs differ in level and scale, which would pass for a signal."""
     if len(runs) == 1:
         return runs[0].T
+    # The last column is no time point: it marks the voxels that vary.
     return np.hstack([standardised_rows(run.T, "A run")[:, :-1] for run in runs])
 
 

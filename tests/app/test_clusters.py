@@ -3,6 +3,7 @@
 import json
 import os
 import random
+import shlex
 import shutil
 import signal
 import subprocess
@@ -32,18 +33,7 @@ def bubblewrap():
     trial = "bwrap --ro-bind / / --unshare-all --uid 54321 true"
     if subprocess.run(trial, shell=True, capture_output=True).returncode:
         pytest.skip("needs bubblewrap, and leave to make namespaces")
-    return [
-        "bwrap",
-        "--ro-bind",
-        "/",
-        "/",
-        "--dev",
-        "/dev",
-        "--perms",
-        "1777",
-        "--tmpfs",
-        "/dev/shm",
-    ]
+    return shlex.split("bwrap --ro-bind / / --dev /dev --perms 1777 --tmpfs /dev/shm")
 
 
 def start(*words):

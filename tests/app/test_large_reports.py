@@ -1,4 +1,4 @@
-"""Simulated studies with many systems, conditions or people still give a report that reads."""
+"""Simulated studies with many systems or conditions still give a report that reads."""
 
 import nibabel as nib
 import numpy as np

@@ -1,3 +1,5 @@
+"""Flags and config files: how they are read, and how bad ones are refused."""
+
 import dataclasses
 import os
 import subprocess

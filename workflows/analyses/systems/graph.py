@@ -21,12 +21,8 @@ from boldscout.workflows.analyses.systems.steps import (
     run_restart,
 )
 from boldscout.workflows.engine.graph import Graph, Step
-from boldscout.workflows.stages.evidence.graph import (
-    LASHKARI_2012,
-    add_evidence,
-    chosen_count,
-    memory_for,
-)
+from boldscout.workflows.stages.evidence.graph import add_evidence, chosen_count, memory_for
+from boldscout.workflows.stages.evidence.methods import LASHKARI_2012
 from boldscout.workflows.stages.evidence.variants import Variant
 from boldscout.workflows.stages.participant_runs import RunLoading
 

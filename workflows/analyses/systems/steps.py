@@ -17,7 +17,7 @@ from boldscout.derivatives.saved_models import load
 from boldscout.evaluation.axes import name_axes
 from boldscout.inputs.study import Participant
 from boldscout.models.systems import UNITS, FunctionalSystems
-from boldscout.workflows.analyses.systems import outputs as tables
+from boldscout.workflows.analyses.systems import outputs
 from boldscout.workflows.analyses.systems.methods import decisions, describe_fit
 from boldscout.workflows.engine.step_folder import describe_outcome, record_decision, writes
 from boldscout.workflows.stages.evidence.solutions import (
@@ -93,12 +93,12 @@ def fit_systems(
     subjects = [files.subject for files in job.files]
     categories = [category_of.get(name) or name for name in model.conditions_]
     axes = [] if model.published else name_axes(model.axes_, categories)
-    tables.write_model(out, task, model, fitted_here=True)
-    tables.write_fit(out, task, model, subjects)
+    outputs.write_model(out, task, model, fitted_here=True)
+    outputs.write_fit(out, task, model, subjects)
     if not model.published:
-        tables.write_axes(out, task, model, axes)
+        outputs.write_axes(out, task, model, axes)
     for index, (person, files) in enumerate(zip(people, job.files, strict=True)):
-        tables.write_maps(out, person, read_geometry(files), model, index, axes)
+        outputs.write_maps(out, person, read_geometry(files), model, index, axes)
     describe_outcome(out, " ".join(describe_fit(model)))
     for name, value, figures in decisions(model, subjects):
         record_decision(out, name, value, **figures)
@@ -139,7 +139,7 @@ def map_onto(out: Path, *, saved: Path, files: list[EffectFiles], task: str, n_j
             probabilities.append(model.predict_proba(values, conditions=effects.conditions))
     shutil.copyfile(saved, out / MODEL)
     write_solution(out, _solution(model, model.conditions_, probabilities))
-    tables.write_model(out, task, model, fitted_here=False)
+    outputs.write_model(out, task, model, fitted_here=False)
 
 
 def _fitted_solution(model: FunctionalSystems, conditions: Any) -> Solution:

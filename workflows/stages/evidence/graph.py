@@ -11,7 +11,6 @@ from boldscout.inputs.study import Participant, Task
 from boldscout.workflows.engine.graph import Graph, Step
 from boldscout.workflows.flags.shared import ComparisonSettings, ComponentSettings, EvidenceSettings
 from boldscout.workflows.stages.evidence.maps import write_maps
-from boldscout.workflows.stages.evidence.methods import LASHKARI_2012 as LASHKARI_2012
 from boldscout.workflows.stages.evidence.methods import describe_evidence
 from boldscout.workflows.stages.evidence.pictures import write_pictures
 from boldscout.workflows.stages.evidence.refit_plan import plan_refits, replication_check

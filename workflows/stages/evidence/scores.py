@@ -22,6 +22,7 @@ from boldscout.evaluation import (
     split_category_scores,
     system_verdicts,
 )
+from boldscout.evaluation.categories import SELECTIVITY_RATIO
 from boldscout.evaluation.consistency import LEVEL
 from boldscout.evaluation.held_out import either_test
 from boldscout.evaluation.replication import REPLICATION_LEVEL
@@ -42,7 +43,8 @@ _SUMMARY_COLUMNS = {
     "n_voxels": "The voxels with this label, over all participants.",
     "share": "The mean share of a participant's labelled voxels.",
     "n_participants": "The participants with a voxel of this label, before any spatial prior.",
-    "selective": "1 if it prefers one category, by 1.5 times the response to any other; else 0.",
+    "selective": f"1 if it prefers one category, by {SELECTIVITY_RATIO} times the response to any "
+    "other; else 0.",
     "size_variation": "The standard deviation over participants of its share (for ICA, of its "
     "loading), divided by the mean.",
     "rank": "1 for the lowest size_variation: the most even across participants.",

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import pandas as pd
 
 from boldscout.derivatives.archive import read_archive
-from boldscout.evaluation.categories import N_EXTREME
+from boldscout.evaluation.categories import N_EXTREME, SELECTIVITY_RATIO
 from boldscout.evaluation.consistency import LEVEL
 from boldscout.inputs.study import Task
 from boldscout.phrases import counted
@@ -119,9 +119,9 @@ def _categories(results: Results, ranked: pd.DataFrame, noun: str) -> Iterator[B
         yield Table(
             "Selectivity",
             table,
-            f"A selective {noun} responds to one category at least 1.5 times as much as to any "
-            "other. The last column correlates its responses to two halves of every category: "
-            "near 1, it follows the categories and not single conditions.",
+            f"A selective {noun} responds to one category at least {SELECTIVITY_RATIO} times as "
+            "much as to any other. The last column correlates its responses to two halves of every "
+            "category: near 1, it follows the categories and not single conditions.",
         )
 
 
