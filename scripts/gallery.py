@@ -1,4 +1,4 @@
-"""`python -m scripts.gallery [NAME ...]` redraws the manual's pictures from real data.
+"""`python -m scripts.gallery [NAME ...]` redraws the manual's pictures.
 
 It runs the commands that the tutorial and the gallery show, and photographs the reports in
 Chromium. `pictures/NAME.png` on a page is taken from the results of the command above it.
@@ -11,11 +11,13 @@ import shlex
 import subprocess
 import sys
 import tempfile
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
 from PIL import Image
 
+from scripts import simulated_groups
 from tests.app.browser import open_page
 
 DOCS = Path(__file__).parents[1] / "docs"
@@ -51,9 +53,14 @@ PICTURES = {
     "preprocessing": _figure("normalisation", "sub-02.html"),
     "glm": _figure("design", "sub-02.html"),
     "evidence": _figure("null"),
+    "groups": _figure("groups1"),
+    "published_systems": _findings("systems", 3),
+    "published_blobs": _figure("maps1"),
     **{name: _findings(name, 6) for name in ("systems", "profiles")},
     **{name: _findings(name, 3) for name in ("ica", "networks", "sources", "blobs")},
 }
+#: What writes each study that is not among the real data, by its name in the command.
+SIMULATED: dict[str, Callable[[Path], None]] = {"simulated": simulated_groups.write_study}
 
 
 def steps(page: Path) -> list[tuple[list[str], list[str]]]:
@@ -90,6 +97,8 @@ def main(names: list[str]) -> None:
     with tempfile.TemporaryDirectory() as scratch:
         for words, pictures in (step for page in PAGES for step in steps(page)):
             if wanted := [name for name in pictures if name in names or not names]:
+                if write_study := SIMULATED.get(words[0]):
+                    write_study(Path(scratch, words[0]))
                 program = Path(sys.executable).with_name("boldscout")
                 subprocess.run([program, *words], cwd=scratch, check=True)
                 for name in wanted:
