@@ -1,6 +1,5 @@
-"""Undoing how a run was acquired: its echoes, and its slices' different times."""
+"""Reading raw images: a volume, or a run with its echoes combined."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -19,8 +18,12 @@ from boldscout.quality.volumes import interpolate_volumes
 
 def read_volume(path: Path) -> Volume:
     """An image as one finite volume: the mean, if it has several."""
-    data = np.nan_to_num(read_array(path), copy=False, posinf=0, neginf=0)
-    return Volume(data.mean(axis=-1), load_image(path).affine)
+    data = read_array(path)
+    if not np.isfinite([data.min(), data.max()]).all():
+        np.nan_to_num(data, copy=False, posinf=0, neginf=0)
+    return Volume(
+        data.mean(axis=-1) if data.shape[-1] > 1 else data[..., 0], load_image(path).affine
+    )
 
 
 def read_run(run: BoldRun, scratch: Path | None = None) -> tuple[Volume, Screening]:
@@ -60,43 +63,3 @@ def _read_echo(path: Path) -> tuple[Floats, Screening]:
     data[~screening.valid] = 0
     interpolate_volumes(volumes, screening.corrupt)
     return data, screening
-
-
-def slice_reference_time(slice_times: Sequence[float]) -> float:
-    """The time that all slices are moved to: halfway through their acquisition."""
-    return (min(slice_times) + max(slice_times)) / 2
-
-
-def correct_slice_timing(
-    series: Floats, run: BoldRun, dummy_scans: int, scratch: Path | None = None, n_jobs: int = 1
-) -> None:
-    """Shift each slice's series to the reference time, in place.
-
-    Dummy scans are left as they are: their brightness would ring through the rest.
-    """
-    if len(run.slice_times) != series.shape[run.slice_axis]:
-        cause = (
-            f"it has {series.shape[run.slice_axis]} slices, "
-            f"but its SliceTiming lists {len(run.slice_times)}"
-        )
-        remedy = "Correct the sidecar, or pass --ignore slicetiming"
-        raise Problem(run.images[0], cause, remedy).error()
-    if min(run.slice_times) == max(run.slice_times):
-        return
-    # niimath takes the third axis for that of the slices.
-    steady = np.moveaxis(series[..., dummy_scans:], run.slice_axis, 2)
-    times = ",".join(f"{time:.6f}" for time in run.slice_times)
-    target = f"{slice_reference_time(run.slice_times):.6f}"
-    with workspace(scratch) as space:
-        space.put("series.nii", steady, np.eye(4), run.t_r)
-        space.run(
-            "series.nii",
-            "-stc",
-            "--slicetiming",
-            times,
-            "-tzero",
-            target,
-            "shifted.nii",
-            n_jobs=n_jobs,
-        )
-        steady[...] = space.get("shifted.nii")

@@ -11,10 +11,10 @@ from boldscout.errors import Problem, warn
 from boldscout.preprocess.affine_fit import centred_starts, fit_affine
 from boldscout.preprocess.fit_checks import is_plausible, template_match
 from boldscout.preprocess.masks import brain_mask, dice, expected_brain, template_mask
-from boldscout.preprocess.motion import estimate_offset
 from boldscout.preprocess.normalisation import Normalisation
 from boldscout.preprocess.registration import centres_aligned, correlation, register
 from boldscout.preprocess.resampling import coverage
+from boldscout.preprocess.rigid_fit import fit_rigid
 from boldscout.preprocess.template import template, template_grid
 from boldscout.preprocess.volume import Grid, Volume
 
@@ -163,7 +163,9 @@ def register_runs(first: RunReference, run: RunReference) -> Floats:
     if similarity >= _SAME_CONTRAST_CORRELATION:
         # Least squares is several times as precise, where the contrast is the same.
         moved = run.image.on(first.image.grid, matrix, order=3).data
-        return matrix @ estimate_offset(first.image, np.where(shared, moved, first.image.data))
+        moved = np.where(shared, moved, first.image.data)
+        refined: Floats = matrix @ fit_rigid(first.image, moved[..., None], shared)[0]
+        return refined
     if similarity >= _LEAST_CORRELATION:
         return matrix
     warn(

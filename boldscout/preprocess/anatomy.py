@@ -9,7 +9,7 @@ from boldscout.arrays import Booleans
 from boldscout.errors import warn
 from boldscout.preprocess.niimath import upright, workspace
 from boldscout.preprocess.registration import centres_aligned, correlation, register
-from boldscout.preprocess.volume import Volume
+from boldscout.preprocess.volume import Volume, along_axes
 from boldscout.quality.values import bright_level
 
 VOXEL_SIZE = 2.0  #: mm; that of the template, and finer than most runs
@@ -21,16 +21,16 @@ _N4_OPTIONS = ("-shrink", "4", "-iter", "30x30x10", "-fwhm", "0.4")
 
 def coarsened(image: Volume, voxel_size: float = VOXEL_SIZE) -> Volume:
     """With no voxel finer than `voxel_size`, by averaging along one axis at a time."""
-    data = np.asarray(image.data, dtype=np.float32)
-    steps = np.maximum(voxel_size / image.grid.voxel_size, 1)
-    for axis in np.flatnonzero(steps > 1.001):
-        fine = np.arange(data.shape[axis])
-        centres = np.arange(0, fine[-1] + 1e-6, steps[axis])
+    steps = voxel_size / image.grid.voxel_size
+    steps = np.where(steps > 1.001, steps, 1)
+    matrices = []
+    for length, step in zip(image.data.shape, steps, strict=True):
+        centres = np.arange(0, length - 1 + 1e-6, step)
         # Each fine voxel counts by how much of it lies within the coarse one.
-        weights = np.clip((steps[axis] + 1) / 2 - np.abs(fine - centres[:, None]), 0, 1)
-        weights = (weights / weights.sum(axis=1, keepdims=True)).astype(np.float32)
-        data = np.moveaxis(np.tensordot(weights, data, (1, axis)), 0, axis)
-    return Volume(data, image.affine @ np.diag([*np.where(steps > 1.001, steps, 1), 1]))
+        weights = np.clip((step + 1) / 2 - np.abs(np.arange(length) - centres[:, None]), 0, 1)
+        matrices.append((weights / weights.sum(axis=1, keepdims=True)).astype(np.float32))
+    data = along_axes(np.asarray(image.data, dtype=np.float32), matrices)
+    return Volume(np.ascontiguousarray(data), image.affine @ np.diag([*steps, 1]))
 
 
 def average_heads(images: Sequence[Volume], names: Sequence[str]) -> Volume:

@@ -10,7 +10,7 @@ from boldscout.arrays import Array, Booleans, Floats
 from boldscout.errors import Problem, warn
 from boldscout.inputs.runs import require_steady_volumes
 from boldscout.inputs.study import BoldRun
-from boldscout.preprocess import acquisition, motion
+from boldscout.preprocess import acquisition, motion, slice_timing
 from boldscout.preprocess.alignment import Alignment, RunReference
 from boldscout.preprocess.confounds import confounds_table
 from boldscout.preprocess.fieldmaps import Distortion, Field, distortion_of
@@ -51,11 +51,13 @@ def estimate_run(
         dummy_scans = motion.count_dummy_scans(series.data)
     require_steady_volumes(run.images[0], series.data.shape[-1], dummy_scans, screening.corrupt)
     steady, matrices = series.data[..., dummy_scans:], None
-    reference = Volume(steady.mean(axis=-1), series.affine)
-    if correct_motion and (reason := motion.why_motion_is_unknowable(steady, valid)):
+    reason = motion.why_motion_is_unknowable(steady, valid) if correct_motion else None
+    if reason:
         warn(f"sub-{run.entities['sub']}: head motion is not corrected, because {reason}.")
-    elif correct_motion:
-        reference, matrices = motion.estimate_motion(series, valid, dummy_scans, scratch)
+    if correct_motion and not reason:
+        reference, matrices = motion.estimate_motion(series, valid, dummy_scans)
+    else:
+        reference = Volume(steady.mean(axis=-1), series.affine)
     return MotionEstimate(reference, valid, screening.placeholders, dummy_scans, matrices)
 
 
@@ -89,8 +91,8 @@ def correct_run(
     series, screening = acquisition.read_run(run, scratch)
     imaged, start_time = Volume(screening.valid, series.affine), run.start_time
     if run.slice_times:
-        acquisition.correct_slice_timing(series.data, run, estimate.dummy_scans, scratch, n_jobs)
-        start_time += acquisition.slice_reference_time(run.slice_times)
+        slice_timing.correct_slice_timing(series.data, run, estimate.dummy_scans)
+        start_time += slice_timing.slice_reference_time(run.slice_times)
     data, valid = resample_run(
         series, screening.valid, target, matrix, estimate.motion, distortion, n_jobs
     )

@@ -14,8 +14,9 @@ from boldscout.preprocess.acquisition import read_volume
 from boldscout.preprocess.masks import brain_mask, extend
 from boldscout.preprocess.niimath import workspace
 from boldscout.preprocess.opposed import Encoded, fit_field
-from boldscout.preprocess.registration import interpolate, register
-from boldscout.preprocess.volume import Grid, Volume, transform
+from boldscout.preprocess.registration import register
+from boldscout.preprocess.trilinear import values_at
+from boldscout.preprocess.volume import Grid, Volume
 from boldscout.quality.values import nonzero
 
 _HERTZ_PER_UNIT = {"Hz": 1.0, "rad/s": 1 / (2 * np.pi), "T": 42.577478e6}
@@ -141,8 +142,7 @@ def distortion_of(run: BoldRun, reference: Volume, field: Field, movable: bool) 
 
     def seen_through(run_to_field: Floats) -> Distortion:
         to_voxels = np.linalg.inv(field.hertz.affine) @ run_to_field
-        indices = transform(to_voxels, grid.positions().reshape(-1, 3))
-        hertz = interpolate(np.ascontiguousarray(field.hertz.data), indices)[0].reshape(grid.shape)
+        hertz = values_at(field.hertz.data, to_voxels, grid.positions())
         return Distortion((hertz * sign * readout_time(run, grid)).astype(np.float32), axis)
 
     by_headers = seen_through(np.eye(4))

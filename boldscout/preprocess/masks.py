@@ -7,7 +7,7 @@ from scipy import ndimage
 
 from boldscout.arrays import Array, Booleans, Floats
 from boldscout.preprocess.template import template
-from boldscout.preprocess.volume import Grid, Volume, gaussian_matrix
+from boldscout.preprocess.volume import Grid, Volume, along_axes, gaussian_matrix
 from boldscout.quality.losses import in_most
 from boldscout.quality.values import BRIGHT_FRACTION, bright_level, is_centred
 
@@ -91,15 +91,10 @@ def _locally_bright(mean: Array, valid: Booleans, bright: Booleans) -> Booleans:
     sigma = _SHADING_WIDTH * float(np.ptp(np.argwhere(bright), axis=0).max())
     kernels = [gaussian_matrix(length, sigma) for length in mean.shape]
 
-    def blurred(values: Array) -> Floats:
-        for kernel in kernels:
-            values = np.tensordot(values.astype(np.float32, copy=False), kernel, axes=(0, 0))
-        return values
-
     for _ in range(_SHADING_STEPS):
         inner = ndimage.binary_erosion(bright, border_value=1)  # the rim is partly air
         inner = inner if inner.any() else bright
-        weight, total = blurred(inner), blurred(mean * inner)
+        weight, total = along_axes(np.array([inner, mean * inner], np.float32), kernels)
         possible = valid & (mean > floor) & (weight > _LEAST_NEARBY)
         bright = possible & (mean * weight > _SURE_FRACTION * total)
     tissue: Booleans = possible & (mean * weight > BRIGHT_FRACTION * total)

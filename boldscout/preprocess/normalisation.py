@@ -9,7 +9,6 @@ from typing import Any
 import nibabel as nib
 import numpy as np
 from joblib import effective_n_jobs
-from scipy import ndimage
 
 from boldscout.arrays import Booleans, Floats
 from boldscout.errors import InputError, Problem, warn
@@ -22,7 +21,8 @@ from boldscout.preprocess.fit_checks import FitCheck, is_slab
 from boldscout.preprocess.registration import correlation
 from boldscout.preprocess.resampling import cubic_on
 from boldscout.preprocess.template import template, template_grid
-from boldscout.preprocess.volume import Grid, Volume, transform
+from boldscout.preprocess.trilinear import values_at
+from boldscout.preprocess.volume import Grid, Volume
 from boldscout.preprocess.warping import estimate_warp, jacobian
 from boldscout.quality.values import bright_level
 
@@ -44,10 +44,9 @@ class Normalisation:
         """A grid in MNI space, with each voxel where the warp takes it."""
         if self.warp is None:
             return grid
-        indices = transform(np.linalg.inv(self.warp.affine), grid.positions()).T
-        axes = np.moveaxis(self.warp.data, -1, 0)
-        shifts = [ndimage.map_coordinates(axis, indices, order=1, mode="nearest") for axis in axes]
-        return replace(grid, displacement=np.array(shifts).T)
+        to_indices, positions = np.linalg.inv(self.warp.affine), grid.positions()
+        shifts = [values_at(self.warp.data[..., axis], to_indices, positions) for axis in range(3)]
+        return replace(grid, displacement=np.stack(shifts, axis=-1))
 
     def t1w_on(self, grid: Grid) -> Volume:
         """The T1w image on a grid in MNI space."""

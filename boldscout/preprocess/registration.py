@@ -6,18 +6,19 @@ a minute for each pair of images.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import product
 
 import numpy as np
 from scipy import ndimage, optimize
 
 from boldscout.arrays import Array, Booleans, Floats
+from boldscout.preprocess.trilinear import values_and_slopes, values_at
 from boldscout.preprocess.volume import Volume, rigid_matrix, transform
 
 #: The resolution in mm, and the number of points, of each level.
 LEVELS = ((16.0, 6_000), (8.0, 12_000), (0.0, 30_000))
 _BINS = 32  #: of the joint histogram, along each axis
 _RADIUS = 60.0  #: mm; makes a unit of any parameter move the brain by about as much
+_MOST_RANKED = 200_000  #: values from which the histogram's range is found
 _FEWEST_POINTS = 200  #: in the overlap, for a start to be followed
 
 
@@ -39,7 +40,7 @@ def register(
     for level, (resolution, count) in enumerate(levels):
         pair = [_at_resolution(image, max(resolution, 1.2 * coarsest)) for image in (fixed, moving)]
         points = _sample(fixed, region, count)
-        values = interpolate(pair[0].data, transform(np.linalg.inv(fixed.affine), points))[0]
+        values = values_at(pair[0].data, np.linalg.inv(fixed.affine), points)
         fits = [_fit(points, values, pair[1], matrix, rigid) for matrix in matrices]
         fits.sort(key=lambda fit: -fit[0])
         # The coarsest level is too blurred to choose between the starts.
@@ -75,27 +76,6 @@ def _sample(image: Volume, region: Booleans, count: int) -> Floats:
     return transform(image.affine, np.clip(chosen, 0, np.array(region.shape) - 1))
 
 
-def interpolate(data: Array, indices: Floats) -> tuple[Floats, Floats]:
-    """Trilinear values at (n, 3) indices and their (n, 3) slopes. The edges carry on unchanged."""
-    last = np.array(data.shape) - 1
-    inside = np.clip(indices, 0, last)
-    low = np.minimum(inside.astype(np.intp), np.maximum(last - 1, 0))
-    x, y, z = (inside - low).T
-    strides = np.array([data.shape[1] * data.shape[2], data.shape[2], 1]) * (last > 0)
-    offsets = np.array(list(product((0, 1), repeat=3))) @ strides
-    corners = data.ravel().take(low @ strides + offsets[:, None]).reshape(2, 2, 2, -1)
-
-    def blend(pair: Floats, fraction: Floats) -> Floats:
-        blended: Floats = pair[0] + fraction * (pair[1] - pair[0])
-        return blended
-
-    face = blend(corners, x)
-    edge = blend(face, y)
-    across = blend(blend(corners[1] - corners[0], y), z)
-    slopes = np.column_stack([across, blend(face[1] - face[0], z), edge[1] - edge[0]])
-    return blend(edge, z), slopes * (inside == indices)
-
-
 @dataclass(frozen=True)
 class MutualInformation:
     """Between values at fixed points and a moving image, from a smooth joint histogram."""
@@ -106,13 +86,13 @@ class MutualInformation:
 
     @classmethod
     def between(cls, points: Floats, values: Floats, moving: Volume) -> "MutualInformation":
-        scaled = Volume(np.ascontiguousarray(_in_bins(moving.data)), moving.affine)
+        scaled = Volume(_in_bins(moving.data), moving.affine)
         return cls(points, _in_bins(values).round().astype(np.intp), scaled)
 
     def __call__(self, matrix: Floats) -> tuple[float, Floats]:
         """The information in nats, and its derivative by the top three rows of `matrix`."""
         to_voxels = np.linalg.inv(self.moving.affine)
-        values, slopes = interpolate(self.moving.data, transform(to_voxels @ matrix, self.points))
+        values, slopes = values_and_slopes(self.moving.data, to_voxels @ matrix, self.points)
         nearest = values.round()
         offset = values - nearest
         # Each value is spread over three bins by a quadratic B-spline.
@@ -131,7 +111,8 @@ class MutualInformation:
 
 
 def _in_bins(values: Array) -> Floats:
-    low, high = np.percentile(values, [0.1, 99.5])
+    some = values.ravel()[:: 1 + 2 * (values.size // _MOST_RANKED)]
+    low, high = np.percentile(some, [0.1, 99.5]).tolist()
     scaled: Floats = np.clip((values - low) / ((high - low) or 1), 0, 1) * (_BINS - 1)
     return scaled
 

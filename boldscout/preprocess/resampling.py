@@ -57,11 +57,17 @@ def resample_run(
 
 
 def spline_values(
-    series: Floats, matrices: Floats, points: Floats, shifts: Floats | None = None, n_jobs: int = 1
+    series: Floats,
+    matrices: Floats,
+    points: Floats,
+    shifts: Floats | None = None,
+    n_jobs: int = 1,
+    reach: float = _REACH,
 ) -> Floats:
     """(volumes, points): each volume's cubic spline at its matrix times `points`, plus `shifts`.
 
-    All are in voxels, and `points` and `shifts` are (3, points). Out of reach lies NaN.
+    All are in voxels, and `points` and `shifts` are (3, points). An edge carries on for `reach`
+    voxels, and beyond lies NaN.
     """
     values = np.empty((series.shape[-1], points.shape[1]), np.float32)
     shifts = np.zeros_like(points) if shifts is None else shifts
@@ -70,7 +76,7 @@ def spline_values(
     )
     if values.size:
         _splines.resample(
-            np.asfortranarray(series, np.float32), moves, positions, offsets, _REACH, values, n_jobs
+            np.asfortranarray(series, np.float32), moves, positions, offsets, reach, values, n_jobs
         )
     return values
 

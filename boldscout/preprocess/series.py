@@ -16,7 +16,7 @@ from boldscout.inputs.images import read_series
 from boldscout.inputs.runs import require_steady_volumes
 from boldscout.inputs.study import BoldRun
 from boldscout.preprocess.surface_smoothing import smooth_grayordinates
-from boldscout.preprocess.volume import gaussian_matrix
+from boldscout.preprocess.volume import along_axes, gaussian_matrix
 from boldscout.quality.units import has_baseline, percent_factors
 from boldscout.quality.volumes import censored_volumes, interpolate_volumes, spike_regressors
 
@@ -104,10 +104,7 @@ def smooth(series: Floats, brain: Geometry, fwhm: float) -> None:
     def blurred(volumes: Floats) -> Floats:
         for row, volume in zip(grid, volumes, strict=False):
             row[inside] = volume
-        # Along short axes, a dense product is several times as fast as a filter.
-        values = grid.reshape(-1, box.shape[2]) @ kernels[2]
-        values = kernels[1] @ values.reshape(-1, *box.shape[1:])
-        values = kernels[0] @ values.reshape(step, box.shape[0], -1)
+        values = along_axes(grid.reshape(step, *box.shape), kernels)
         return values.reshape(step, -1)[: len(volumes)].take(inside, axis=1)
 
     total_weight = blurred(np.ones((1, len(inside))))

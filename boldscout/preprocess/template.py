@@ -21,10 +21,11 @@ _BRAIN_BOX = np.array([[-78.0, -112.0, -78.0], [78.0, 78.0, 88.0]])  #: mm; oppo
 @cache
 def template(kind: Literal["t1", "grey", "white", "brain"] = "t1") -> Volume:
     """The T1w image or a tissue's fraction, from 0 to 1, in voxels of 2 mm."""
+    image = full_size("t1" if kind == "brain" else kind)
     if kind == "brain":
-        image = full_size("t1")
-        return Volume((image.data > _BRAIN_LEVEL).astype(np.float32), image.affine).halved()
-    return full_size(kind).halved()
+        image = Volume((image.data > _BRAIN_LEVEL).astype(np.float32), image.affine)
+    small = image.halved()
+    return Volume(np.ascontiguousarray(small.data), small.affine)
 
 
 @cache
@@ -33,7 +34,7 @@ def full_size(kind: str) -> Volume:
     # nilearn.datasets knows the path, but takes longer to import than the file takes to read.
     name = f"mni_icbm152_{_FILE_LABELS[kind]}_tal_nlin_sym_09a_converted.nii.gz"
     image = nib.load(Path(nilearn.__file__).parent / "datasets" / "data" / name)
-    data = np.ascontiguousarray(image.dataobj.get_unscaled())
+    data = image.dataobj.get_unscaled()
     return Volume(data / np.float32(data.max()), image.affine)
 
 

@@ -4,6 +4,7 @@ A matrix named `a_to_b` takes a position in a, in mm (RAS), to the same anatomy'
 Resampling an image of b on a grid of a therefore needs `a_to_b`.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -14,6 +15,7 @@ from scipy.spatial.transform import Rotation
 
 from boldscout.arrays import Array, Floats
 from boldscout.geometry import FWHM_PER_SIGMA
+from boldscout.preprocess import trilinear
 
 _TRUNCATION = 4  #: of a Gaussian kernel, in SDs
 
@@ -32,11 +34,31 @@ def gaussian_matrix(length: int, sigma: float) -> Floats:
     return normalised
 
 
+def blur_matrix(length: int, sigma: float) -> Floats:
+    """(length, length) weights that smooth along an axis, whose ends are mirrored."""
+    return ndimage.gaussian_filter(np.eye(length, dtype=np.float32), (sigma, 0))
+
+
+def along_axes(data: Array, matrices: Sequence[Floats]) -> Floats:
+    """Multiply each of the last three axes by its (new length, length) matrix.
+
+    Along axes as short as an image's, a dense product is several times as fast as a filter.
+    """
+    if data.ndim == 3 and data.flags.f_contiguous and not data.flags.c_contiguous:
+        return along_axes(data.T, matrices[::-1]).T
+    first, second, third = matrices
+    values = data.reshape(-1, data.shape[-1]) @ third.T
+    values = second @ values.reshape(-1, data.shape[-2], len(third))
+    values = first @ values.reshape(-1, data.shape[-3], len(second) * len(third))
+    result: Floats = values.reshape(*data.shape[:-3], *map(len, matrices))
+    return result
+
+
 def rigid_matrix(parameters: Array, centre: Floats) -> Floats:
-    """From translations in mm and rotations in radians about x, y and z through `centre`."""
-    matrix = np.eye(4)
-    matrix[:3, :3] = Rotation.from_euler("xyz", parameters[3:]).as_matrix()
-    matrix[:3, 3] = parameters[:3] + centre - matrix[:3, :3] @ centre
+    """From (..., 6) shifts in mm and turns in radians about x, y and z through `centre`."""
+    matrix = np.tile(np.eye(4), (*parameters.shape[:-1], 1, 1))
+    matrix[..., :3, :3] = Rotation.from_euler("xyz", parameters[..., 3:]).as_matrix()
+    matrix[..., :3, 3] = parameters[..., :3] + centre - matrix[..., :3, :3] @ centre
     return matrix
 
 
@@ -64,8 +86,12 @@ class Grid:
 
     def positions(self) -> Floats:
         """(*shape, 3) in mm."""
-        regular = transform(self.affine, np.moveaxis(np.indices(self.shape, dtype=float), 0, -1))
-        return regular if self.displacement is None else regular + self.displacement
+        x, y, z = (np.outer(np.arange(n), self.affine[:3, at]) for at, n in enumerate(self.shape))
+        sheet = (y[:, None] + z + self.affine[:3, 3]).reshape(1, -1)
+        positions = (np.tile(x, sheet.size // 3) + sheet).reshape(*self.shape, 3)
+        if self.displacement is not None:
+            positions += self.displacement
+        return positions
 
     def matches(self, other: "Grid") -> bool:
         return self.shape == other.shape and np.allclose(self.affine, other.affine, atol=1e-3)
@@ -82,7 +108,11 @@ class Volume:
 
     def at(self, positions: Floats, order: int = 1) -> Array:
         """Values at (..., 3) positions in mm, falling to zero outside the grid."""
-        indices = np.moveaxis(transform(np.linalg.inv(self.affine), positions), -1, 0)
+        to_indices = np.linalg.inv(self.affine)
+        if order == 1 and self.data.dtype.kind == "f":
+            linear = trilinear.values_at(self.data, to_indices, positions, fades=True)
+            return linear.astype(self.data.dtype, copy=False)
+        indices = np.moveaxis(transform(to_indices, positions), -1, 0)
         values: Array = ndimage.map_coordinates(
             self.data, indices, order=order, mode="grid-constant"
         )
@@ -91,27 +121,29 @@ class Volume:
     def on(self, grid: Grid, grid_to_self: Floats | None = None, order: int = 1) -> Self:
         """Resampled on another grid."""
         moved = self.affine if grid_to_self is None else np.linalg.solve(grid_to_self, self.affine)
-        if grid.displacement is not None:
-            return type(self)(Volume(self.data, moved).at(grid.positions(), order), grid.affine)
         to_indices = np.linalg.solve(moved, grid.affine)
-        order = 0 if np.array_equal(to_indices, to_indices.round()) else order
-        values = ndimage.affine_transform(
-            self.data, to_indices, output_shape=grid.shape, order=order, mode="grid-constant"
-        )
+        if grid.displacement is None and np.array_equal(to_indices, to_indices.round()):
+            values = ndimage.affine_transform(
+                self.data, to_indices, output_shape=grid.shape, order=0
+            )
+        else:
+            values = Volume(self.data, moved).at(grid.positions(), order)
         return type(self)(values, grid.affine)
 
     def blurred(self, fwhm: Floats | float) -> Self:
-        sigma = fwhm / FWHM_PER_SIGMA / self.grid.voxel_size
-        return type(self)(ndimage.gaussian_filter(self.data.astype(np.float32), sigma), self.affine)
+        sigmas = fwhm / FWHM_PER_SIGMA / self.grid.voxel_size
+        matrices = [blur_matrix(*axis) for axis in zip(self.data.shape, sigmas, strict=True)]
+        return type(self)(
+            along_axes(self.data.astype(np.float32, copy=False), matrices), self.affine
+        )
 
     def halved(self) -> Self:
         """With voxels twice as wide."""
-        data = self.data
-        for axis in range(3):
-            kept, last = np.arange(0, data.shape[axis], 2), data.shape[axis] - 1
-            before, after = (data.take(np.clip(kept + step, 0, last), axis) for step in (-1, 1))
-            data = 0.5 * data.take(kept, axis) + 0.25 * (before + after)
-        return type(self)(data, self.affine @ np.diag([2, 2, 2, 1]))
+        matrices = [
+            ndimage.convolve1d(np.eye(length, dtype=np.float32), [0.25, 0.5, 0.25], 0)[::2]
+            for length in self.data.shape
+        ]
+        return type(self)(along_axes(self.data, matrices), self.affine @ np.diag([2, 2, 2, 1]))
 
     def image(self, t_r: float | None = None) -> nib.Nifti1Image:
         """As NIfTI, with its units and, for a series, its repetition time."""

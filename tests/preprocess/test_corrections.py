@@ -11,7 +11,7 @@ from scipy import ndimage
 from benchmarks.preprocess_study import first_participant
 from boldscout.derivatives.preprocessed import write_transforms
 from boldscout.inputs.study import BoldRun
-from boldscout.preprocess import acquisition, fieldmaps, masks, motion
+from boldscout.preprocess import acquisition, fieldmaps, masks, motion, slice_timing
 from boldscout.preprocess.confounds import confounds_table
 from boldscout.preprocess.resampling import resample_run
 from boldscout.preprocess.template import template
@@ -73,7 +73,7 @@ def test_slice_timing_along_any_axis(axis):
     run = BoldRun({}, (), 2.0, slice_times=tuple(times), slice_axis=axis)
     expected = 100 + np.sin(0.4 * (volumes + 0.75))
     before = np.abs(data - expected)[..., 2:].mean()
-    acquisition.correct_slice_timing(data, run, dummy_scans=2)
+    slice_timing.correct_slice_timing(data, run, dummy_scans=2)
     assert np.abs(data - expected)[..., 2:].mean() < before / 4
     assert (data[..., :2] == 200).all()
 

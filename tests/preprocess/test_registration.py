@@ -1,12 +1,11 @@
 import numpy as np
 import pytest
-from scipy import ndimage
 
 from boldscout.preprocess import opposed
 from boldscout.preprocess.alignment import NativeSpaceError, RunReference, align_to_template
 from boldscout.preprocess.fit_checks import FitCheck
 from boldscout.preprocess.normalisation import Normalisation, place
-from boldscout.preprocess.registration import MutualInformation, interpolate
+from boldscout.preprocess.registration import MutualInformation
 from boldscout.preprocess.template import template
 from boldscout.preprocess.volume import Volume, rigid_matrix, transform
 from boldscout.simulate import scanner as physics
@@ -25,13 +24,6 @@ def t1w(moving_head):
         "T1w", np.random.default_rng(1)
     )
     return Normalisation(image, np.linalg.inv(to_mni), image.data > 0, FitCheck(1.0, 0.0))
-
-
-def test_interpolation_agrees_with_scipy():
-    rng = np.random.default_rng(0)
-    data, indices = rng.normal(size=(5, 6, 1)), rng.uniform(-1, 7, (100, 3))
-    expected = ndimage.map_coordinates(data, indices.T, order=1, mode="nearest")
-    np.testing.assert_allclose(interpolate(data, indices)[0], expected, atol=1e-12)
 
 
 def test_the_gradient_of_mutual_information():
