@@ -1,6 +1,8 @@
 """The `boldscout` command: flags to settings, run the graphs, and give an exit status."""
 
+import atexit
 import errno
+import gc
 import logging
 import os
 import sys
@@ -12,12 +14,14 @@ from typing import Any
 
 from boldscout.bids_app.options import parse
 from boldscout.errors import InputError, StepError
+from boldscout.workflows.engine.resources import without_garbage_collection
 from boldscout.workflows.settings import Settings
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run boldscout. Returns 0 when done, 2 for bad input or usage, and 1 for anything else."""
     verbose = False
+    atexit.register(gc.freeze)  # or the interpreter searches every module for garbage as it ends
     try:
         _keep_to_ourselves()
         settings, config = parse(sys.argv[1:] if argv is None else [str(word) for word in argv])
@@ -38,8 +42,9 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _run(settings: Settings, record: dict[str, Any] | None) -> None:
     # Imported only now, so that --help and usage errors need not wait for them.
-    from boldscout.bids_app.terminal import Terminal
-    from boldscout.workflows import dry_run
+    with without_garbage_collection():
+        from boldscout.bids_app.terminal import Terminal
+        from boldscout.workflows import base, dry_run
 
     _set_up_logging(settings.verbose)
     terminal = Terminal()
@@ -47,8 +52,6 @@ def _run(settings: Settings, record: dict[str, Any] | None) -> None:
         if settings.dry_run:
             terminal.say(dry_run.plan(settings, terminal))
         else:
-            from boldscout.workflows import base  # with the reports' libraries, which take seconds
-
             for report in base.run(settings, terminal, record):
                 terminal.say(f"Report: {report}", "bold")
     finally:

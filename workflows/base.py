@@ -2,26 +2,22 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
 from boldscout.derivatives import dataset
 from boldscout.derivatives.manifests import REPORT, Manifest
-from boldscout.errors import InputError, warn
-from boldscout.inputs.study import Participant, Task
 from boldscout.workflows.analyses.analysis import Analysis
-from boldscout.workflows.engine.graph import Graph
 from boldscout.workflows.engine.locks import locks
 from boldscout.workflows.engine.notices import collected_notices
-from boldscout.workflows.engine.runner import Display, Engine, Product
+from boldscout.workflows.engine.runner import Display, Engine
+from boldscout.workflows.registry import ANALYSES
 from boldscout.workflows.settings import Settings
-from boldscout.workflows.stages import provenance, reports, selection
-from boldscout.workflows.stages.account import graph as account
-from boldscout.workflows.stages.effects import graph as effects
-from boldscout.workflows.stages.preprocess import graph as preprocess
-from boldscout.workflows.stages.regions.graph import add_regions
+from boldscout.workflows.stages import provenance, selection
 from boldscout.workflows.stages.selection import Assignment
-from boldscout.workflows.stages.superseding import shared_settings, supersede_outdated
+from boldscout.workflows.stages.superseding import supersede_outdated
 
 
 def run(settings: Settings, display: Display, record: dict[str, Any] | None = None) -> list[Path]:
@@ -31,7 +27,12 @@ def run(settings: Settings, display: Display, record: dict[str, Any] | None = No
     """
     engine = Engine(settings, display)
     dataset.check_output_folder(engine.root)
-    pages = reports.remake(engine) if settings.reports_only else _run(engine, REPORT, record)
+    if settings.reports_only:
+        from boldscout.workflows.stages import reports
+
+        pages = reports.remake(engine)
+    else:
+        pages = _run(engine, REPORT, record)
     engine.draw_run()
     return pages
 
@@ -57,7 +58,12 @@ def _run(
     whole_run, has_group = last == REPORT, settings.analysis_level == "group"
     with collected_notices(display.notice) as notices:
         display.say(f"Reading {settings.bids_dir}")
-        study, assignments = selection.select(settings, needs, display)
+        study, assignments = selection.select(
+            settings, needs, display, partial(_import_stages, settings)
+        )
+        from boldscout.workflows import phases
+        from boldscout.workflows.stages import reports
+
         subjects = sorted({one.subject for job in assignments for one in job.task.participants})
         with locks(root, display.say) as hold:
             hold(f"sub-{subject}" for subject in subjects)
@@ -66,16 +72,16 @@ def _run(
             if record:
                 provenance.compare(record, sources)
             try:
-                assignments = _prepare(engine, assignments)
+                assignments = phases.prepare(engine, assignments)
                 if last != "preprocess":
-                    _effects(engine, assignments)
+                    phases.fit_effects(engine, assignments)
                 chosen = assignments if whole_run else _narrowed(assignments, last)
-                _participant_analyses(engine, chosen)
+                phases.analyse_participants(engine, chosen)
                 supersede_outdated(engine, subjects, assignments)
                 pages = reports.of_participants(engine, subjects, notices) if whole_run else []
                 if has_group and chosen:
                     hold(["the group"])
-                    _group_level(engine, chosen)
+                    phases.analyse_group(engine, chosen)
                 if has_group and whole_run:
                     provenance.write_config(settings, study, sources)
             finally:
@@ -90,81 +96,10 @@ def _narrowed(assignments: Sequence[Assignment], name: str) -> list[Assignment]:
     return [replace(job, analyses=(analysis,)) for job, analysis in pairs if analysis.name == name]
 
 
-def _prepare(engine: Engine, assignments: Sequence[Assignment]) -> list[Assignment]:
-    settings = engine.settings
-    products = [
-        Product(
-            preprocess.init_preprocess_wf(person, settings, job.task),
-            Manifest("preprocess", person.task, person.subject),
-        )
-        for job in assignments
-        for person in job.task.participants
-    ]
-    engine.run("Preprocessing", products)
-    account.compare_participants([job.task for job in assignments], engine.root)
-
-    def prepared(task: Task) -> Task:
-        people = (preprocess.prepared(person, settings) for person in task.participants)
-        return replace(task, participants=tuple(people))
-
-    return [replace(job, task=prepared(job.task)) for job in assignments]
-
-
-def _effects(engine: Engine, assignments: Sequence[Assignment]) -> None:
-    fits = [
-        _own_product(engine, effects.init_participant_wf(person, engine.settings, job.task), person)
-        for job in assignments
-        for person in job.task.participants
-        if job.needs_effects and person.conditions
-    ]
-    accounts = [
-        _own_product(engine, account.init_participant_wf(person, engine.settings), person)
-        for job in assignments
-        for person in job.task.participants
-    ]
-    engine.run("Effects" if fits else "Account of the data", accounts + fits)
-
-
-def _participant_analyses(engine: Engine, assignments: Sequence[Assignment]) -> None:
-    products = []
-    for job in assignments:
-        for analysis in job.analyses:
-            if build := getattr(analysis.workflow, "init_participant_wf", None):
-                settings = analysis.own_settings(engine.settings)
-                people = job.task_for(analysis).participants
-                graphs = ((build(person, settings), person) for person in people)
-                products += [_own_product(engine, *pair) for pair in graphs if pair[0] is not None]
-    engine.run("Participant analyses", products)
-
-
-def _own_product(engine: Engine, graph: Graph, person: Participant) -> Product:
-    shared = shared_settings(engine.settings)
-    manifest = Manifest(graph.name, person.task, person.subject, shared_settings=shared)
-    return Product(graph, manifest.about(engine.root, Task(person.task, (person,))))
-
-
-def _group_level(engine: Engine, assignments: Sequence[Assignment]) -> None:
-    products = []
-    refusals: dict[str, InputError] = {}
-    for job in assignments:
-        shared = shared_settings(engine.settings, job.task)
-        graph = account.init_group_wf(job.task, engine.settings)
-        manifest = Manifest(graph.name, job.task.name, shared_settings=shared)
-        products.append(Product(graph, manifest.about(engine.root, job.task)))
-        for analysis in job.analyses:
-            task = job.task_for(analysis)
-            if analysis.needs_responsive_voxels:
-                try:
-                    task = effects.responsive_only(task, engine.root)
-                except InputError as refusal:
-                    refusals[task.name] = refusal
-                    continue
-            manifest = Manifest(analysis.name, task.name, shared_settings=shared)
-            graph = analysis.workflow.init_group_wf(task, analysis.own_settings(engine.settings))
-            add_regions(graph, analysis, task, engine.settings)
-            products.append(Product(graph, manifest.about(engine.root, task)))
-    if len(refusals) == len(assignments):
-        raise next(iter(refusals.values()))
-    for reason in refusals.values():
-        warn(str(reason))
-    engine.run("Group analyses", products)
+def _import_stages(settings: Settings) -> None:
+    """Their libraries take as long to import as the validator takes to run, so the two overlap."""
+    import_module("boldscout.workflows.phases")
+    import_module("boldscout.workflows.stages.reports")
+    if settings.analysis_level == "group":
+        for name in settings.analysis:
+            _ = ANALYSES[name].workflow, ANALYSES[name].section

@@ -56,6 +56,7 @@ def read_study(
     model: Path | str | None = None,
     check_design: DesignCheck | None = None,
     progress: Callable[[int, float], None] | None = None,
+    while_validating: Callable[[], None] | None = None,
 ) -> Study:
     """Find and check a raw study, its fMRIPrep derivatives, or a dataset of effect maps.
 
@@ -74,6 +75,8 @@ def read_study(
         Gives the problems of a participant's design, beyond events that coincide.
     progress : callable, optional
         Is told the number of raw runs, and the share of the reading that is done.
+    while_validating : callable, optional
+        Is called while the BIDS validator runs, if it does.
 
     Returns
     -------
@@ -116,7 +119,9 @@ def read_study(
         tasks = reader.read_tasks(derivatives)
         if reader.raw_files and not skip_bids_validation:
             subjects = {file.folder[0].removeprefix("sub-") for file in reader.raw_files}
-            validate(root, subjects, {file.path for file in reader.raw_files}, findings)
+            validate(
+                root, subjects, {file.path for file in reader.raw_files}, findings, while_validating
+            )
         return reader.study(tasks)
 
 

@@ -5,7 +5,8 @@ import os
 import subprocess
 import tempfile
 from collections import defaultdict
-from collections.abc import Collection
+from collections.abc import Callable, Collection
+from concurrent.futures import ThreadPoolExecutor
 from importlib.resources import files
 from pathlib import Path
 from typing import Any
@@ -34,11 +35,19 @@ _OF_THE_WHOLE = (
 
 
 def validate(
-    root: Path, subjects: Collection[str], images: Collection[Path], findings: Findings
+    root: Path,
+    subjects: Collection[str],
+    images: Collection[Path],
+    findings: Findings,
+    meanwhile: Callable[[], None] | None = None,
 ) -> None:
     """Validate the given subjects of a raw study, of which `images` will be read."""
+    with ThreadPoolExecutor(1) as pool:
+        validator = pool.submit(_run_validator, root, subjects)
+        if meanwhile:
+            meanwhile()
     try:
-        issues = _run_validator(root, subjects)
+        issues = validator.result()
     except (OSError, ValueError, KeyError) as error:
         warn(f"The BIDS validator could not run ({error}); boldscout's own checks still apply.")
         return

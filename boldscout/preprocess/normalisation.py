@@ -15,7 +15,7 @@ from boldscout.errors import InputError, Problem, warn
 from boldscout.inputs.images import load_image
 from boldscout.inputs.placement import in_millimetres, warn_of_placement
 from boldscout.preprocess.affine_fit import RIM, affine_fits
-from boldscout.preprocess.anatomy import VOXEL_SIZE, average_heads, correct_bias
+from boldscout.preprocess.anatomy import average_heads, correct_bias
 from boldscout.preprocess.brain_extraction import dilated, extract_brain
 from boldscout.preprocess.fit_checks import FitCheck, is_slab
 from boldscout.preprocess.registration import correlation
@@ -23,7 +23,7 @@ from boldscout.preprocess.resampling import cubic_on
 from boldscout.preprocess.template import template, template_grid
 from boldscout.preprocess.trilinear import values_at
 from boldscout.preprocess.volume import Grid, Volume
-from boldscout.preprocess.warping import estimate_warp, jacobian
+from boldscout.preprocess.warping import WARP_VOXEL, estimate_warp, jacobian
 from boldscout.quality.values import bright_level
 
 _MOST_FOLDED = 0.001  #: the share of the brain in which a warp that is kept may fold
@@ -145,7 +145,7 @@ def with_warp(
     fit: Normalisation, name: str, n_jobs: int = 1, scratch: Path | None = None
 ) -> Normalisation:
     """The fit with its warp; or as it is, with a warning, if the warp folds or matches worse."""
-    grid = template_grid(VOXEL_SIZE)
+    grid = template_grid(WARP_VOXEL)
     fixed, inside = template().on(grid), template("brain").on(grid).data > 0.5
     # Either mask may cut off some cortex, and neither holds scalp.
     kept = inside | (Volume(1.0 * fit.brain, fit.t1w.affine).on(grid, fit.mni_to_t1w).data > 0.5)

@@ -11,8 +11,11 @@ import numpy as np
 from boldscout.arrays import Booleans, Floats
 from boldscout.preprocess.volume import Volume
 
-#: Local correlation in windows of 5 voxels a side, with so many steps at 8, 4 and 2 mm.
-_SCHEDULE = "-m NCC 2x2x2 -n 60x40x15"
+#: mm. On real heads it matches as well as 2 mm, since the updates are smoothed more widely anyway.
+WARP_VOXEL = 2.5
+#: Local correlation in windows of 5 voxels a side, with so many steps at 10, 5 and 2.5 mm. At the
+#: last level, the two smoothings are greedy's defaults for 2 mm.
+_SCHEDULE = "-m NCC 2x2x2 -n 30x20x10 -s 1.4vox 0.55vox"
 #: In a process of its own, because ITK's threads are global and do not survive a fork.
 _PROGRAM = "import sys, picsl_greedy; picsl_greedy.Greedy3D().execute(sys.argv[1])"
 #: ITK's first two axes point left and back.

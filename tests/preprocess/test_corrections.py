@@ -78,6 +78,15 @@ def test_slice_timing_along_any_axis(axis):
     assert (data[..., :2] == 200).all()
 
 
+@pytest.mark.parametrize("n_volumes", [3, 64, 300])
+def test_slice_timing_keeps_a_constant_and_the_variance_of_noise(n_volumes):
+    data = np.random.default_rng(0).normal(size=(40, 40, 2, n_volumes)).astype(np.float32)
+    data[0] = 7
+    slice_timing.correct_slice_timing(data, BoldRun({}, (), 2.0, slice_times=(0, 1.9)), 0)
+    np.testing.assert_allclose(data[0], 7, rtol=1e-5)
+    assert data[1:].std() == pytest.approx(1, abs=0.04)
+
+
 def test_combined_echoes_show_a_change_of_t2_star_better_than_any_one(person_with):
     times, rng = (0.014, 0.03, 0.046), np.random.default_rng(0)
     change = np.sin(np.arange(80))

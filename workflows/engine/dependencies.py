@@ -21,6 +21,7 @@ _KERNEL_IMPORT = re.compile(r"^\s*(?:from (\S+) c?import \(?(\w+)|c?import ([\w.
 _HEADER = re.compile(r'"([\w/.]+\.(?:h|pxi))"')
 #: Searching every installed distribution for these would take half a second.
 _DISTRIBUTION_OF = {"bids": "pybids", "PIL": "pillow", "sklearn": "scikit-learn", "yaml": "pyyaml"}
+_NOT_PACKAGES = {"boldscout", "cpython", "libc"}  #: our own, and the headers that Cython brings
 
 
 @cache
@@ -68,7 +69,7 @@ def _direct_dependencies(path: Path) -> tuple[list[Path], set[str]]:
         # The last part of `from a import b` is a module, or else a name within one.
         files += _files_of(name) or _files_of(name.rpartition(".")[0])
     packages = {name.partition(".")[0] for name in names}
-    return files, packages - {"boldscout"} - sys.stdlib_module_names
+    return files, packages - _NOT_PACKAGES - sys.stdlib_module_names
 
 
 def _imports(statements: list[ast.stmt]) -> Iterator[str]:

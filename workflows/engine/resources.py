@@ -1,8 +1,9 @@
 """The CPUs and memory that this process has been granted."""
 
+import gc
 import os
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 #: The rest is left to the interpreter, the page cache and the scheduler's own accounting.
@@ -24,6 +25,18 @@ def granted_gigabytes(system: Path = Path("/")) -> float:
     installed = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     least = min(filter(None, [installed, megabytes << 20, *_cgroup_limits(system)]))
     return _USABLE_SHARE * least / 2**30
+
+
+@contextmanager
+def without_garbage_collection() -> Iterator[None]:
+    """Imports and large studies are millions of objects that stay, and would be searched often."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def _variable(name: str) -> int:

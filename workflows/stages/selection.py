@@ -1,8 +1,7 @@
 """Read the study, decide which analyses each task gets, and check all that can be checked early."""
 
-import gc
-from collections.abc import Iterator, Sequence
-from contextlib import closing, contextmanager
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing
 from dataclasses import dataclass, replace
 
 from boldscout.errors import Problem, raise_together, warn
@@ -12,6 +11,7 @@ from boldscout.inputs.participants import with_column, without_missing_codes
 from boldscout.inputs.plan import describe_alternatives
 from boldscout.inputs.study import Participant, Study, Task
 from boldscout.workflows.analyses.analysis import Analysis
+from boldscout.workflows.engine.resources import without_garbage_collection
 from boldscout.workflows.engine.runner import Display
 from boldscout.workflows.registry import ANALYSES
 from boldscout.workflows.settings import Settings
@@ -58,19 +58,12 @@ class _ReadingBar:
             self._display.end_phase()
 
 
-@contextmanager
-def _without_garbage_collection() -> Iterator[None]:
-    """A large study is millions of small objects that all stay, and would be searched often."""
-    was_enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_enabled:
-            gc.enable()
-
-
-def _read(settings: Settings, chosen: Sequence[Analysis], progress: _ReadingBar) -> Study:
+def _read(
+    settings: Settings,
+    chosen: Sequence[Analysis],
+    progress: _ReadingBar,
+    while_validating: Callable[[], None] | None,
+) -> Study:
     least = [analysis.min_conditions for analysis in chosen]
     return read_study(
         settings.bids_dir,
@@ -101,18 +94,22 @@ def _read(settings: Settings, chosen: Sequence[Analysis], progress: _ReadingBar)
         model=settings.model,
         check_design=DesignCheck(settings.high_pass),
         progress=progress,
+        while_validating=while_validating,
     )
 
 
 def select(
-    settings: Settings, needs: Analysis | None = None, display: Display | None = None
+    settings: Settings,
+    needs: Analysis | None = None,
+    display: Display | None = None,
+    while_validating: Callable[[], None] | None = None,
 ) -> tuple[Study, list[Assignment]]:
     """`needs` stands in for the analyses, where only a shared stage is to run."""
     chosen = (
         [needs] if needs else [ANALYSES[name] for name in ANALYSES if name in settings.analysis]
     )
-    with closing(_ReadingBar(display)) as bar, _without_garbage_collection():
-        study = _read(settings, chosen, bar)
+    with closing(_ReadingBar(display)) as bar, without_garbage_collection():
+        study = _read(settings, chosen, bar, while_validating)
     for advice in study.advice:
         warn(advice)
     assignments = []

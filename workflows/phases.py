@@ -1,0 +1,96 @@
+"""The phases of a run. Each gathers its products' graphs, and has the engine run them together."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from boldscout.derivatives.manifests import Manifest
+from boldscout.errors import InputError, warn
+from boldscout.inputs.study import Participant, Task
+from boldscout.workflows.engine.graph import Graph
+from boldscout.workflows.engine.runner import Engine, Product
+from boldscout.workflows.stages.account import graph as account
+from boldscout.workflows.stages.effects import graph as effects
+from boldscout.workflows.stages.preprocess import graph as preprocess
+from boldscout.workflows.stages.regions.graph import add_regions
+from boldscout.workflows.stages.selection import Assignment
+from boldscout.workflows.stages.superseding import shared_settings
+
+
+def prepare(engine: Engine, assignments: Sequence[Assignment]) -> list[Assignment]:
+    settings = engine.settings
+    products = [
+        Product(
+            preprocess.init_preprocess_wf(person, settings, job.task),
+            Manifest("preprocess", person.task, person.subject),
+        )
+        for job in assignments
+        for person in job.task.participants
+    ]
+    engine.run("Preprocessing", products)
+    account.compare_participants([job.task for job in assignments], engine.root)
+
+    def prepared(task: Task) -> Task:
+        people = (preprocess.prepared(person, settings) for person in task.participants)
+        return replace(task, participants=tuple(people))
+
+    return [replace(job, task=prepared(job.task)) for job in assignments]
+
+
+def fit_effects(engine: Engine, assignments: Sequence[Assignment]) -> None:
+    fits = [
+        _own_product(engine, effects.init_participant_wf(person, engine.settings, job.task), person)
+        for job in assignments
+        for person in job.task.participants
+        if job.needs_effects and person.conditions
+    ]
+    accounts = [
+        _own_product(engine, account.init_participant_wf(person, engine.settings), person)
+        for job in assignments
+        for person in job.task.participants
+    ]
+    engine.run("Effects" if fits else "Account of the data", accounts + fits)
+
+
+def analyse_participants(engine: Engine, assignments: Sequence[Assignment]) -> None:
+    products = []
+    for job in assignments:
+        for analysis in job.analyses:
+            if build := getattr(analysis.workflow, "init_participant_wf", None):
+                settings = analysis.own_settings(engine.settings)
+                people = job.task_for(analysis).participants
+                graphs = ((build(person, settings), person) for person in people)
+                products += [_own_product(engine, *pair) for pair in graphs if pair[0] is not None]
+    engine.run("Participant analyses", products)
+
+
+def _own_product(engine: Engine, graph: Graph, person: Participant) -> Product:
+    shared = shared_settings(engine.settings)
+    manifest = Manifest(graph.name, person.task, person.subject, shared_settings=shared)
+    return Product(graph, manifest.about(engine.root, Task(person.task, (person,))))
+
+
+def analyse_group(engine: Engine, assignments: Sequence[Assignment]) -> None:
+    products = []
+    refusals: dict[str, InputError] = {}
+    for job in assignments:
+        shared = shared_settings(engine.settings, job.task)
+        graph = account.init_group_wf(job.task, engine.settings)
+        manifest = Manifest(graph.name, job.task.name, shared_settings=shared)
+        products.append(Product(graph, manifest.about(engine.root, job.task)))
+        for analysis in job.analyses:
+            task = job.task_for(analysis)
+            if analysis.needs_responsive_voxels:
+                try:
+                    task = effects.responsive_only(task, engine.root)
+                except InputError as refusal:
+                    refusals[task.name] = refusal
+                    continue
+            manifest = Manifest(analysis.name, task.name, shared_settings=shared)
+            graph = analysis.workflow.init_group_wf(task, analysis.own_settings(engine.settings))
+            add_regions(graph, analysis, task, engine.settings)
+            products.append(Product(graph, manifest.about(engine.root, task)))
+    if len(refusals) == len(assignments):
+        raise next(iter(refusals.values()))
+    for reason in refusals.values():
+        warn(str(reason))
+    engine.run("Group analyses", products)
