@@ -40,11 +40,11 @@ class Mesh:
     def sulcal_depth(self) -> Floats:
         """(vertices,) mm below a smoothed cortex, less their median: positive in a sulcus."""
         edges = self.faces.ravel(), np.roll(self.faces, 1, axis=1).ravel()
-        average = sparse.csr_array((1 / np.bincount(edges[0])[edges[0]], edges))
-        smooth = self.midthickness
-        for _ in range(len(smooth) // _VERTICES_PER_STEP):
-            smooth = average @ smooth
-        depth = ((smooth - self.midthickness) * self.normals).sum(axis=1)
+        average = sparse.csr_array((1 / np.bincount(edges[0])[edges[0]], edges), dtype=np.float32)
+        smooth = self.midthickness.T.astype(np.float32)
+        for _ in range(len(self.midthickness) // _VERTICES_PER_STEP):
+            smooth = np.array([average @ coordinate for coordinate in smooth])
+        depth = ((smooth.T - self.midthickness) * self.normals).sum(axis=1)
         return np.asarray(depth - np.median(depth))
 
 

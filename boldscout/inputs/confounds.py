@@ -212,5 +212,5 @@ def _scrubbed(table: Table) -> _Columns:
 
 def marked_dummy_scans(confounds: pd.DataFrame) -> int:
     """How many volumes at the start a table from `read_confounds` marks as not steady."""
-    unsteady = (confounds.filter(regex="^non_steady_state").to_numpy() != 0).any(axis=1)
+    unsteady = (confounds.filter(regex="(?i)^non[ _]steady[ _]state").to_numpy() != 0).any(axis=1)
     return int(np.cumprod(unsteady).sum())

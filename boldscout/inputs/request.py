@@ -47,6 +47,7 @@ _ENTITIES = {
 }
 _ANY = ("*", "<Query.ANY: 2>", "<Query.REQUIRED: 2>")
 _NONE = (None, "<Query.NONE: 1>")
+_FORM_OF_A_RUN = re.compile(r"_(echo|part|hemi|space|cohort|res|den|desc)-[^_]+")
 
 
 @dataclass(frozen=True)
@@ -150,9 +151,16 @@ class Request:
 
 
 def _is_run(name: str, pattern: str) -> bool:
-    """Whether a pattern matches whole parts of a file's name; run-3 is run-03, and not run-30."""
+    """Whether a pattern matches whole parts of a file's name; run-3 is run-03, and not run-30.
+
+    The whole name of a run's image matches that run alone, in any of its echoes and spaces.
+    """
     pattern = Path(pattern).name.strip("_")
-    pattern = re.sub(r"_(bold|events)(\.\w+)*$", "", pattern)
+    if re.fullmatch(r"sub-.*_task-.*_bold(\.\w+)*", pattern):
+        pattern, name = pattern.partition(".")[0], name.partition(".")[0]
+        name = _FORM_OF_A_RUN.sub(lambda part: part[0] * (f"_{part[1]}-" in pattern), name)
+    else:
+        pattern = re.sub(r"_(bold|events)(\.\w+)*$", "", pattern)
     return any(
         fnmatchcase(f"_{spell(name)}_", f"*_{spell(pattern)}_*")
         for spell in (str, lambda text: re.sub(r"run-0+(?=\d)", "run-", text))

@@ -174,6 +174,8 @@ def _check_words(sources: Sequence[TaskEvents], request: Request, findings: Find
 
 
 def _offer_exclusion(sources: Sequence[TaskEvents], findings: Findings) -> None:
-    names = [label(found.entities) for source in sources for found in source.failed_runs]
+    failed = [found.entities for source in sources for found in source.failed_runs]
+    # Without its ending, a name with no run- would also match the runs that add an acq- or a run-.
+    names = [label(entities) + "_bold" * ("run" not in entities) for entities in failed]
     if 0 < len(names) <= _MOST_RUNS_TO_EXCLUDE:
         findings.hints.append(f"To go on without those runs, add --exclude-runs {' '.join(names)}")

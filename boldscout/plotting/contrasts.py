@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import nibabel as nib
 import numpy as np
@@ -13,10 +14,11 @@ from matplotlib.figure import Figure
 from boldscout.arrays import Array, Floats
 from boldscout.derivatives.colors import color
 from boldscout.geometry import Geometry
-from boldscout.plotting.style import INK, new_figure, plain
+from boldscout.plotting.style import INK, fix_margins, new_figure, plain
 
 _N_SLICES = 3
 _MARGIN = 2  # voxels around the analysed ones
+_AS_VOXELS: dict[str, Any] = {"origin": "lower", "interpolation": "none"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,12 +41,13 @@ def pairs_of_maps_figure(pairs: Sequence[MapPair]) -> Figure:
     tallest = max(aspect * len(strip) / strip.shape[1] for strip, _, _, aspect in strips)
     height = 0.4 + min(3.7 * tallest, 1.8)
     figure, panels = new_figure(9, height * len(pairs), len(pairs), 2, squeeze=False)
+    fix_margins(figure, 0.05, 0.08, 0.75, 0.3, wspace=0.22, hspace=0.4 / (height - 0.4))
     for pair, strip, (left, right) in zip(pairs, strips, panels, strict=True):
         background, probability, values, aspect = strip
         brightest = np.percentile(background[background > 0], 99) if background.max() > 0 else 1
         for panel, title in ((left, pair.title), (right, pair.contrast)):
             # Dimmed, so that the colours stand out.
-            panel.imshow(background, "gray", vmin=0, vmax=1.6 * brightest, origin="lower")
+            panel.imshow(background, "gray", vmin=0, vmax=1.6 * brightest, **_AS_VOXELS)
             panel.set_title(plain(title, 50), loc="left", fontsize=9, color=INK)
             panel.set_axis_off()
         fading = [(color(pair.index), 0.0), (color(pair.index), 1.0)]
@@ -70,9 +73,10 @@ def _overlay(
     aspect: float,
     label: str,
 ) -> None:
-    image = panel.imshow(values, shades, scale, aspect=aspect, origin="lower")
+    image = panel.imshow(values, shades, scale, aspect=aspect, **_AS_VOXELS)
     bar = panel.figure.colorbar(image, panel.inset_axes((1.02, 0.1, 0.025, 0.8)))
     bar.set_label(label, fontsize=8)
+    bar.ax.locator_params(nbins=4)
     bar.ax.tick_params(labelsize=7)
 
 

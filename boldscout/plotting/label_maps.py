@@ -102,7 +102,9 @@ def _dense(values: Array, axis: Any) -> tuple[Volume | None, dict[str, Integers]
 @cache
 def _template() -> Volume:
     whole = full_size("t1")
-    return _cropped(whole, np.argwhere(whole.data > _DARKEST))
+    bright = whole.data > _DARKEST
+    ends = [np.flatnonzero(bright.any(axis=others))[[0, -1]] for others in ((1, 2), (0, 2), (0, 1))]
+    return _cropped(whole, np.transpose(ends))
 
 
 def _cropped(image: Volume, voxels: Array) -> Volume:

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from boldscout.arrays import Array
 from boldscout.inputs.confounds import MOTION_COLUMNS
-from boldscout.plotting.style import GREY, INK, new_figure, plain
+from boldscout.plotting.style import GREY, INK, fix_margins, new_figure, plain
 from boldscout.preprocess.confounds import OUTLIER_DISPLACEMENT
 from boldscout.preprocess.volume import Volume
 from boldscout.quality.runs import CARPET_LEFT_OUT, CARPET_STEPS_PER_SD
@@ -28,8 +28,7 @@ def plot_outlines(image: Volume, outlines: Sequence[Array]) -> Figure:
     thinnest = int(np.argmin(inside.shape))
     cuts = _CUTS if inside.shape[thinnest] > 2 else ((thinnest, 0.5),)
     figure, panels = new_figure(2 * max(len(cuts), 2), 2.3, 1, len(cuts), squeeze=False)
-    figure.set_layout_engine(None)
-    figure.subplots_adjust(0.005, 0.01, 0.995, 0.99, wspace=0.03)
+    fix_margins(figure, 0.05, 0.02, 0.05, 0.02, wspace=0.03)
     low, high = min(0, image.data[inside].min()), np.percentile(image.data[inside], 99.5)
     for panel, (axis, fraction) in zip(panels[0], cuts, strict=True):
         along = np.nonzero(inside)[axis]
@@ -52,6 +51,7 @@ def plot_outlines(image: Volume, outlines: Sequence[Array]) -> Figure:
 def plot_motion(motion: pd.DataFrame) -> Figure:
     """The six parameters and framewise displacement of runs, which the column `run` names."""
     figure, (shifts, turns, jumps) = new_figure(10, 4, 3, 1, sharex=True)
+    fix_margins(figure, 0.75, 0.45, 0.65, 0.08, hspace=0.12)
     for axis, color in enumerate(_AXIS_COLORS):
         shifts.plot(motion[MOTION_COLUMNS[axis]], color=color, linewidth=0.8, label="xyz"[axis])
         turns.plot(np.degrees(motion[MOTION_COLUMNS[axis + 3]]), color=color, linewidth=0.8)
@@ -70,9 +70,7 @@ def plot_motion(motion: pd.DataFrame) -> Figure:
 def plot_carpet(carpets: Sequence[Array], names: Sequence[str]) -> Figure:
     """The named runs' (rows, time) carpets from `quality.runs.measure_run`, side by side."""
     figure, panel = new_figure(10, 2.4)
-    # Fixed margins spare a layout, which takes longer than the drawing.
-    figure.set_layout_engine(None)
-    figure.subplots_adjust(0.03, 0.11, 0.995, 0.98)
+    fix_margins(figure, 0.3, 0.26, 0.05, 0.05)
     greys = colormaps["gray"].with_extremes(bad=_ORANGE)
     limit = _CARPET_RANGE * CARPET_STEPS_PER_SD
     values = np.ma.masked_equal(np.hstack(carpets), CARPET_LEFT_OUT)

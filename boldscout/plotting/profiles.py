@@ -12,7 +12,7 @@ from boldscout.arrays import Floats, Integers
 from boldscout.derivatives.colors import color
 from boldscout.evaluation import name_systems
 from boldscout.models.profiles import ProfileMixture
-from boldscout.plotting.style import INK, name_ticks, new_figure, plain
+from boldscout.plotting.style import INK, fix_margins, label_depth, name_ticks, new_figure, plain
 
 _MOST_BARS = 150  # beyond this, bars are thinner than a pixel and only make the file large
 _MOST_BANDS = 60  # beyond this, the shading of categories blurs to an even grey
@@ -35,6 +35,8 @@ def card_figure(profiles: Profiles, system: int) -> Figure:
     figure, axes = new_figure(4, 2.1)
     _draw(axes, profiles, system)
     axes.set_ylabel(profiles.unit, fontsize=7)
+    axes.locator_params(axis="y", nbins=4)
+    fix_margins(figure, 0.7, 0.14 + label_depth(axes), 0.08, 0.08)
     return figure
 
 
@@ -63,7 +65,7 @@ def matrix_figure(profiles: Profiles, systems: Sequence[int], notes: Sequence[st
     largest = np.abs(values).max(axis=1, keepdims=True)
     figure, axes = new_figure(min(6 + 0.2 * len(order), 10), 1.3 + 0.19 * len(systems))
     scaled = values / np.where(largest > 0, largest, 1)
-    axes.imshow(scaled, "RdBu_r", vmin=-1, vmax=1, aspect="auto")
+    axes.imshow(scaled, "RdBu_r", vmin=-1, vmax=1, aspect="auto", interpolation="none")
     name_ticks(axes, names, ((edges[:-1] + edges[1:]) / 2).tolist(), most=min(len(order), 30))
     labels = [row_label(system + 1, profiles.names[system], 44) for system in systems]
     axes.set_yticks(range(len(systems)), labels)

@@ -26,6 +26,25 @@ def new_figure(
     return figure, axes
 
 
+def fix_margins(
+    figure: Figure, left: float, bottom: float, right: float, top: float, **gaps: float
+) -> None:
+    """In inches. This spares the figure a layout, which takes longer than its drawing."""
+    width, height = figure.get_size_inches()
+    figure.set_layout_engine(None)
+    figure.subplots_adjust(
+        left / width, bottom / height, 1 - right / width, 1 - top / height, **gaps
+    )
+
+
+def label_depth(axes: Axes) -> float:
+    """How far, in inches, the labels of the x axis reach below it."""
+    return (
+        max((label.get_window_extent().height for label in axes.get_xticklabels()), default=0)
+        / axes.figure.dpi
+    )
+
+
 def plain(name: str, longest: int = 18) -> str:
     """A user's name for something, cut to fit a figure and safe from Matplotlib's math mode."""
     short = name if len(name) <= longest else f"{name[: longest // 2]}…{name[1 - longest // 2 :]}"

@@ -41,7 +41,8 @@ def register(
         pair = [_at_resolution(image, max(resolution, 1.2 * coarsest)) for image in (fixed, moving)]
         points = _sample(fixed, region, count)
         values = values_at(pair[0].data, np.linalg.inv(fixed.affine), points)
-        fits = [_fit(points, values, pair[1], matrix, rigid) for matrix in matrices]
+        scaled = _binned(pair[1])
+        fits = [_fit(points, values, scaled, matrix, rigid) for matrix in matrices]
         fits.sort(key=lambda fit: -fit[0])
         # The coarsest level is too blurred to choose between the starts.
         matrices = [matrix for _, matrix in (fits if level == 0 else fits[:1])]
@@ -86,8 +87,7 @@ class MutualInformation:
 
     @classmethod
     def between(cls, points: Floats, values: Floats, moving: Volume) -> "MutualInformation":
-        scaled = Volume(_in_bins(moving.data), moving.affine)
-        return cls(points, _in_bins(values).round().astype(np.intp), scaled)
+        return cls(points, _bins_of(values), _binned(moving))
 
     def __call__(self, matrix: Floats) -> tuple[float, Floats]:
         """The information in nats, and its derivative by the top three rows of `matrix`."""
@@ -110,6 +110,14 @@ class MutualInformation:
         return float((joint * pointwise_information).sum()), gradient
 
 
+def _bins_of(values: Array) -> Array:
+    return _in_bins(values).round().astype(np.intp)
+
+
+def _binned(image: Volume) -> Volume:
+    return Volume(_in_bins(image.data), image.affine)
+
+
 def _in_bins(values: Array) -> Floats:
     some = values.ravel()[:: 1 + 2 * (values.size // _MOST_RANKED)]
     low, high = np.percentile(some, [0.1, 99.5]).tolist()
@@ -120,27 +128,29 @@ def _in_bins(values: Array) -> Floats:
 def _fit(
     points: Floats, values: Floats, moving: Volume, start: Floats, rigid: bool
 ) -> tuple[float, Floats]:
-    """A local optimum, and a score that also rewards overlap."""
+    """A local optimum, and a score that also rewards overlap. `moving` is in units of bins."""
     indices = transform(np.linalg.inv(moving.affine) @ start, points)
     inside = ((indices >= 0) & (indices <= np.array(moving.data.shape) - 1)).all(axis=1)
     if inside.sum() < _FEWEST_POINTS:
         return 0.0, start
-    information = MutualInformation.between(points[inside], values[inside], moving)
+    information = MutualInformation(points[inside], _bins_of(values[inside]), moving)
     centre = points[inside].mean(axis=0)
 
     def matrix(parameters: Floats) -> Floats:
+        """From (..., 6 or 12) parameters."""
+        shift, rest = parameters[..., :3], parameters[..., 3:] / _RADIUS
         if rigid:
-            return start @ rigid_matrix(np.r_[parameters[:3], parameters[3:] / _RADIUS], centre)
-        change = np.eye(4)
-        change[:3, :3] += parameters[3:].reshape(3, 3) / _RADIUS
-        change[:3, 3] = parameters[:3] + centre - change[:3, :3] @ centre
+            return start @ rigid_matrix(np.concatenate([shift, rest], axis=-1), centre)
+        change = np.tile(np.eye(4), (*shift.shape[:-1], 1, 1))
+        change[..., :3, :3] += rest.reshape(*shift.shape, 3)
+        change[..., :3, 3] = shift + centre - change[..., :3, :3] @ centre
         return start @ change
 
     def cost(parameters: Floats) -> tuple[float, Floats]:
         here = matrix(parameters)
         value, gradient = information(here)
-        steps = [matrix(parameters + step) - here for step in 1e-5 * np.eye(len(parameters))]
-        return -value, -np.einsum("pij,ij->p", np.array(steps)[:, :3], gradient) / 1e-5
+        steps = matrix(parameters + 1e-5 * np.eye(len(parameters))) - here
+        return -value, -np.einsum("pij,ij->p", steps[:, :3], gradient) / 1e-5
 
     options = {"maxfun": 80, "ftol": 1e-6}
     initial = np.zeros(6 if rigid else 12)

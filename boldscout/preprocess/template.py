@@ -7,6 +7,7 @@ from typing import Literal
 import nibabel as nib
 import nilearn
 import numpy as np
+from isal import igzip
 
 from boldscout.arrays import Floats
 from boldscout.preprocess.volume import Grid, Volume
@@ -21,21 +22,27 @@ _BRAIN_BOX = np.array([[-78.0, -112.0, -78.0], [78.0, 78.0, 88.0]])  #: mm; oppo
 @cache
 def template(kind: Literal["t1", "grey", "white", "brain"] = "t1") -> Volume:
     """The T1w image or a tissue's fraction, from 0 to 1, in voxels of 2 mm."""
-    image = full_size("t1" if kind == "brain" else kind)
+    image = _stored("t1" if kind == "brain" else kind)
+    top = image.data.max()
     if kind == "brain":
-        image = Volume((image.data > _BRAIN_LEVEL).astype(np.float32), image.affine)
+        image, top = Volume(image.data > int(_BRAIN_LEVEL * top), image.affine), 1
     small = image.halved()
-    return Volume(np.ascontiguousarray(small.data), small.affine)
+    return Volume(np.ascontiguousarray(small.data / np.float32(top)), small.affine)
+
+
+def full_size(kind: str) -> Volume:
+    """The "t1", "grey" or "white" image, from 0 to 1, in voxels of 1 mm."""
+    image = _stored(kind)
+    return Volume(image.data / np.float32(image.data.max()), image.affine)
 
 
 @cache
-def full_size(kind: str) -> Volume:
-    """The "t1", "grey" or "white" image in voxels of 1 mm."""
+def _stored(kind: str) -> Volume:
     # nilearn.datasets knows the path, but takes longer to import than the file takes to read.
     name = f"mni_icbm152_{_FILE_LABELS[kind]}_tal_nlin_sym_09a_converted.nii.gz"
-    image = nib.load(Path(nilearn.__file__).parent / "datasets" / "data" / name)
-    data = image.dataobj.get_unscaled()
-    return Volume(data / np.float32(data.max()), image.affine)
+    path = Path(nilearn.__file__).parent / "datasets" / "data" / name
+    image = nib.Nifti1Image.from_bytes(igzip.decompress(path.read_bytes()))
+    return Volume(image.dataobj.get_unscaled(), image.affine)
 
 
 def template_grid(voxel_size: Floats | float) -> Grid:

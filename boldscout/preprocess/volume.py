@@ -138,12 +138,18 @@ class Volume:
         )
 
     def halved(self) -> Self:
-        """With voxels twice as wide."""
-        matrices = [
-            ndimage.convolve1d(np.eye(length, dtype=np.float32), [0.25, 0.5, 0.25], 0)[::2]
-            for length in self.data.shape
-        ]
-        return type(self)(along_axes(self.data, matrices), self.affine @ np.diag([2, 2, 2, 1]))
+        """With voxels twice as wide, by weights of 1, 2 and 1 along each axis."""
+        total = self.data.astype(np.uint16) if self.data.dtype in (bool, np.uint8) else self.data
+        for axis in np.argsort(total.strides)[::-1]:
+            lines = np.moveaxis(total, axis, 0)
+            between, kept = lines[1::2], 2 * lines[::2]
+            kept[: len(between)] += between
+            kept[1:] += between[: len(kept) - 1]
+            kept[0] += lines[0]
+            if len(lines) % 2:
+                kept[-1] += lines[-1]
+            total = np.moveaxis(kept, 0, axis)
+        return type(self)(total / np.float32(64), self.affine @ np.diag([2, 2, 2, 1]))
 
     def image(self, t_r: float | None = None) -> nib.Nifti1Image:
         """As NIfTI, with its units and, for a series, its repetition time."""

@@ -8,6 +8,7 @@ import tempfile
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
+from multiprocessing.process import BaseProcess
 from pathlib import Path
 from typing import Any
 
@@ -18,37 +19,59 @@ from boldscout.derivatives.atomic import atomic_path, write_text
 
 _SCREEN_DPI = 144
 _PRINT_DPI = 300
-_LARGEST_SVG_BYTES = 150_000  #: a larger figure is shown as a PNG, to keep the page light
+_LARGEST_SVG_BYTES = 300_000  #: a larger figure is shown as a PNG, to keep the page light
 
 
-def save_figures(figures: Mapping[Path, Figure], n_jobs: int = 1) -> list[str]:
-    """Write each figure as SVG to its path. Returns each as a data URL.
+class FigureSaver:
+    """Writes figures as SVG files, and keeps each as a data URL.
 
-    Drawing holds the GIL, so the work is shared with forked processes.
+    Drawing holds the GIL, so forked processes begin a batch while the caller makes the next.
     """
-    with tempfile.TemporaryDirectory(prefix="boldscout-") as scratch:
-        urls = {path: Path(scratch, str(at)) for at, path in enumerate(figures)}
 
-        def draw(path: Path) -> None:
-            write_text(urls[path], _save(figures[path], path))
+    def __init__(self, n_jobs: int = 1) -> None:
+        self._n_forks = n_jobs - 1 if sys.platform == "linux" else 0
+        self._urls: dict[Path, str] = {}
+        self._batch: Mapping[Path, Figure] = {}
+        self._forks: list[BaseProcess] = []
+        self._scratch: tempfile.TemporaryDirectory[str] | None = None
 
-        def draw_unclaimed() -> None:
-            for path, url in urls.items():
-                # What fails here is drawn again below, where its error can be raised.
-                with suppress(Exception):
-                    url.with_suffix(".claimed").touch(exist_ok=False)
-                    draw(path)
+    def start(self, figures: Mapping[Path, Figure]) -> None:
+        """Finish the batch before, and begin this one."""
+        self.finish()
+        self._batch, self._scratch = figures, tempfile.TemporaryDirectory(prefix="boldscout-")
+        for _ in range(min(self._n_forks, len(figures))):
+            fork = multiprocessing.get_context("fork").Process(
+                target=self._draw_unclaimed, daemon=True
+            )
+            fork.start()
+            self._forks.append(fork)
 
-        if sys.platform == "linux" and (n_forks := min(n_jobs, len(figures))) > 1:
-            context = multiprocessing.get_context("fork")
-            forks = [context.Process(target=draw_unclaimed, daemon=True) for _ in range(n_forks)]
-            for fork in forks:
-                fork.start()
-            for fork in forks:
-                fork.join()
-        for path in (path for path, url in urls.items() if not url.exists()):
-            draw(path)
-        return [url.read_text() for url in urls.values()]
+    def finish(self) -> dict[Path, str]:
+        """The data URLs of all figures so far, by their files."""
+        if self._scratch is not None:
+            with self._scratch:
+                if self._forks:
+                    self._draw_unclaimed()
+                while self._forks:
+                    self._forks.pop().join()
+                for path, url in self._url_files():
+                    self._urls[path] = (
+                        url.read_text() if url.exists() else _save(self._batch[path], path)
+                    )
+            self._batch, self._scratch = {}, None
+        return self._urls
+
+    def _url_files(self) -> list[tuple[Path, Path]]:
+        assert self._scratch is not None
+        return [(path, Path(self._scratch.name, str(at))) for at, path in enumerate(self._batch)]
+
+    def _draw_unclaimed(self) -> None:
+        # The largest first, so that none is left for one process at the end.
+        for path, url in sorted(self._url_files(), key=lambda one: -len(self._batch[one[0]].axes)):
+            # What fails here is drawn again by `finish`, where its error can be raised.
+            with suppress(Exception):
+                url.with_suffix(".claimed").touch(exist_ok=False)
+                write_text(url, _save(self._batch[path], path))
 
 
 def data_url(kind: str, content: bytes) -> str:

@@ -19,7 +19,7 @@ from boldscout.meshes import package_file
 from boldscout.plotting.label_maps import BrainMap
 from boldscout.plotting.maps import plot_brain_map, thumbnail
 from boldscout.reports import blocks
-from boldscout.reports.figure_files import data_url, save_figures
+from boldscout.reports.figure_files import FigureSaver, data_url
 from boldscout.reports.places import legend_of
 from boldscout.reports.viewer import ViewerData
 
@@ -29,33 +29,35 @@ _MOST_ROWS = 500
 
 class Page:
     def __init__(self, out: Path, name: str, n_jobs: int = 1) -> None:
-        self._out, self._name, self._n_jobs = out, name, n_jobs
-        self._unsaved: list[tuple[Figure, dict[str, Any]]] = []
+        self._out, self._name, self._saver = out, name, FigureSaver(n_jobs)
+        self._unsaved: dict[Path, Figure] = {}
+        self._images: list[dict[str, Any]] = []
         self._sections: list[dict[str, Any]] = []
         self._viewer = ViewerData()
         self._overview: dict[str, Any] | None = None  #: the picture of the first findings
 
     def add(self, task: str, product: str, section: blocks.Section) -> None:
         stem = f"{self._name}_task-{task}_desc-{product}"
+        shown = [self._render(block, stem) for block in section.blocks]
+        self._start_saving()
+        for block, own in zip(section.blocks, shown, strict=True):
+            if isinstance(block, blocks.Findings):
+                own |= self._maps(block, stem)
         self._sections.append(
             {
                 "id": f"{task}-{product}",
                 "task": task,
                 "title": section.title,
                 "summary": section.summary,
-                "blocks": [self._render(block, stem) for block in section.blocks],
+                "blocks": shown,
             }
         )
-        figures = {self._out / image["file"]: figure for figure, image in self._unsaved}
-        sources = dict(zip(figures, save_figures(figures, self._n_jobs), strict=True))
-        for _, image in self._unsaved:
-            image["source"] = sources[self._out / image["file"]]
-        self._unsaved.clear()
-        pictures = (block.get("picture") for block in self._sections[-1]["blocks"])
+        pictures = (block.get("picture") for block in shown)
         if self._overview is None and (picture := next(filter(None, pictures), None)):
             self._overview = picture | {"section": section.title}
 
     def write(self, **frame: Any) -> Path:
+        self._start_saving()
         environment = jinja2.Environment(
             loader=jinja2.PackageLoader("boldscout.reports"),
             autoescape=True,
@@ -63,9 +65,12 @@ class Page:
             trim_blocks=True,
             lstrip_blocks=True,
         )
+        template, urls = environment.get_template("page.html"), self._saver.finish()
+        for image in self._images:
+            image["source"] = urls[self._out / image["file"]]
         # Only pages with maps need the viewer.
         niivue = package_file("nilearn", "_assets", "js", "niivue.umd.js")
-        text = environment.get_template("page.html").render(
+        text = template.render(
             name=self._name,
             version=__version__,
             sections=self._sections,
@@ -77,6 +82,11 @@ class Page:
             **frame,
         )
         return write_text(self._out / f"{self._name}.html", text)
+
+    def _start_saving(self) -> None:
+        if self._unsaved:
+            self._saver.start(self._unsaved)
+            self._unsaved = {}
 
     def _render(self, block: blocks.Block, stem: str) -> dict[str, Any]:
         shown = {"kind": type(block).__name__, **vars(block)}
@@ -90,18 +100,17 @@ class Page:
                     card.figure and self._image(card.figure, f"{stem}_{block.name}{card.index}")
                     for card in block.cards
                 ]
-                shown |= self._maps(block, stem)
         return shown
 
     def _maps(self, block: blocks.Findings, stem: str) -> dict[str, Any]:
         """Every map for the viewer, and the first also as a figure and on each card."""
         shown: dict[str, Any] = {"maps": [], "picture": None, "thumbnails": {}}
+        names = {card.index: legend_of(card) for card in block.cards}
         for labels in block.maps:
             brain = BrainMap.load(labels.path, labels.background)
             if brain.volume is None and not brain.hemispheres:
                 continue
             shown["maps"].append(self._viewer.add(labels.title, brain))
-            names = {card.index: legend_of(card) for card in block.cards}
             if shown["picture"] is None and (figure := plot_brain_map(brain, names)):
                 image = self._image(figure, f"{stem}_{block.name}Map")
                 shown["picture"] = {"image": image, "title": labels.title}
@@ -109,10 +118,11 @@ class Page:
         return shown | {"undrawn": len(shown["maps"]) < len(block.maps)}
 
     def _image(self, figure: Figure, stem: str) -> dict[str, Any]:
-        """What the page needs to show a figure. `add` saves it, and fills in its source."""
+        """What the page needs to show a figure. `write` fills in its source."""
         width, height = np.round(figure.get_size_inches() * _CSS_PIXELS_PER_INCH).astype(int)
         image = {"file": f"figures/{stem}.svg", "width": width, "height": height}
-        self._unsaved.append((figure, image))
+        self._unsaved[self._out / f"figures/{stem}.svg"] = figure
+        self._images.append(image)
         return image
 
 

@@ -1,5 +1,7 @@
 """A step depends on its own code and its packages' versions, and on nothing else."""
 
+import ast
+
 import pytest
 import sklearn
 
@@ -59,6 +61,23 @@ def test_no_step_that_computes_imports_a_figure_or_a_flag():
         files, packages = dependencies.dependencies(f"boldscout.workflows.{module}")
         assert not {file.parent.name for file in files} & {"plotting", "flags"}, module
         assert "matplotlib" not in packages, module
+
+
+def parsed_imports(statements):
+    for node in statements:
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+        elif not (isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING"):
+            for block in ("body", "orelse", "finalbody", "handlers", "cases"):
+                yield from parsed_imports(getattr(node, block, []))
+
+
+def test_the_imports_that_are_found_are_those_that_python_parses():
+    for path in [*dependencies._LIBRARY.rglob("*.py"), *dependencies._WORKFLOWS.rglob("*.py")]:
+        source = path.read_text()
+        assert {*dependencies._imports(source)} == {*parsed_imports(ast.parse(source).body)}, path
 
 
 def test_a_package_is_found_under_the_name_it_was_installed_with():

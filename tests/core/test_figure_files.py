@@ -4,11 +4,18 @@ import numpy as np
 import pytest
 from matplotlib.figure import Figure
 
-from boldscout.reports.figure_files import save_figures
+from boldscout.reports.figure_files import FigureSaver
+
+
+def save_figures(figures, n_jobs):
+    saver, items = FigureSaver(n_jobs), list(figures.items())
+    for batch in (items[:1], items[1:]):
+        saver.start(dict(batch))
+    return list(saver.finish().values())
 
 
 def figures_in(folder):
-    figures = {folder / f"{n}.svg": Figure(layout="constrained") for n in (3, 10, 3000)}
+    figures = {folder / f"{n}.svg": Figure(layout="constrained") for n in (3, 10, 5000)}
     for path, figure in figures.items():
         figure.add_subplot().plot(np.sin(range(int(path.stem))), "o")
     return figures

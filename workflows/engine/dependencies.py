@@ -4,7 +4,6 @@ Imports are followed as they are written. What a step reaches in another way, su
 sections, it must take as an argument.
 """
 
-import ast
 import hashlib
 import re
 import sys
@@ -17,6 +16,8 @@ import boldscout
 
 _LIBRARY = Path(boldscout.__file__).parent
 _WORKFLOWS = Path(__file__).parents[1]
+_IMPORT = re.compile(r"\n *(?:from ([\w.]+) )?import (\([^)]*\)|[\w.*, ]+(?= *(?:#|\n|$)))")
+_TYPE_CHECKING = re.compile(r"\n( *)if TYPE_CHECKING:.*(?:\n(?:\1 .*|(?=\n)))+")
 _KERNEL_IMPORT = re.compile(r"^\s*(?:from (\S+) c?import \(?(\w+)|c?import ([\w.]+))", re.MULTILINE)
 _HEADER = re.compile(r'"([\w/.]+\.(?:h|pxi))"')
 #: Searching every installed distribution for these would take half a second.
@@ -56,7 +57,7 @@ def _direct_dependencies(path: Path) -> tuple[list[Path], set[str]]:
         return [], set()
     text = path.read_text(encoding="utf-8")
     if path.suffix == ".py":
-        names = list(_imports(ast.parse(text).body))
+        names = list(_imports(text))
         templates = path.with_name("templates")
         files = sorted(templates.glob("*")) if "jinja2" in names else []
     else:
@@ -72,16 +73,11 @@ def _direct_dependencies(path: Path) -> tuple[list[Path], set[str]]:
     return files, packages - _NOT_PACKAGES - sys.stdlib_module_names
 
 
-def _imports(statements: list[ast.stmt]) -> Iterator[str]:
-    """At any depth, but for those that only a type checker runs."""
-    for node in statements:
-        if isinstance(node, ast.Import):
-            yield from (alias.name for alias in node.names)
-        elif isinstance(node, ast.ImportFrom):
-            yield from (f"{node.module}.{alias.name}" for alias in node.names)
-        elif not (isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING"):
-            for block in ("body", "orelse", "finalbody", "handlers", "cases"):
-                yield from _imports(getattr(node, block, []))
+def _imports(source: str) -> Iterator[str]:
+    """At any depth, but for those that only a type checker runs. Parsing would be far slower."""
+    for module, members in _IMPORT.findall(_TYPE_CHECKING.sub("", f"\n{source}")):
+        for member in re.findall(r"([\w.*]+)(?:\s+as\s+\w+)?", re.sub("#.*", "", members)):
+            yield f"{module}.{member}" if module else member
 
 
 def _files_of(module: str) -> list[Path]:

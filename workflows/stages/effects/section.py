@@ -19,7 +19,7 @@ from boldscout.geometry import Geometry
 from boldscout.glm.hrf import Hrf
 from boldscout.grayordinates import structures_of
 from boldscout.inputs.study import Participant
-from boldscout.plotting.style import GREY, name_ticks, new_figure, plain
+from boldscout.plotting.style import GREY, fix_margins, name_ticks, new_figure, plain
 from boldscout.reports.blocks import Block, Figure, Paragraph, Section
 
 _MOST_SLICES = 12
@@ -107,17 +107,24 @@ def _plot_slices(
 
     columns, rows = min(count, _SLICES_PER_ROW), -(-count // _SLICES_PER_ROW)
     side = min(3.0, 8 / columns)
-    figure, panels = new_figure(side * columns + 0.8, 1.1 * side * rows, rows, columns)
-    style = {"origin": "lower", "aspect": sizes[plane[1]] / sizes[plane[0]]}
+    figure, panel = new_figure(side * columns + 0.8, 1.1 * side * rows)
+    fix_margins(figure, 0.05, 0.05, 0.8, 0.05)
+    panel.set_axis_off()
+
+    def montage(volume: Floats) -> Floats:
+        tiles = np.full((rows * columns, *(brain.shape[axis] for axis in plane[::-1])), np.nan)
+        tiles[:count] = [volume.take(at, across).T for at in slices]
+        return np.vstack([np.hstack(row) for row in np.split(tiles, rows)[::-1]])
+
+    aspect = sizes[plane[1]] / sizes[plane[0]]
+    style = {"origin": "lower", "aspect": aspect, "interpolation": "none"}
     norm = LogNorm(f[responsive].min(), 1.01 * f[responsive].max()) if responsive.any() else None
     darkest, brightest = min(background.min(), 0), np.percentile(background[brain], 99)
-    for panel in np.ravel(panels):
-        panel.set_axis_off()
-    for panel, at in zip(np.ravel(panels), slices, strict=False):
-        panel.imshow(background.take(at, across).T, "gray", vmin=darkest, vmax=brightest, **style)
-        overlay = panel.imshow(shown.take(at, across).T, "autumn", norm, **style)
+    panel.imshow(montage(background), "gray", vmin=darkest, vmax=brightest, **style)
+    overlay = panel.imshow(montage(shown), "autumn", norm, **style)
     if norm is not None:
-        bar = figure.colorbar(overlay, ax=panels, label="F", shrink=0.8, format="%.3g")
+        bar = figure.colorbar(overlay, panel.inset_axes((1.015, 0.1, 0.02, 0.8)), format="%.3g")
+        bar.set_label("F")
         bar.set_ticks(np.geomspace(f[responsive].min(), f[responsive].max(), 4).tolist())
         bar.minorticks_off()
         bar.ax.tick_params(labelsize=8)
@@ -155,7 +162,7 @@ def _design_block(designs: Sequence[Mapping[str, Any]]) -> Block:
         matrix[[row[name] for name in design["conditions"]]] = design["regressors"].T
         extent = (0, matrix.shape[1] * design["t_r"], len(conditions) - 0.5, -0.5)
         limits = {"vmin": -largest, "vmax": largest, "extent": extent}
-        panel.imshow(matrix, "RdBu_r", aspect="auto", interpolation="nearest", **limits)
+        panel.imshow(matrix, "RdBu_r", aspect="auto", interpolation="none", **limits)
         entities = design["entities"]
         name = " ".join(f"{key}-{entities[key]}" for key in ("ses", "run") if key in entities)
         panel.set_title(plain(name or f"run {number}"), fontsize=8)

@@ -70,8 +70,11 @@ def _add_raw_steps(
     route = route_to_template(participant, settings, task)
     if native_because := _why_native(participant, route, settings):
         check_for_raw_runs(settings.confounds, in_template=False)
-    # Runs go side by side. What CPUs that leaves over, they share.
-    threads = min(settings.omp_nthreads, max(1, settings.nprocs // len(runs)))
+    # People and their runs go side by side. What CPUs that leaves over, they share.
+    own_cpus = settings.nprocs // (len(task.participants) if task else 1)
+    threads, threads_of_a_run = (
+        min(settings.omp_nthreads, max(1, own_cpus // count)) for count in (1, len(runs))
+    )
     estimates = [
         graph.step(
             f"motion{index}",
@@ -85,11 +88,12 @@ def _add_raw_steps(
     ]
     anatomy = None
     if native_because is None and route == "T1w":
-        anatomy = _anatomy_steps(graph, participant, settings)
+        anatomy = _anatomy_steps(graph, participant, settings, threads)
     alignment = graph.step(
         "align",
         raw.align_runs,
         mem_gb=1,
+        threads=min(threads, 2) if anatomy else 1,
         person=person,
         runs=runs,
         estimates=estimates,
@@ -103,7 +107,7 @@ def _add_raw_steps(
             f"resample{index}",
             raw.apply_corrections,
             mem_gb=_resampling_gb(run, runs[0], in_template=native_because is None),
-            threads=threads,
+            threads=threads_of_a_run,
             run=run,
             estimate=estimates[index],
             alignment=alignment.output("alignment"),
@@ -129,14 +133,16 @@ def _without_ignored(run: BoldRun, ignore: Sequence[str]) -> BoldRun:
     return replace(run, fieldmap=None) if "fieldmaps" in ignore else run
 
 
-def _anatomy_steps(graph: Graph, participant: Participant, settings: RunSettings) -> Output:
+def _anatomy_steps(
+    graph: Graph, participant: Participant, settings: RunSettings, threads: int
+) -> Output:
     fit = graph.step("anatomy", raw.place_anatomy, mem_gb=1, t1w=participant.anatomy)
     if settings.normalisation == "nonlinear":
         fit = graph.step(
             "warp",
             raw.warp_anatomy,
             mem_gb=1,
-            threads=settings.omp_nthreads,
+            threads=threads,
             placement=fit.output("placement"),
             who=f"sub-{participant.subject}",
         )

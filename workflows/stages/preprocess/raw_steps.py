@@ -1,9 +1,12 @@
 """The steps that preprocess raw runs. Each leaves what the next needs in a private archive."""
 
+import tempfile
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
+from operator import call
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from boldscout.arrays import Array, Booleans, Floats
 from boldscout.derivatives import preprocessed as files
@@ -14,11 +17,13 @@ from boldscout.derivatives.preprocessed import Record, RunRecord, run_file, run_
 from boldscout.errors import warn
 from boldscout.geometry import Geometry
 from boldscout.inputs.study import BoldRun, Participant
+from boldscout.models.parallel import map_in_threads
 from boldscout.preprocess import correction
 from boldscout.preprocess.acquisition import read_volume
 from boldscout.preprocess.alignment import (
     Alignment,
     NativeSpaceError,
+    RunReference,
     align_natively,
     align_to_template,
 )
@@ -102,6 +107,7 @@ def align_runs(
     anatomy: Path | None,
     native_because: str | None,
     native_by_choice: bool,
+    n_jobs: int,
 ) -> None:
     references, distortions = [], []
     for run, estimate, field_file in zip(runs, estimates, fields, strict=True):
@@ -115,23 +121,41 @@ def align_runs(
     try:
         if native_because:
             raise NativeSpaceError(native_because)
-        alignment = align_to_template(references, placement)
+        person = replace(person, space=TEMPLATE_SPACE)
+        alignment, tissues = _into_template(out, person, references, placement, n_jobs)
     except NativeSpaceError as reason:
         if not native_by_choice:
             warn(f"sub-{person.subject} stays in native space, because {reason}. {_NATIVE_SPACE}")
         plan, placement = _Plan(None, str(reason), align_natively(references), distortions), None
         record_decision(out, "space", "native", because=plan.native_because)
     else:
-        person = replace(person, space=TEMPLATE_SPACE)
         if placement is None:
             warn(f"sub-{person.subject} has no T1w image. {_THROUGH_BOLD}")
         kind = "bold" if placement is None else "affine" if placement.warp is None else "nonlinear"
-        tissues = _write_anatomy(out, person, placement) if placement else template_tissues()
         masks = nuisance_masks(tissues, replace(alignment.target, displacement=None))
         plan = _Plan(TEMPLATE_SPACE, None, alignment, distortions, kind, masks)
         record_decision(out, "space", plan.space, normalisation=kind, **alignment.checks)
     write_scratch(out / _ARCHIVE, plan)
     _write_alignment(out, replace(person, space=plan.space), runs, plan.alignment, placement)
+
+
+def _into_template(
+    out: Path,
+    person: Participant,
+    references: Sequence[RunReference],
+    placement: Normalisation | None,
+    n_jobs: int,
+) -> tuple[Alignment, Tissues]:
+    """The anatomy is written beside the runs' registration, and kept only if that succeeds."""
+    align = partial(align_to_template, references, placement)
+    if placement is None or placement.check.fault:
+        return align(), template_tissues()
+    with tempfile.TemporaryDirectory(prefix="_anatomy-", dir=out) as staged:
+        jobs: list[Any] = [align, partial(_write_anatomy, Path(staged), person, placement)]
+        alignment, tissues = map_in_threads(call, jobs, n_jobs)
+        for entry in Path(staged).iterdir():
+            entry.rename(out / entry.name)
+    return alignment, tissues
 
 
 def _write_anatomy(out: Path, person: Participant, placement: Normalisation) -> Tissues:
