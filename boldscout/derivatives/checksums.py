@@ -11,7 +11,8 @@ from boldscout.errors import Problem
 # Smaller files are quicker to read again than to look up.
 _REMEMBERED_FROM_BYTES = 1 << 20
 # A file written again within one tick of the file system's clock would look untouched.
-_SETTLED_AFTER_SECONDS = 2
+# A tick is 2 s at most, and 10 ms where times have fractions of a second.
+_COARSE_TICK, _FINE_TICK = 2, 0.05
 
 
 @dataclass(frozen=True)
@@ -21,7 +22,7 @@ class Checksums:
     def of(self, path: Path) -> str:
         """The SHA-256 of a file."""
         try:
-            status = path.stat()
+            status, now = path.stat(), time.time()
             if status.st_size < _REMEMBERED_FROM_BYTES:
                 return _sha256(path)
             state = (str(path.resolve()), status.st_size, status.st_mtime_ns, status.st_ctime_ns)
@@ -32,7 +33,7 @@ class Checksums:
         except OSError as error:
             cause = f"cannot be read ({error.strerror})"
             raise Problem(path, cause, "Check the path and its permissions").error() from error
-        if time.time() - status.st_ctime > _SETTLED_AFTER_SECONDS:
+        if now - status.st_ctime > (_FINE_TICK if status.st_ctime_ns % 10**9 else _COARSE_TICK):
             write_text(note, checksum)
         return checksum
 

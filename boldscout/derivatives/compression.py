@@ -6,6 +6,8 @@ import zlib
 from concurrent.futures import ThreadPoolExecutor
 from typing import IO, Any
 
+from zlib_ng import zlib_ng
+
 _CHUNK_BYTES = 2**20  #: deflated by itself, as pigz does
 _CHUNKS_AT_ONCE = 16
 _HEADER = b"\x1f\x8b\x08\x00\x00\x00\x00\x00\x04\xff"  #: with no name and no date
@@ -35,7 +37,7 @@ class GzipWriter(io.RawIOBase):
         view = memoryview(data).cast("B")
         self._waiting += view
         self._size += len(view)
-        self._checksum = zlib.crc32(view, self._checksum)
+        self._checksum = zlib_ng.crc32(view, self._checksum)
         if len(self._waiting) >= _CHUNKS_AT_ONCE * _CHUNK_BYTES:
             self._deflate(len(self._waiting) // _CHUNK_BYTES * _CHUNK_BYTES)
         return len(view)
@@ -59,5 +61,5 @@ class GzipWriter(io.RawIOBase):
 
 def _deflated(chunk: bytearray) -> bytes:
     """Measurements hold no repeats but runs of one byte, so a search for others is wasted."""
-    packer = zlib.compressobj(1, wbits=-zlib.MAX_WBITS, strategy=zlib.Z_RLE)
+    packer = zlib_ng.compressobj(1, wbits=-zlib.MAX_WBITS, strategy=zlib.Z_RLE)
     return packer.compress(chunk) + packer.flush(zlib.Z_SYNC_FLUSH)

@@ -141,6 +141,14 @@ def iter_volumes(path: Path) -> Iterator[Floats]:
             yield _scaled(volume, image).astype(np.float32).reshape(shape, order="F")
 
 
+def iter_slabs(path: Path) -> Iterator[Floats]:
+    """A few slices of a NIfTI image at a time, as (slices, y, x) float32, through all volumes."""
+    image = load_image(path)
+    columns, rows, _ = _grid_shape(image)
+    for _, block in _blocks(image, path, row_length=columns * rows):
+        yield _scaled(block, image).astype(np.float32).reshape(-1, rows, columns)
+
+
 def _blocks(image: Any, path: Path, row_length: int) -> Iterator[tuple[int, Floats]]:
     """The stored numbers as blocks of whole rows, each with the index of its first row."""
     stored = image.dataobj

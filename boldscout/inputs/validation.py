@@ -78,7 +78,14 @@ def _run_validator(root: Path, subjects: Collection[str]) -> list[dict[str, Any]
                 (view / entry.name).symlink_to(entry)
         command = [
             os.fsdecode(find_deno_bin()),
-            *("run", "--no-config", "--allow-read", "--allow-env", f"--allow-write={scratch}"),
+            *(
+                "run",
+                "--no-config",
+                "--no-code-cache",
+                "--allow-read",
+                "--allow-env",
+                f"--allow-write={scratch}",
+            ),
             "--allow-run=git",
             str(files("bids_validator_deno") / "bids-validator.js"),
             *(str(view), "--format=json", "--ignoreNiftiHeaders", "--ignoreWarnings"),

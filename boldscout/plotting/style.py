@@ -39,10 +39,8 @@ def fix_margins(
 
 def label_depth(axes: Axes) -> float:
     """How far, in inches, the labels of the x axis reach below it."""
-    return (
-        max((label.get_window_extent().height for label in axes.get_xticklabels()), default=0)
-        / axes.figure.dpi
-    )
+    longest = sorted(axes.get_xticklabels(), key=lambda label: len(label.get_text()))[-2:]
+    return max(label.get_window_extent().height for label in longest) / axes.figure.dpi
 
 
 def plain(name: str, longest: int = 18) -> str:

@@ -18,12 +18,14 @@ from boldscout.quality.volumes import interpolate_volumes
 
 def read_volume(path: Path) -> Volume:
     """An image as one finite volume: the mean, if it has several."""
-    data = read_array(path)
-    if not np.isfinite([data.min(), data.max()]).all():
-        np.nan_to_num(data, copy=False, posinf=0, neginf=0)
-    return Volume(
-        data.mean(axis=-1) if data.shape[-1] > 1 else data[..., 0], load_image(path).affine
-    )
+    return Volume(finite(read_array(path)).mean(axis=-1), load_image(path).affine)
+
+
+def finite(values: Floats) -> Floats:
+    """With 0 for what is missing or infinite, in place."""
+    if not np.isfinite([values.min(), values.max()]).all():
+        np.nan_to_num(values, copy=False, posinf=0, neginf=0)
+    return values
 
 
 def read_run(run: BoldRun, scratch: Path | None = None) -> tuple[Volume, Screening]:

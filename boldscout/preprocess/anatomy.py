@@ -5,11 +5,13 @@ from pathlib import Path
 
 import numpy as np
 
-from boldscout.arrays import Booleans
+from boldscout.arrays import Booleans, Floats
 from boldscout.errors import warn
+from boldscout.inputs.images import iter_slabs, load_image
+from boldscout.preprocess.acquisition import finite
 from boldscout.preprocess.niimath import upright, workspace
 from boldscout.preprocess.registration import centres_aligned, correlation, register
-from boldscout.preprocess.volume import Volume, along_axes
+from boldscout.preprocess.volume import Grid, Volume, along_axes
 from boldscout.quality.values import bright_level
 
 VOXEL_SIZE = 2.0  #: mm; that of the template, and finer than most runs
@@ -21,21 +23,41 @@ _N4_OPTIONS = ("-shrink", "4", "-iter", "30x30x10", "-fwhm", "0.4")
 
 def coarsened(image: Volume, voxel_size: float = VOXEL_SIZE) -> Volume:
     """With no voxel finer than `voxel_size`, by averaging along one axis at a time."""
-    steps = voxel_size / image.grid.voxel_size
+    matrices, affine = _coarsening(image.grid, voxel_size)
+    return Volume(
+        np.ascontiguousarray(along_axes(np.asarray(image.data, np.float32), matrices)), affine
+    )
+
+
+def read_coarsened(path: Path) -> Volume:
+    """`coarsened` of a file's finite mean volume, which is never in memory at its full size."""
+    image = load_image(path)
+    (of_x, of_y, of_z), affine = _coarsening(
+        Grid((*image.shape, 1, 1)[:3], image.affine), VOXEL_SIZE
+    )
+    slices = np.concatenate([of_y @ (finite(slab) @ of_x.T) for slab in iter_slabs(path)])
+    mean = slices.reshape(-1, of_z.shape[1], *slices.shape[1:]).mean(axis=0)
+    return Volume(np.ascontiguousarray(np.tensordot(of_z, mean, 1).T), affine)
+
+
+def _coarsening(grid: Grid, voxel_size: float) -> tuple[list[Floats], Floats]:
+    """A (coarse, fine) matrix for each axis, and the coarse grid's affine."""
+    steps = voxel_size / grid.voxel_size
     steps = np.where(steps > 1.001, steps, 1)
     matrices = []
-    for length, step in zip(image.data.shape, steps, strict=True):
+    for length, step in zip(grid.shape, steps, strict=True):
         centres = np.arange(0, length - 1 + 1e-6, step)
         # Each fine voxel counts by how much of it lies within the coarse one.
         weights = np.clip((step + 1) / 2 - np.abs(np.arange(length) - centres[:, None]), 0, 1)
         matrices.append((weights / weights.sum(axis=1, keepdims=True)).astype(np.float32))
-    data = along_axes(np.asarray(image.data, dtype=np.float32), matrices)
-    return Volume(np.ascontiguousarray(data), image.affine @ np.diag([*steps, 1]))
+    return matrices, grid.affine @ np.diag([*steps, 1])
 
 
 def average_heads(images: Sequence[Volume], names: Sequence[str]) -> Volume:
     """The mean of images of one head, each registered rigidly to the first and scaled to it."""
     first = coarsened(images[0])
+    if len(images) == 1:
+        return first
     head = first.data > bright_level(first.data.ravel())
     total, count = first.data.copy(), np.ones(head.shape, np.float32)
     for image, name in zip(map(coarsened, images[1:]), names[1:], strict=True):

@@ -38,7 +38,8 @@ def estimate_warp(
     except ImportError as error:
         raise WarpError(f"greedy cannot be loaded ({error}). Use --normalisation affine") from error
     images = {"fixed": fixed.data, "moving": moving.data, "region": region}
-    options = f"-d 3 -V 0 -float -threads {n_jobs} {_SCHEDULE} -wp 0"
+    # Without a seed, the noise that greedy adds to the images would differ from run to run.
+    options = f"-d 3 -V 0 -float -seed 1 -threads {n_jobs} {_SCHEDULE} -wp 0"
     options += " -i fixed.nii moving.nii -gm region.nii -o warp.nii"
     with tempfile.TemporaryDirectory(prefix="_greedy-", dir=scratch) as folder:
         for name, data in images.items():

@@ -136,6 +136,15 @@ def test_runs_are_excluded_by_whole_parts_of_their_names(tmp_path):
     assert "leaves no BOLD run" in refusal(tmp_path, exclude_runs=["sub-08"])
 
 
+def test_the_whole_name_of_a_run_excludes_no_other(tmp_path):
+    new_study(tmp_path, RUN, f"{RUN}_acq-b")
+    (kept,) = runs_of(tmp_path, exclude_runs=[f"{RUN}_bold.nii.gz"])
+    assert kept.entities["acq"] == "b"
+    write(tmp_path / f"sub-01/func/{RUN}_bold.nii.gz", "")
+    pattern = refusal(tmp_path).partition("add --exclude-runs ")[2]
+    assert runs_of(tmp_path, exclude_runs=[pattern]) == (kept,)
+
+
 def test_a_damaged_run_is_refused_with_the_flag_that_leaves_it_out(tmp_path):
     new_study(tmp_path, *(f"{RUN}_run-{run}" for run in (1, 2, 3)))
     write(tmp_path / f"sub-01/func/{RUN}_run-2_bold.nii.gz", "")

@@ -12,7 +12,7 @@ import boldscout
 from boldscout.errors import InputError, StudyWarning
 from boldscout.preprocess import normalisation
 from boldscout.preprocess.acquisition import read_volume
-from boldscout.preprocess.anatomy import average_heads, coarsened
+from boldscout.preprocess.anatomy import average_heads, coarsened, read_coarsened
 from boldscout.preprocess.brain_extraction import dilated
 from boldscout.preprocess.fit_checks import FitCheck
 from boldscout.preprocess.masks import dice
@@ -20,6 +20,7 @@ from boldscout.preprocess.normalisation import place, with_warp
 from boldscout.preprocess.template import template, template_grid
 from boldscout.preprocess.tissues import nuisance_masks, segment
 from boldscout.preprocess.volume import Volume, rigid_matrix
+from boldscout.preprocess.warping import estimate_warp
 from boldscout.simulate.head import head as simulated_head
 from tests.preprocess import spoiling
 
@@ -80,6 +81,24 @@ def test_the_warp_shrinks_large_ventricles_and_they_stay_out_of_white_matter(pla
     moved = found.apply(nib.Nifti1Image(labels, aged.affine), order=0)
     assert moved.shape == (99, 117, 95) and moved.get_data_dtype() == np.int16
     assert np.unique(moved.dataobj).tolist() == [0, 7, 14]
+
+
+def test_the_warp_is_the_same_each_time_on_any_number_of_threads():
+    fixed = template().on(template_grid(6.0))
+    moving = Volume(np.roll(fixed.data, 1, axis=1), fixed.affine)
+    one, two = (estimate_warp(fixed, moving, fixed.data > 0, n_jobs).data for n_jobs in (1, 2))
+    np.testing.assert_array_equal(one, two)
+    assert np.median(one[fixed.data > 0.5], axis=0) == pytest.approx([0, 6, 0], abs=1)
+
+
+@pytest.mark.parametrize("shape", [(30, 21, 17), (12, 9, 7, 2), (9, 8, 1)])
+def test_an_image_is_coarsened_alike_as_it_is_read(tmp_path, shape):
+    data = np.random.default_rng(0).random(shape, np.float32)
+    data[0, 0], data[1, 1] = np.nan, np.inf
+    nib.save(nib.Nifti1Image(data, np.diag([0.7, -1, 3, 1])), path := tmp_path / "T1w.nii.gz")
+    found, expected = read_coarsened(path), coarsened(read_volume(path))
+    np.testing.assert_allclose(found.data, expected.data, atol=1e-6)
+    np.testing.assert_array_equal(found.affine, expected.affine)
 
 
 def test_a_warp_that_folds_gives_way_to_the_affine_fit(placed, monkeypatch):

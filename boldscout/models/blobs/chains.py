@@ -19,7 +19,9 @@ from boldscout.models.parallel import checkpoint
 _NOISE_STAGES = ((60, 8), (20, 8), (20, 12), (20, 12), (20, 16))
 #: A single image may have this many times more, since no other image shows what is signal.
 _SINGLE_IMAGE_FACTOR = 4
-#: The search for a mode begins with this share of its sweeps in which no blob is born.
+#: The search for a mode begins with so many sweeps in which no blob dies or merges.
+_SHAPING_SWEEPS = 15
+#: It goes on with this share of its sweeps in which no blob is born.
 _WARM_UP_SHARE = 0.3
 #: For each jump in a sweep, the brain has the volume of this many typical blobs: for births in a
 #: given image, for births in several, and for splits.
@@ -90,11 +92,13 @@ def estimate_noise(maps: Maps, generator: np.random.Generator) -> Noise:
 def find_mode(target: Target, sweeps: int, generator: np.random.Generator) -> Draws:
     """One state of high probability, reached from a blob at each of the images' peaks.
 
-    No blob is born until the first ones have found their shapes. Otherwise their misfit is
-    patched with more blobs, which take long to undo.
+    None dies before it has had a chance to fit its peak, and none is born until the first ones have
+    found their shapes. Otherwise their misfit is patched with more blobs, which take long to undo.
     """
     start = starting_state(target.values, target.noise, target.prior, generator)
-    sampler = target.sampler(start, generator)
+    shaping = target.sampler(start, generator, jumps=False)
+    shaping.sweep(_SHAPING_SWEEPS, warm_up=True)
+    sampler = target.sampler(current_draw(shaping), generator)
     for sweep in range(sweeps):
         checkpoint()
         sampler.sweep(warm_up=sweep < _WARM_UP_SHARE * sweeps)

@@ -19,7 +19,6 @@ from boldscout.geometry import Geometry
 from boldscout.inputs.study import BoldRun, Participant
 from boldscout.models.parallel import map_in_threads
 from boldscout.preprocess import correction
-from boldscout.preprocess.acquisition import read_volume
 from boldscout.preprocess.alignment import (
     Alignment,
     NativeSpaceError,
@@ -27,6 +26,7 @@ from boldscout.preprocess.alignment import (
     align_natively,
     align_to_template,
 )
+from boldscout.preprocess.anatomy import read_coarsened
 from boldscout.preprocess.confounds import motion_table
 from boldscout.preprocess.correction import MotionEstimate
 from boldscout.preprocess.fieldmaps import Distortion, Field, estimate_field
@@ -81,7 +81,7 @@ def estimate_run(out: Path, *, run: BoldRun, dummy_scans: int | None, correct_mo
 @writes(placement=_ARCHIVE)
 def place_anatomy(out: Path, *, t1w: Sequence[Path]) -> None:
     names = [path.name for path in t1w]
-    write_scratch(out / _ARCHIVE, place([read_volume(path) for path in t1w], names, out))
+    write_scratch(out / _ARCHIVE, place([read_coarsened(path) for path in t1w], names, out))
 
 
 @writes(placement=_ARCHIVE)
