@@ -21,6 +21,8 @@ from boldscout.workflows.settings import Settings
 def main(argv: Sequence[str] | None = None) -> int:
     """Run boldscout. Returns 0 when done, 2 for bad input or usage, and 1 for anything else."""
     verbose = False
+    # Steps hold BLAS to one thread, and its idle ones would spin in every new process.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     atexit.register(gc.freeze)  # or the interpreter searches every module for garbage as it ends
     try:
         _keep_to_ourselves()

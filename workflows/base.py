@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -13,7 +12,6 @@ from boldscout.workflows.analyses.analysis import Analysis
 from boldscout.workflows.engine.locks import locks
 from boldscout.workflows.engine.notices import collected_notices
 from boldscout.workflows.engine.runner import Display, Engine
-from boldscout.workflows.registry import ANALYSES
 from boldscout.workflows.settings import Settings
 from boldscout.workflows.stages import provenance, selection
 from boldscout.workflows.stages.selection import Assignment
@@ -58,11 +56,9 @@ def _run(
     whole_run, has_group = last == REPORT, settings.analysis_level == "group"
     with collected_notices(display.notice) as notices:
         display.say(f"Reading {settings.bids_dir}")
-        study, assignments = selection.select(
-            settings, needs, display, partial(_import_stages, settings)
-        )
+        # The phases' libraries take as long to import as the validator takes to run.
+        study, assignments = selection.select(settings, needs, display, _import_phases)
         from boldscout.workflows import phases
-        from boldscout.workflows.stages import reports
 
         subjects = sorted({one.subject for job in assignments for one in job.task.participants})
         with locks(root, display.say) as hold:
@@ -78,6 +74,8 @@ def _run(
                 chosen = assignments if whole_run else _narrowed(assignments, last)
                 phases.analyse_participants(engine, chosen)
                 supersede_outdated(engine, subjects, assignments)
+                from boldscout.workflows.stages import reports  # left until now, for speed
+
                 pages = reports.of_participants(engine, subjects, notices) if whole_run else []
                 if has_group and chosen:
                     hold(["the group"])
@@ -96,10 +94,5 @@ def _narrowed(assignments: Sequence[Assignment], name: str) -> list[Assignment]:
     return [replace(job, analyses=(analysis,)) for job, analysis in pairs if analysis.name == name]
 
 
-def _import_stages(settings: Settings) -> None:
-    """Their libraries take as long to import as the validator takes to run, so the two overlap."""
+def _import_phases() -> None:
     import_module("boldscout.workflows.phases")
-    import_module("boldscout.workflows.stages.reports")
-    if settings.analysis_level == "group":
-        for name in settings.analysis:
-            _ = ANALYSES[name].workflow, ANALYSES[name].section

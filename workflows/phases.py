@@ -2,11 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
+from importlib import import_module
 
 from boldscout.derivatives.manifests import Manifest
 from boldscout.errors import InputError, warn
 from boldscout.inputs.study import Participant, Task
 from boldscout.workflows.engine.graph import Graph
+from boldscout.workflows.engine.resources import without_garbage_collection
 from boldscout.workflows.engine.runner import Engine, Product
 from boldscout.workflows.stages.account import graph as account
 from boldscout.workflows.stages.effects import graph as effects
@@ -48,7 +51,19 @@ def fit_effects(engine: Engine, assignments: Sequence[Assignment]) -> None:
         for job in assignments
         for person in job.task.participants
     ]
-    engine.run("Effects" if fits else "Account of the data", accounts + fits)
+    engine.run(
+        "Effects" if fits else "Account of the data",
+        accounts + fits,
+        when_idle=partial(_import_later_phases, assignments),
+    )
+
+
+def _import_later_phases(assignments: Sequence[Assignment]) -> None:
+    """Matplotlib and scikit-learn take most of a second, which a spare CPU hides."""
+    with without_garbage_collection():
+        import_module("boldscout.workflows.stages.reports")
+        for analysis in (analysis for job in assignments for analysis in job.analyses):
+            _ = analysis.workflow, analysis.section
 
 
 def analyse_participants(engine: Engine, assignments: Sequence[Assignment]) -> None:

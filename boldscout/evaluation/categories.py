@@ -7,7 +7,6 @@ from itertools import combinations
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import stats
-from sklearn.svm import SVC
 
 from boldscout.arrays import Floats, Integers
 from boldscout.errors import InputError
@@ -84,6 +83,8 @@ def classification_score(
     >>> classification_score([[1, 0.9, 0, 0.1]], ["face", "face", "house", "house"]).score
     1.0
     """
+    from sklearn.svm import SVC  # slow to import, and most runs never come here
+
     values, members = _by_category(profiles, categories, fewest=2)
     require("The classification score", len(members), 2, "categories of two or more conditions")
     samples = (standardise(values) * np.sqrt(values.shape[1])).T[

@@ -9,7 +9,7 @@ from boldscout.arrays import Floats
 from boldscout.errors import Problem
 from boldscout.inputs.images import load_image, read_array
 from boldscout.inputs.study import BoldRun
-from boldscout.preprocess.masks import fill_invalid, valid_voxels
+from boldscout.preprocess.masks import fill_invalid, set_voxels, valid_voxels
 from boldscout.preprocess.niimath import workspace
 from boldscout.preprocess.volume import Volume
 from boldscout.quality.screening import Screening, screen_run
@@ -62,6 +62,6 @@ def _read_echo(path: Path) -> tuple[Floats, Screening]:
     data = read_array(path)
     volumes = np.moveaxis(data, -1, 0)
     screening = screen_run(lambda: volumes)
-    data[~screening.valid] = 0
+    set_voxels(data, ~screening.valid, 0)
     interpolate_volumes(volumes, screening.corrupt)
     return data, screening

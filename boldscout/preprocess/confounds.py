@@ -117,7 +117,7 @@ def _dvars(series: Array, dummy_scans: int) -> tuple[Floats, Floats]:
     """DVARS at a median brightness of 1000, and as a multiple of its value under stationarity."""
     squares, expected = np.zeros(len(series) - 1), 0.0
     for start in range(0, series.shape[1], _VOXELS_AT_ONCE):
-        block = series[:, start : start + _VOXELS_AT_ONCE].astype(float)
+        block = series[:, start : start + _VOXELS_AT_ONCE].astype(float, order="F")
         squares += (np.diff(block, axis=0) ** 2).sum(axis=1)
         centred = block[dummy_scans:] - block[dummy_scans:].mean(axis=0)
         power = np.maximum((centred**2).sum(axis=0), 1e-12)

@@ -106,7 +106,9 @@ def correct_run(
         centre = transform(matrix @ target.affine, np.argwhere(brain).mean(axis=0))
         parameters = rigid_parameters(estimate.motion, centre)
     tissues = {name: mask[brain] for name, mask in tissues.items()}
-    signal, corrupt, dummy_scans = data[brain].T, screening.corrupt, estimate.dummy_scans
+    on_disk = np.ravel_multi_index(np.nonzero(brain), brain.shape, order="F")
+    signal = data.T.reshape(data.shape[-1], -1).take(on_disk, axis=1)
+    corrupt, dummy_scans = screening.corrupt, estimate.dummy_scans
     table = confounds_table(signal, parameters, dummy_scans, run.t_r, tissues, corrupt)
     sample = signal[:, sample_voxels(signal.shape[1])]
     quality, carpet = measure_run(screening, sample, corrupt, dummy_scans)

@@ -48,8 +48,17 @@ def fill_invalid(series: Floats, valid: Booleans) -> None:
     ring when interpolated.
     """
     if not valid.all():
-        series[~valid] = 0
-        series[~valid] = extend(series.mean(axis=-1), valid)[~valid, None]
+        with np.errstate(invalid="ignore"):
+            mean = np.where(valid, series.mean(axis=-1), 0)
+        set_voxels(series, ~valid, extend(mean, valid))
+
+
+def set_voxels(series: Floats, where: Booleans, volume: Floats | float) -> None:
+    """Copy from one volume to all of (x, y, z, volumes), far faster than a mask as index."""
+    chosen = np.flatnonzero(where.T)
+    values = np.broadcast_to(volume, where.shape).T.flat[chosen]
+    for each in series.T:
+        each.put(chosen, values)
 
 
 def brain_mask(mean: Array, valid: Booleans) -> Booleans:

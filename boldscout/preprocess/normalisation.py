@@ -124,7 +124,7 @@ def place(
 ) -> Normalisation:
     """The first affine fit that passes its check, or else the best that was found."""
     t1w = average_heads(images, names)
-    brain = t1w.data > bright_level(t1w.data.ravel())
+    brain = t1w.data > bright_level(t1w.data[::2, ::2, ::2].ravel())
     if is_slab(t1w.grid) or not brain.any() or brain.all():
         return Normalisation(t1w, np.eye(4), brain, FitCheck(0.0, 0.0))
     # Bias correction and brain extraction each need the other.

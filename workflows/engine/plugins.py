@@ -9,6 +9,7 @@ import signal
 import sys
 import threading
 import time
+from collections.abc import Callable
 from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, wait
 from dataclasses import dataclass
 from pathlib import Path
@@ -51,11 +52,14 @@ class Plugin:
         request = self.arguments.get("resource_args", request)
         return {key: " " + request.format(threads=threads, megabytes=megabytes)}
 
-    def start(self, status_callback: Any) -> Any:
+    def start(self, status_callback: Any, when_idle: Callable[[], None] | None = None) -> Any:
+        """Only this machine's workers call `when_idle`: once, when no step can be started."""
         os.environ.setdefault("LOGNAME", "boldscout")  # Nipype names a scheduler's jobs after it
-        kinds = {"MultiProc": LocalWorkers, "Linear": plugins.LinearPlugin}
-        kind = (kinds | {"SLURM": Slurm, "PBS": Pbs, "SGE": Sge})[self.name]
-        return kind(plugin_args={**self.arguments, "status_callback": status_callback})
+        arguments = {**self.arguments, "status_callback": status_callback}
+        if self.name == "MultiProc":
+            return LocalWorkers(arguments, when_idle)
+        kinds = {"Linear": plugins.LinearPlugin, "SLURM": Slurm, "PBS": Pbs, "SGE": Sge}
+        return kinds[self.name](plugin_args=arguments)
 
 
 def choose_plugin(settings: RunSettings) -> Plugin:
@@ -95,8 +99,11 @@ def _read(path: Path) -> tuple[str, dict[str, Any]]:
 class LocalWorkers(plugins.MultiProcPlugin):  # type: ignore[misc]
     """Nipype's MultiProc, which neither waits for a killed worker nor leaves any behind."""
 
-    def __init__(self, plugin_args: dict[str, Any]) -> None:
+    def __init__(
+        self, plugin_args: dict[str, Any], when_idle: Callable[[], None] | None = None
+    ) -> None:
         super().__init__(plugin_args=plugin_args)
+        self._when_idle = when_idle
         # Forking spares each worker its imports.
         context = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
         self.pool = ProcessPoolExecutor(self.processors, context, _start_worker, (os.getpid(),))
@@ -115,6 +122,9 @@ class LocalWorkers(plugins.MultiProcPlugin):  # type: ignore[misc]
         n_started = self.proc_done.sum()
         super()._send_procs_to_workers(*arguments, **keywords)
         if self.proc_done.sum() == n_started:
+            chore, self._when_idle = self._when_idle, None
+            if chore:
+                chore()
             wait(self._task_obj.values(), return_when=FIRST_COMPLETED)
 
     def _async_callback(self, future: Future[Any]) -> None:

@@ -4,7 +4,7 @@ import errno
 import gc
 import os
 import shutil
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import BrokenExecutor
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -20,9 +20,7 @@ from boldscout.errors import InputError, StepError, raise_together
 from boldscout.workflows.engine import drawing
 from boldscout.workflows.engine.fingerprints import Fingerprints, digest
 from boldscout.workflows.engine.graph import Graph, node_name
-from boldscout.workflows.engine.interface import (
-    failure_of,
-)
+from boldscout.workflows.engine.interface import failure_of
 from boldscout.workflows.engine.plugins import choose_plugin
 from boldscout.workflows.engine.publishing import publish
 from boldscout.workflows.settings import Settings
@@ -59,8 +57,17 @@ class Engine:
         self.manifests: list[Manifest] = []
         self._drawn: list[drawing.Drawn] = []
 
-    def run(self, title: str, products: Sequence[Product], force: bool = False) -> None:
-        """Make those of the products that the output folder lacks."""
+    def run(
+        self,
+        title: str,
+        products: Sequence[Product],
+        force: bool = False,
+        when_idle: Callable[[], None] | None = None,
+    ) -> None:
+        """Make those of the products that the output folder lacks.
+
+        `when_idle` may be called while this process waits for the steps.
+        """
         if not products:
             return
         workflow = nipype.Workflow(node_name(title.lower().replace(" ", "_")), str(self.work))
@@ -78,7 +85,7 @@ class Engine:
             self._draw(workflow.name, planned)
         self.display.start_phase(title, sum(len(graph.steps) for graph, _ in stale))
         if stale:
-            self._execute(workflow)
+            self._execute(workflow, when_idle)
         if late := [manifest.name for _, manifest in stale if not self._published(manifest)]:
             raise StepError(f"{late[0]} was not published. Run the same command again to resume.")
         for graph, _ in stale:
@@ -153,7 +160,7 @@ class Engine:
                 if result.is_dir() and not step.inputs.fingerprint.startswith(result.name):
                     shutil.rmtree(result)
 
-    def _execute(self, workflow: Any) -> None:
+    def _execute(self, workflow: Any, when_idle: Callable[[], None] | None) -> None:
         workflow.config["execution"] = {
             "check_version": False,
             "crashdump_dir": str(self.work / "crashes"),
@@ -176,7 +183,7 @@ class Engine:
         # Nipype collects garbage at every poll, which is slow unless older objects are left out.
         gc.freeze()
         try:
-            workflow.run(self.plugin.start(on_status))
+            workflow.run(self.plugin.start(on_status, when_idle))
         except Exception as error:
             self._explain(failed, error)
         finally:
