@@ -26,11 +26,13 @@ by cubic splines. Both times include finding the splines' coefficients. The valu
 
 `boldscout studyforrest out group`, from the raw files to the group's report: one run of 156
 volumes, and a T1w image of 0.7 mm. The first release (commit d624efb) has no warp, no tissue maps
-and no replication. Memory is the peak over all processes together, with shared pages counted once.
+and no replication. The commands take turns, and each figure is the median of three runs. Memory is
+the peak over all processes together, with shared pages counted once.
 
 {study}
 """
 _N_VOLUMES = 20
+_ROUNDS = 3
 
 
 def run() -> str:
@@ -38,7 +40,8 @@ def run() -> str:
     study, now = real_data("studyforrest"), Path(sys.executable).with_name("boldscout")
     commands = {"The first release": [release], "Now": [now]}
     commands["Now, `--normalisation affine`"] = [now, "--normalisation", "affine"]
-    measured = {name: _whole_run(command, study) for name, command in commands.items()}
+    rounds = [[_whole_run(command, study) for command in commands.values()] for _ in range(_ROUNDS)]
+    measured = dict(zip(commands, np.median(rounds, axis=0), strict=True))
     first = measured["The first release"][0]
     rows = [
         [name, f"{seconds:.1f}", f"{seconds / first:.2f}", f"{memory:.2f}"]

@@ -46,12 +46,14 @@ def _run(settings: Settings, record: dict[str, Any] | None) -> None:
     # Imported only now, so that --help and usage errors need not wait for them.
     with without_garbage_collection():
         from boldscout.bids_app.terminal import Terminal
-        from boldscout.workflows import base, dry_run
+        from boldscout.workflows import base
 
-    _set_up_logging(settings.verbose)
+    _set_up_logging(settings.verbose, base.NIPYPE_LOGGERS)
     terminal = Terminal()
     try:
         if settings.dry_run:
+            from boldscout.workflows import dry_run
+
             terminal.say(dry_run.plan(settings, terminal))
         else:
             for report in base.run(settings, terminal, record):
@@ -69,9 +71,9 @@ def _keep_to_ourselves() -> None:
         os.environ["MPLCONFIGDIR"] = str(fonts)
 
 
-def _set_up_logging(verbose: int) -> None:
+def _set_up_logging(verbose: int, others: Sequence[str]) -> None:
     level = (logging.CRITICAL, logging.INFO, logging.DEBUG)[min(verbose, 2)]
-    for name in ("nipype.workflow", "nipype.interface", "nipype.utils", "boldscout"):
+    for name in (*others, "boldscout"):
         logging.getLogger(name).setLevel(level)
     logging.getLogger("boldscout").handlers = [logging.StreamHandler()]
     logging.getLogger("matplotlib").setLevel(logging.ERROR)

@@ -1,21 +1,23 @@
-"""A whole run, phase by phase: prepare, participant products, group analyses and reports."""
+"""A whole run: read the study, and then go through the phases."""
 
-from collections.abc import Sequence
-from dataclasses import replace
+import logging
 from importlib import import_module
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from boldscout.derivatives import dataset
 from boldscout.derivatives.manifests import REPORT, Manifest
 from boldscout.workflows.analyses.analysis import Analysis
-from boldscout.workflows.engine.locks import locks
+from boldscout.workflows.engine.display import Display
 from boldscout.workflows.engine.notices import collected_notices
-from boldscout.workflows.engine.runner import Display, Engine
+from boldscout.workflows.engine.resources import without_garbage_collection
 from boldscout.workflows.settings import Settings
-from boldscout.workflows.stages import provenance, selection
-from boldscout.workflows.stages.selection import Assignment
-from boldscout.workflows.stages.superseding import supersede_outdated
+from boldscout.workflows.stages import selection
+
+if TYPE_CHECKING:
+    from boldscout.workflows.phases import Outcome
+
+NIPYPE_LOGGERS = ("nipype.workflow", "nipype.interface", "nipype.utils")
 
 
 def run(settings: Settings, display: Display, record: dict[str, Any] | None = None) -> list[Path]:
@@ -23,16 +25,13 @@ def run(settings: Settings, display: Display, record: dict[str, Any] | None = No
 
     `record` is what a config file says of the run that is being repeated.
     """
-    engine = Engine(settings, display)
-    dataset.check_output_folder(engine.root)
+    dataset.check_output_folder(settings.output_dir)
     if settings.reports_only:
-        from boldscout.workflows.stages import reports
+        _import_phases()
+        from boldscout.workflows.phases import remake_reports
 
-        pages = reports.remake(engine)
-    else:
-        pages = _run(engine, REPORT, record)
-    engine.draw_run()
-    return pages
+        return remake_reports(settings, display)
+    return _run(settings, display, REPORT, record).pages
 
 
 def make(
@@ -42,57 +41,32 @@ def make(
 
     `needs` stands in for the settings' analyses in choosing the tasks and participants.
     """
-    engine = Engine(settings, display)
-    dataset.check_output_folder(engine.root)
-    _run(engine, product, needs=needs)
-    engine.draw_run()
-    return [manifest for manifest in engine.manifests if manifest.product == product]
+    dataset.check_output_folder(settings.output_dir)
+    made = _run(settings, display, product, needs=needs).manifests
+    return [manifest for manifest in made if manifest.product == product]
 
 
 def _run(
-    engine: Engine, last: str, record: dict[str, Any] | None = None, needs: Analysis | None = None
-) -> list[Path]:
-    settings, display, root = engine.settings, engine.display, engine.root
-    whole_run, has_group = last == REPORT, settings.analysis_level == "group"
+    settings: Settings,
+    display: Display,
+    last: str,
+    record: dict[str, Any] | None = None,
+    needs: Analysis | None = None,
+) -> "Outcome":
     with collected_notices(display.notice) as notices:
         display.say(f"Reading {settings.bids_dir}")
-        # The phases' libraries take as long to import as the validator takes to run.
         study, assignments = selection.select(settings, needs, display, _import_phases)
-        from boldscout.workflows import phases
+        _import_phases()  # if no validator ran
+        from boldscout.workflows.phases import run_phases
 
-        subjects = sorted({one.subject for job in assignments for one in job.task.participants})
-        with locks(root, display.say) as hold:
-            hold(f"sub-{subject}" for subject in subjects)
-            dataset.write_description(root, study, provenance.container())
-            sources = provenance.source_checksums(settings, study, engine.checksums)
-            if record:
-                provenance.compare(record, sources)
-            try:
-                assignments = phases.prepare(engine, assignments)
-                if last != "preprocess":
-                    phases.fit_effects(engine, assignments)
-                chosen = assignments if whole_run else _narrowed(assignments, last)
-                phases.analyse_participants(engine, chosen)
-                supersede_outdated(engine, subjects, assignments)
-                from boldscout.workflows.stages import reports  # left until now, for speed
-
-                pages = reports.of_participants(engine, subjects, notices) if whole_run else []
-                if has_group and chosen:
-                    hold(["the group"])
-                    phases.analyse_group(engine, chosen)
-                if has_group and whole_run:
-                    provenance.write_config(settings, study, sources)
-            finally:
-                hold(["the group"])
-                supersede_outdated(engine, [None], assignments)
-            return [reports.of_group(engine, notices)] if has_group and whole_run else pages
-
-
-def _narrowed(assignments: Sequence[Assignment], name: str) -> list[Assignment]:
-    """With only the analysis of this name."""
-    pairs = ((job, analysis) for job in assignments for analysis in job.analyses)
-    return [replace(job, analyses=(analysis,)) for job, analysis in pairs if analysis.name == name]
+        return run_phases(settings, display, study, assignments, last, notices, record)
 
 
 def _import_phases() -> None:
-    import_module("boldscout.workflows.phases")
+    """Nipype and SciPy take as long to import as the validator takes to run, so they overlap."""
+    # Importing Nipype resets the levels that its loggers were given.
+    levels = {logger: logger.level for logger in map(logging.getLogger, NIPYPE_LOGGERS)}
+    with without_garbage_collection():
+        import_module("boldscout.workflows.phases")
+    for logger, level in levels.items():
+        logger.setLevel(level or logger.level)

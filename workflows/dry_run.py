@@ -6,9 +6,9 @@ from boldscout.derivatives import dataset
 from boldscout.inputs.plan import describe
 from boldscout.inputs.study import Task
 from boldscout.phrases import listed
+from boldscout.workflows.engine.display import Display
 from boldscout.workflows.engine.notices import collected_notices
 from boldscout.workflows.engine.plugins import choose_plugin
-from boldscout.workflows.engine.runner import Display
 from boldscout.workflows.settings import Settings
 from boldscout.workflows.stages import selection
 from boldscout.workflows.stages.preprocess.routes import route_to_template

@@ -1,25 +1,96 @@
 """The phases of a run. Each gathers its products' graphs, and has the engine run them together."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from importlib import import_module
+from pathlib import Path
+from typing import Any
 
-from boldscout.derivatives.manifests import Manifest
+from boldscout.derivatives import dataset
+from boldscout.derivatives.manifests import REPORT, Manifest
 from boldscout.errors import InputError, warn
-from boldscout.inputs.study import Participant, Task
+from boldscout.inputs.study import Participant, Study, Task
+from boldscout.workflows.engine.display import Display
 from boldscout.workflows.engine.graph import Graph
+from boldscout.workflows.engine.locks import locks
 from boldscout.workflows.engine.resources import without_garbage_collection
 from boldscout.workflows.engine.runner import Engine, Product
+from boldscout.workflows.settings import Settings
+from boldscout.workflows.stages import provenance
 from boldscout.workflows.stages.account import graph as account
 from boldscout.workflows.stages.effects import graph as effects
 from boldscout.workflows.stages.preprocess import graph as preprocess
 from boldscout.workflows.stages.regions.graph import add_regions
 from boldscout.workflows.stages.selection import Assignment
-from boldscout.workflows.stages.superseding import shared_settings
+from boldscout.workflows.stages.superseding import shared_settings, supersede_outdated
 
 
-def prepare(engine: Engine, assignments: Sequence[Assignment]) -> list[Assignment]:
+@dataclass(frozen=True)
+class Outcome:
+    pages: list[Path]  #: the reports to open
+    manifests: list[Manifest]  #: of each product, whether it was made or was up to date
+
+
+def run_phases(
+    settings: Settings,
+    display: Display,
+    study: Study,
+    assignments: Sequence[Assignment],
+    last: str,
+    notices: Sequence[str],
+    record: dict[str, Any] | None,
+) -> Outcome:
+    """As far as the product named `last`. The reports show the `notices` gathered until then."""
+    engine = Engine(settings, display)
+    whole_run, has_group = last == REPORT, settings.analysis_level == "group"
+    subjects = sorted({one.subject for job in assignments for one in job.task.participants})
+    with locks(engine.root, display.say) as hold:
+        hold(f"sub-{subject}" for subject in subjects)
+        dataset.write_description(engine.root, study, provenance.container())
+        sources = provenance.source_checksums(settings, study, engine.checksums)
+        if record:
+            provenance.compare(record, sources)
+        try:
+            assignments = _prepare(engine, assignments)
+            if last != "preprocess":
+                _effects(engine, assignments)
+            chosen = assignments if whole_run else _narrowed(assignments, last)
+            _participant_analyses(engine, chosen)
+            supersede_outdated(engine, subjects, assignments)
+            from boldscout.workflows.stages import reports  # see _import_later_phases
+
+            pages = reports.of_participants(engine, subjects, notices) if whole_run else []
+            if has_group and chosen:
+                hold(["the group"])
+                _group_level(engine, chosen)
+            if has_group and whole_run:
+                provenance.write_config(settings, study, sources)
+        finally:
+            hold(["the group"])
+            supersede_outdated(engine, [None], assignments)
+        if has_group and whole_run:
+            pages = [reports.of_group(engine, notices)]
+    engine.draw_run()
+    return Outcome(pages, engine.manifests)
+
+
+def remake_reports(settings: Settings, display: Display) -> list[Path]:
+    from boldscout.workflows.stages import reports
+
+    engine = Engine(settings, display)
+    pages = reports.remake(engine)
+    engine.draw_run()
+    return pages
+
+
+def _narrowed(assignments: Sequence[Assignment], name: str) -> list[Assignment]:
+    """With only the analysis of this name."""
+    pairs = ((job, analysis) for job in assignments for analysis in job.analyses)
+    return [replace(job, analyses=(analysis,)) for job, analysis in pairs if analysis.name == name]
+
+
+def _prepare(engine: Engine, assignments: Sequence[Assignment]) -> list[Assignment]:
     settings = engine.settings
     products = [
         Product(
@@ -39,7 +110,7 @@ def prepare(engine: Engine, assignments: Sequence[Assignment]) -> list[Assignmen
     return [replace(job, task=prepared(job.task)) for job in assignments]
 
 
-def fit_effects(engine: Engine, assignments: Sequence[Assignment]) -> None:
+def _effects(engine: Engine, assignments: Sequence[Assignment]) -> None:
     fits = [
         _own_product(engine, effects.init_participant_wf(person, engine.settings, job.task), person)
         for job in assignments
@@ -66,7 +137,7 @@ def _import_later_phases(assignments: Sequence[Assignment]) -> None:
             _ = analysis.workflow, analysis.section
 
 
-def analyse_participants(engine: Engine, assignments: Sequence[Assignment]) -> None:
+def _participant_analyses(engine: Engine, assignments: Sequence[Assignment]) -> None:
     products = []
     for job in assignments:
         for analysis in job.analyses:
@@ -84,7 +155,7 @@ def _own_product(engine: Engine, graph: Graph, person: Participant) -> Product:
     return Product(graph, manifest.about(engine.root, Task(person.task, (person,))))
 
 
-def analyse_group(engine: Engine, assignments: Sequence[Assignment]) -> None:
+def _group_level(engine: Engine, assignments: Sequence[Assignment]) -> None:
     products = []
     refusals: dict[str, InputError] = {}
     for job in assignments:

@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import BrokenExecutor
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any
 
 from nipype.pipeline import engine as nipype
 
@@ -18,23 +18,13 @@ from boldscout.derivatives.checksums import Checksums
 from boldscout.derivatives.manifests import Manifest
 from boldscout.errors import InputError, StepError, raise_together
 from boldscout.workflows.engine import drawing
+from boldscout.workflows.engine.display import Display
 from boldscout.workflows.engine.fingerprints import Fingerprints, digest
 from boldscout.workflows.engine.graph import Graph, node_name
 from boldscout.workflows.engine.interface import failure_of
 from boldscout.workflows.engine.plugins import choose_plugin
 from boldscout.workflows.engine.publishing import publish
 from boldscout.workflows.settings import Settings
-
-
-class Display(Protocol):
-    """Where a run shows how it is getting on."""
-
-    def start_phase(self, title: str, n_steps: int) -> None: ...
-    def step_started(self, name: str) -> None: ...
-    def step_finished(self) -> None: ...
-    def end_phase(self) -> None: ...
-    def say(self, text: str) -> None: ...
-    def notice(self, text: str) -> None: ...
 
 
 @dataclass(frozen=True)

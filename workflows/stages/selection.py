@@ -11,8 +11,8 @@ from boldscout.inputs.participants import with_column, without_missing_codes
 from boldscout.inputs.plan import describe_alternatives
 from boldscout.inputs.study import Participant, Study, Task
 from boldscout.workflows.analyses.analysis import Analysis
+from boldscout.workflows.engine.display import Display
 from boldscout.workflows.engine.resources import without_garbage_collection
-from boldscout.workflows.engine.runner import Display
 from boldscout.workflows.registry import ANALYSES
 from boldscout.workflows.settings import Settings
 from boldscout.workflows.stages.effects.checks import DesignCheck, check_contrasts
