@@ -28,7 +28,7 @@ RUN --mount=type=secret,id=pip_conf,target=/etc/pip.conf \
     && sed -i '1s/$/ -I/' /opt/boldscout/bin/boldscout /opt/boldscout/bin/boldscout-simulate
 
 FROM python AS final
-ARG VERSION=0.1.0
+ARG VERSION=0.2.0
 ARG REVISION=unknown
 LABEL org.opencontainers.image.title="boldscout" \
       org.opencontainers.image.description="A BIDS App for exploratory Bayesian fMRI analysis" \

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from boldscout.models.sources import TopographicSources
     from boldscout.models.systems import FunctionalSystems
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 keep_old_imports_working()
 

@@ -81,4 +81,5 @@ def _reference(early: Volume, region: Booleans) -> Volume:
 def _sample(series: Floats, region: Booleans) -> Floats:
     """(voxels, volumes) for some voxels, spread over the region."""
     voxels = np.argwhere(region)
-    return series[tuple(voxels[sample_voxels(len(voxels))].T)]
+    sample: Floats = series[tuple(voxels[sample_voxels(len(voxels))].T)]
+    return sample

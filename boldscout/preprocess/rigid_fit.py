@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import ndimage
 
-from boldscout.arrays import Booleans, Floats
+from boldscout.arrays import Booleans, Floats, Integers
 from boldscout.geometry import FWHM_PER_SIGMA
 from boldscout.preprocess.resampling import spline_values
 from boldscout.preprocess.volume import Volume, along_axes, blur_matrix, rigid_matrix, transform
@@ -16,6 +16,7 @@ _MOST_STEPS = 30
 _TOLERANCE = 0.003  #: of a voxel; a smaller step ends the fit of a volume
 _MM_PER_UNIT = np.repeat([1, 60], 3)  #: of shifts, and of turns in radians at the brain's surface
 _PROBE = 0.1  #: voxels to either side, between which the spline's slope is measured
+_LEAST_SLOPE = 1e-4  #: per mm, as a share of the brightness
 _LEAST_GAIN = 0.2  #: of a volume's brightness; a dimmer one must not take a huge step
 _VOLUMES_AT_ONCE = 16
 
@@ -70,7 +71,11 @@ class _Level:
             return np.column_stack([per_mm, np.cross(points - self._centre, per_mm), values])
 
         smooth, exact = design(differences[steepest]), design(_spline_slopes(reference, voxels))
-        self._solve = (smooth @ np.linalg.pinv(exact.T @ smooth)).astype(np.float32)
+        # Damping shortens only the steps along which the image shows nothing but rounding.
+        damping = np.diag([*np.square(_LEAST_SLOPE * _MM_PER_UNIT), 0]) * np.square(values).sum(
+            dtype=float
+        )
+        self._solve = (smooth @ np.linalg.pinv(exact.T @ smooth + damping)).astype(np.float32)
 
     def refine(self, volumes: Floats, matrices: Floats) -> None:
         """Update `matrices` in place."""
@@ -89,7 +94,7 @@ class _Level:
                 unsettled, volumes = unsettled[moving], volumes.T[moving].T
 
 
-def _spline_slopes(image: Volume, voxels: Floats) -> Floats:
+def _spline_slopes(image: Volume, voxels: Integers) -> Floats:
     """(voxels, 3), by index."""
     probes = voxels + _PROBE * np.vstack([np.eye(3), -np.eye(3)])[:, None]
     values = spline_values(image.data[..., None], np.eye(4)[None], probes.reshape(-1, 3).T)

@@ -36,7 +36,8 @@ def gaussian_matrix(length: int, sigma: float) -> Floats:
 
 def blur_matrix(length: int, sigma: float) -> Floats:
     """(length, length) weights that smooth along an axis, whose ends are mirrored."""
-    return ndimage.gaussian_filter(np.eye(length, dtype=np.float32), (sigma, 0))
+    weights: Floats = ndimage.gaussian_filter(np.eye(length, dtype=np.float32), (sigma, 0))
+    return weights
 
 
 def along_axes(data: Array, matrices: Sequence[Floats]) -> Floats:

@@ -4,7 +4,7 @@ import pytest
 from nilearn.interfaces.fmriprep import load_confounds, load_confounds_strategy
 
 from boldscout import InputError
-from boldscout.inputs.confounds import MOTION_COLUMNS, read_confounds
+from boldscout.inputs.confounds import MOTION_COLUMNS, marked_dummy_scans, read_confounds
 from boldscout.inputs.study import BoldRun
 from tests.inputs.builders import write, write_image
 
@@ -78,6 +78,11 @@ def test_expansions_are_computed_if_the_table_lacks_them(run, table):
     listed = read_confounds(run, ["motion:full"])
     save(table[[*MOTION_COLUMNS, "non_steady_state_outlier00"]], run)
     pd.testing.assert_frame_equal(read_confounds(run, ["motion:full"]), listed)
+
+
+def test_dummy_scans_are_marked_in_any_letter_case(run, table):
+    save(table.rename(columns=str.upper), run)
+    assert marked_dummy_scans(read_confounds(run, ["none"])) == 1
 
 
 def test_none_column_names_and_wildcards(run):

@@ -142,7 +142,7 @@ def test_the_whole_name_of_a_run_excludes_no_other(tmp_path):
     assert kept.entities["acq"] == "b"
     write(tmp_path / f"sub-01/func/{RUN}_bold.nii.gz", "")
     pattern = refusal(tmp_path).partition("add --exclude-runs ")[2]
-    assert runs_of(tmp_path, exclude_runs=[pattern]) == (kept,)
+    assert runs_of(tmp_path, exclude_runs=[pattern]) == [kept]
 
 
 def test_a_damaged_run_is_refused_with_the_flag_that_leaves_it_out(tmp_path):

@@ -184,7 +184,7 @@ def test_of_two_nodes_with_the_same_names_the_subjects_is_read(tmp_path, nodes):
     assert effect.image == paths[1]
 
 
-def test_a_run_too_large_for_niimath_is_refused_unread(study, monkeypatch):
+def test_a_raw_run_that_is_too_large_is_refused_unread(study, monkeypatch):
     assert limits.VALUES_PER_RAW_RUN < 2**31
     monkeypatch.setattr(limits, "VALUES_PER_RAW_RUN", 1199)
     assert "it has 1,200 values; the limit is 1,199" in refusal(study)

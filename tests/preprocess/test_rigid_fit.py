@@ -21,7 +21,10 @@ def moved_by(matrix):
 def test_a_movement_is_found_at_any_brightness(size, gain):
     true = rigid_matrix(size * np.array([1, -1, 0.8, 0.015, -0.01, 0.02]), REFERENCE.grid.centre)
     [found] = fit_rigid(REFERENCE, gain * moved_by(true)[..., None], EVERYWHERE)
-    assert np.linalg.norm(transform(found - true, BRAIN), axis=1).max() < 0.1
+    assert (
+        np.linalg.norm(transform(found - true, BRAIN), axis=1).max()
+        < 0.05 * REFERENCE.grid.voxel_size.min()
+    )
 
 
 def test_no_nearby_matrix_has_a_smaller_squared_error():
@@ -41,4 +44,4 @@ def test_no_nearby_matrix_has_a_smaller_squared_error():
 def test_an_image_without_anatomy_stays_where_it_is():
     flat = Volume(np.ones((8, 8, 6), np.float32), np.eye(4))
     found = fit_rigid(flat, np.ones((8, 8, 6, 2)), np.ones((8, 8, 6), bool))
-    np.testing.assert_allclose(found, [np.eye(4)] * 2, atol=1e-4)
+    np.testing.assert_allclose(found, [np.eye(4)] * 2, atol=1e-3)

@@ -114,7 +114,7 @@ def _plot_slices(
     def montage(volume: Floats) -> Floats:
         tiles = np.full((rows * columns, *(brain.shape[axis] for axis in plane[::-1])), np.nan)
         tiles[:count] = [volume.take(at, across).T for at in slices]
-        return np.vstack([np.hstack(row) for row in np.split(tiles, rows)[::-1]])
+        return np.vstack([np.hstack(list(row)) for row in np.split(tiles, rows)[::-1]])
 
     aspect = sizes[plane[1]] / sizes[plane[0]]
     style = {"origin": "lower", "aspect": aspect, "interpolation": "none"}

@@ -124,7 +124,9 @@ def _add_raw_steps(
         runs=[step.output("corrected") for step in resampled],
     )
     graph.publish(alignment, *resampled, mask)
-    graph.describe("Runs were preprocessed with the help of niimath.", _NIIMATH)
+    unwraps = any(run.fieldmap and run.fieldmap.kind.startswith("phase") for run in runs)
+    if anatomy or unwraps or any(len(run.images) > 1 for run in runs):
+        graph.describe("Runs were preprocessed with the help of niimath.", _NIIMATH)
 
 
 def _without_ignored(run: BoldRun, ignore: Sequence[str]) -> BoldRun:
