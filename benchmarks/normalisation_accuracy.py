@@ -44,8 +44,8 @@ column counts the bad fits that the check refuses, among these: {bad}.
 Each head's brain is cut into three classes by k-means on its intensities, before any warp. The
 table gives the mean Dice coefficient over all pairs of people, in the template. ANTs gets our
 bias-corrected, extracted brain, and its time leaves that work out; ours includes it. All run on one
-thread, from images of 2 mm. Tissue overlap rewards any warp that matches intensities, so it says less than
-anatomical labels would.
+thread, from images of 2 mm. Tissue overlap rewards any warp that matches intensities, so it says
+less than anatomical labels would.
 
 {overlap}
 

@@ -46,13 +46,14 @@ def run(
     return f"""# Sources beside topographic factor analysis
 
 {n_images} simulated images of {np.prod(shape):,} voxels in four classes, with {n_sources} sources.
-Both sides are told that number and have {counted(_THREADS, "core")}. Our sampler runs four chains of
+Both sides are told that number and have {counted(_THREADS, "core")}.
+Our sampler runs four chains of
 {n_iter:,} sweeps, and its time is the best of three. BrainIAK's TFA gives a point estimate and
 takes no design, so it fits a weight for every image. Each of its steps draws a share of the voxels
 and of the images, which trades accuracy for time. It runs on the number of threads that was quicker
 for the first share ({n_threads}), and is stopped after {_TFA_LIMIT} s. Larger shares may be more
-accurate, but take too long to be run here. TFA fits another model, so this compares two ways to find
-the sources, and not two implementations of one.
+accurate, but take too long to be run here. TFA fits another model, so this compares two ways to
+find the sources, and not two implementations of one.
 
 To repeat this, install `brainiak` in an environment of its own (it needs Open MPI) and set
 `BOLDSCOUT_TFA_PYTHON` to that environment's Python.

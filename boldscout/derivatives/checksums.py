@@ -22,7 +22,7 @@ class Checksums:
     def of(self, path: Path) -> str:
         """The SHA-256 of a file."""
         try:
-            status, now = path.stat(), time.time()
+            status = path.stat()
             if status.st_size < _REMEMBERED_FROM_BYTES:
                 return _sha256(path)
             state = (str(path.resolve()), status.st_size, status.st_mtime_ns, status.st_ctime_ns)
@@ -33,7 +33,9 @@ class Checksums:
         except OSError as error:
             cause = f"cannot be read ({error.strerror})"
             raise Problem(path, cause, "Check the path and its permissions").error() from error
-        if now - status.st_ctime > (_FINE_TICK if status.st_ctime_ns % 10**9 else _COARSE_TICK):
+        if time.time() - status.st_ctime > (
+            _FINE_TICK if status.st_ctime_ns % 10**9 else _COARSE_TICK
+        ):
             write_text(note, checksum)
         return checksum
 

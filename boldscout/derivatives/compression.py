@@ -2,7 +2,6 @@
 
 import io
 import struct
-import zlib
 from concurrent.futures import ThreadPoolExecutor
 from typing import IO, Any
 
@@ -47,7 +46,7 @@ class GzipWriter(io.RawIOBase):
             super().close()
             with self._pool:
                 if len(self._waiting) == self._size:  # a map, which packs tighter in one piece
-                    self._file.write(zlib.compress(self._waiting, 1, wbits=-zlib.MAX_WBITS))
+                    self._file.write(zlib_ng.compress(self._waiting, 2, wbits=-zlib_ng.MAX_WBITS))
                 else:
                     self._deflate(len(self._waiting))
                     self._file.write(_LAST_BLOCK)
@@ -61,5 +60,5 @@ class GzipWriter(io.RawIOBase):
 
 def _deflated(chunk: bytearray) -> bytes:
     """Measurements hold no repeats but runs of one byte, so a search for others is wasted."""
-    packer = zlib_ng.compressobj(1, wbits=-zlib.MAX_WBITS, strategy=zlib.Z_RLE)
-    return packer.compress(chunk) + packer.flush(zlib.Z_SYNC_FLUSH)
+    packer = zlib_ng.compressobj(1, wbits=-zlib_ng.MAX_WBITS, strategy=zlib_ng.Z_RLE)
+    return packer.compress(chunk) + packer.flush(zlib_ng.Z_SYNC_FLUSH)

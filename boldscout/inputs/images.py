@@ -24,7 +24,7 @@ from boldscout.inputs.placement import in_millimetres, warn_of_placement
 from boldscout.inputs.study import BoldRun, EffectMap
 from boldscout.inputs.text import check_readable
 
-_CHUNK_BYTES = 2**22  #: read and converted at once
+_CHUNK_BYTES = 2**19  #: read and converted at once, within the CPU's cache
 _FETCH_AGAIN = "Copy or download it again"
 _DAMAGE: tuple[type[Exception], ...] = (
     EOFError,

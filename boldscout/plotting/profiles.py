@@ -1,21 +1,24 @@
 """Figures of profiles: a bar for each condition, with the conditions grouped by category."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from matplotlib.axes import Axes
+from matplotlib.collections import Collection, LineCollection, PolyCollection
 from matplotlib.figure import Figure
+from matplotlib.transforms import Bbox
 
 from boldscout.arrays import Floats, Integers
 from boldscout.derivatives.colors import color
 from boldscout.evaluation import name_systems
 from boldscout.models.profiles import ProfileMixture
-from boldscout.plotting.style import INK, fix_margins, label_depth, name_ticks, new_figure, plain
+from boldscout.plotting.small_chart import small_chart
+from boldscout.plotting.style import INK, name_ticks, new_figure, plain, spaced_names
 
 _MOST_BARS = 150  # beyond this, bars are thinner than a pixel and only make the file large
 _MOST_BANDS = 60  # beyond this, the shading of categories blurs to an even grey
+_LETTERS_ACROSS = 48  # that fit side by side under a card
 _BAND = "#f0f2f4"
 
 
@@ -32,12 +35,8 @@ class Profiles:
 
 def card_figure(profiles: Profiles, system: int) -> Figure:
     """One profile, for its card."""
-    figure, axes = new_figure(4, 2.1)
-    _draw(axes, profiles, system)
-    axes.set_ylabel(profiles.unit, fontsize=7)
-    axes.locator_params(axis="y", nbins=4)
-    fix_margins(figure, 0.7, 0.14 + label_depth(axes), 0.08, 0.08)
-    return figure
+    limits = _limits(profiles, [system])
+    return small_chart(_marks(profiles, system, limits), limits, *_labels(profiles), profiles.unit)
 
 
 def overview_figure(profiles: Profiles) -> Figure:
@@ -48,8 +47,13 @@ def overview_figure(profiles: Profiles) -> Figure:
     figure, axes = new_figure(
         3.6 * columns + 0.4, 1.2 * rows + 1.2, rows, columns, sharey=True, squeeze=False
     )
+    limits, (places, labels, style) = _limits(profiles, range(count)), _labels(profiles)
     for system, panel in enumerate(axes.flat[:count]):
-        _draw(panel, profiles, system, labelled=system // columns == rows - 1)
+        for mark in _marks(profiles, system, limits):
+            panel.add_collection(mark)
+        panel.set(xlim=limits.intervalx, ylim=limits.intervaly, xticks=[])
+        if system // columns == rows - 1:
+            panel.set_xticks(places, labels, **style)
         title = row_label(system + 1, profiles.names[system], 40)
         panel.set_title(title, loc="left", fontsize=9, color=INK)
     for panel in axes.flat[count:]:
@@ -90,37 +94,50 @@ def group_conditions(categories: Sequence[str]) -> tuple[Integers, list[str], Fl
     return np.argsort(first[inverse], kind="stable"), names[appearance].tolist(), edges
 
 
-def _draw(axes: Axes, profiles: Profiles, system: int, labelled: bool = True) -> None:
+def _margins(profiles: Profiles) -> Floats:
+    return np.zeros_like(profiles.values) if profiles.errors is None else 1.96 * profiles.errors
+
+
+def _limits(profiles: Profiles, systems: Iterable[int]) -> Bbox:
+    rows = list(systems)
+    values, margins = profiles.values[rows], np.nan_to_num(_margins(profiles)[rows], posinf=0)
+    low, high = np.nanmin(values - margins, initial=0), np.nanmax(values + margins, initial=0)
+    room = 0.05 * (high - low) or 1
+    return Bbox([(-0.5, low - room), (values.shape[1] - 0.5, high + room)])
+
+
+def _labels(profiles: Profiles) -> tuple[Floats, list[str], dict[str, Any]]:
+    """The places and names of the categories, and how to write them."""
+    _, names, edges = group_conditions(profiles.categories)
+    places, labels = spaced_names(names, ((edges[:-1] + edges[1:]) / 2).tolist(), most=30)
+    upright = len(names) * max(map(len, names)) > _LETTERS_ACROSS
+    return places, labels, {"size": 7 if len(names) <= 16 else 6, "rotation": 90 * upright}
+
+
+def _marks(profiles: Profiles, system: int, limits: Bbox) -> Iterator[Collection]:
     order, names, edges = group_conditions(profiles.categories)
-    values, places = profiles.values[system, order], np.arange(len(order))
-    margin = None if profiles.errors is None else 1.96 * profiles.errors[system, order]
-    grouped = len(names) < len(order)
-    if grouped and len(names) <= _MOST_BANDS:
-        for left, right in zip(edges[1:-1:2], edges[2::2], strict=True):
-            axes.axvspan(left, right, color=_BAND, linewidth=0, zorder=0)
-    if len(order) <= _MOST_BARS:
-        thickness = min(0.8 * 220 / len(order), 22)
-        axes.vlines(places, 0, values, color(system + 1), linewidth=thickness, capstyle="butt")
-        if margin is not None:
-            axes.vlines(places, values - margin, values + margin, INK, linewidth=0.6)
-    else:
-        shading: dict[str, Any] = {"step": "mid", "linewidth": 0, "rasterized": True}
-        axes.fill_between(places, values, color=color(system + 1), **shading)
-        if margin is not None:
-            axes.fill_between(
-                places, values - margin, values + margin, color=INK, alpha=0.3, **shading
-            )
-    axes.axhline(0, color=INK, linewidth=0.6)
-    axes.set_xlim(-0.5, len(order) - 0.5)
-    if labelled:
-        centres = ((edges[:-1] + edges[1:]) / 2).tolist()
-        name_ticks(axes, names, centres, most=30)
-        axes.tick_params(axis="x", labelsize=7 if len(names) <= 16 else 6)
-        # Names that fit side by side in a wide figure would collide in a card.
-        if len(names) * max(map(len, names)) > 48:
-            axes.tick_params(axis="x", rotation=90)
-    else:
-        axes.set_xticks([])
+    values, margin = profiles.values[system, order], _margins(profiles)[system, order]
+    if len(names) < len(order) and len(names) <= _MOST_BANDS:
+        pairs = zip(edges[1:-1:2], edges[2::2], strict=True)
+        corners = [np.c_[np.repeat(pair, 2), limits.intervaly[[0, 1, 1, 0]]] for pair in pairs]
+        yield PolyCollection(corners, color=_BAND, linewidth=0, zorder=0)
+    thickness = min(0.8 * 220 / len(order), 22)
+    yield _bars(0 * values, values, thickness, color=color(system + 1))
+    if profiles.errors is not None:
+        alpha = 1 if len(order) <= _MOST_BARS else 0.3
+        yield _bars(values - margin, values + margin, 0.6, color=INK, alpha=alpha)
+    yield LineCollection([np.c_[limits.intervalx, (0, 0)]], color=INK, linewidth=0.6)
+
+
+def _bars(lows: Floats, highs: Floats, thickness: float, **style: Any) -> Collection:
+    """A line for each condition or, where they are many, one stepped area."""
+    places = np.arange(len(lows))
+    if len(places) <= _MOST_BARS:
+        ends = np.c_[places, lows, places, highs].reshape(-1, 2, 2)
+        return LineCollection(list(ends), linewidth=thickness, capstyle="butt", **style)
+    steps = np.c_[places - 0.5, places + 0.5].ravel()
+    outline = np.r_[np.c_[steps, lows.repeat(2)], np.c_[steps, highs.repeat(2)][::-1]]
+    return PolyCollection([np.nan_to_num(outline)], linewidth=0, rasterized=True, **style)
 
 
 def plot_profiles(

@@ -7,6 +7,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from boldscout.arrays import Floats
+
 INK = "#22272e"
 GREY = "#8b949e"
 _FONT_SIZE = 8
@@ -37,12 +39,6 @@ def fix_margins(
     )
 
 
-def label_depth(axes: Axes) -> float:
-    """How far, in inches, the labels of the x axis reach below it."""
-    longest = sorted(axes.get_xticklabels(), key=lambda label: len(label.get_text()))[-2:]
-    return max(label.get_window_extent().height for label in longest) / axes.figure.dpi
-
-
 def plain(name: str, longest: int = 18) -> str:
     """A user's name for something, cut to fit a figure and safe from Matplotlib's math mode."""
     short = name if len(name) <= longest else f"{name[: longest // 2]}…{name[1 - longest // 2 :]}"
@@ -57,15 +53,22 @@ def name_ticks(
     most: int = 24,
 ) -> None:
     """Label an axis with at most `most` of the names, so that none overlap."""
+    places, labels = spaced_names(names, positions, most)
+    if axis == "y":
+        axes.set_yticks(places, labels)
+    else:
+        crowded = len(labels) * max(map(len, labels), default=0) > 2 * most
+        axes.set_xticks(places, labels, rotation=90 if crowded else 0)
+
+
+def spaced_names(
+    names: Sequence[str], positions: Sequence[float] | None, most: int
+) -> tuple[Floats, list[str]]:
+    """The places and the labels of at most `most` of the names."""
     places = np.arange(len(names)) if positions is None else np.asarray(positions, dtype=float)
     gap = np.ptp(places) / most if len(places) > most or positions is not None else 0
     shown: list[int] = []
     for at, place in enumerate(places):
         if not shown or abs(place - places[shown[-1]]) >= gap:
             shown.append(at)
-    labels = [plain(names[at]) for at in shown]
-    if axis == "y":
-        axes.set_yticks(places[shown], labels)
-    else:
-        crowded = len(labels) * max(map(len, labels), default=0) > 2 * most
-        axes.set_xticks(places[shown], labels, rotation=90 if crowded else 0)
+    return places[shown].astype(float), [plain(names[at]) for at in shown]

@@ -14,6 +14,7 @@ from boldscout.plotting.style import plain
 from boldscout.reports.blocks import Block, Card, Findings, Section
 
 _NUMBERED = re.compile(r"(network|source|blob) ?[0-9]+")  #: a name that tells nothing
+_NEARLY = 2 / 3
 
 
 def with_regions(section: Section, root: Path, task: str) -> Section:
@@ -21,16 +22,20 @@ def with_regions(section: Section, root: Path, task: str) -> Section:
 
 
 def legend_of(card: Card) -> str:
-    """Its name, and the region that holds most of it."""
+    """Its name, and the region or two that hold most of it."""
     region = _main_region(card.facts)
     if not region or region in card.name or "Most like" in card.facts:
         return plain(card.name, 56)
     name = shorten(card.name, 32, placeholder="…")
-    return f"{plain(name if name != '…' else card.name, 32)} · {plain(region, 32)}"
+    return f"{plain(name if name != '…' else card.name, 32)} · {plain(region, 46)}"
 
 
 def _main_region(facts: dict[str, str]) -> str:
-    return re.sub(r" [0-9]+%.*", "", facts.get("Region", ""))
+    """With the second, if that holds nearly as much."""
+    region = facts.get("Region", "")
+    shares = re.findall(r"(?:^|; )(.+?) ([0-9]+)%", region)[:2]
+    leading = [name for name, share in shares if int(share) >= _NEARLY * int(shares[0][1])]
+    return " and ".join(leading) or region
 
 
 def _placed(block: Block, root: Path, task: str) -> Block:

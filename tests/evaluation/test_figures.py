@@ -11,6 +11,8 @@ from boldscout.plotting.contrasts import MapPair, pairs_of_maps_figure
 from boldscout.plotting.evidence import halves_figure, subjects_figure, tree_figure
 from boldscout.plotting.profiles import Profiles, card_figure, matrix_figure
 from boldscout.plotting.stimuli import stimuli_figure
+from boldscout.reports.blocks import Card
+from boldscout.reports.places import legend_of
 
 
 def profiles_of(n_conditions, n_categories):
@@ -32,7 +34,9 @@ def assert_apart(figure, labels):
 @pytest.mark.parametrize("sizes", [(2, 2), (8, 4), (29, 29), (69, 9), (1000, 40), (1000, 1000)])
 def test_a_cards_labels_never_collide(sizes):
     figure = card_figure(profiles_of(*sizes), 0)
-    assert_apart(figure, figure.axes[0].get_xticklabels())
+    labels = [text for text in figure.texts if text.get_verticalalignment() == "top"]
+    assert_apart(figure, labels)
+    assert all(label.get_window_extent().y0 >= 0 for label in labels)
 
 
 @pytest.mark.parametrize("sizes", [(6, 3), (29, 29), (1000, 1000)])
@@ -95,3 +99,15 @@ def test_a_map_and_its_contrast_show_the_same_slices_with_the_left_on_the_left()
     left, right = pairs_of_maps_figure([pair]).axes
     for shown in (left.images[1].get_array(), right.images[1].get_array()):
         assert np.argwhere(shown.filled(0) > 0).tolist() == [[0, 12]]
+
+
+@pytest.mark.parametrize(
+    ("region", "legend"),
+    [
+        ("cuneus 60%; lingual gyrus 30%", "face · cuneus"),
+        ("cuneus 32%; lingual gyrus 24%; precuneus 23%", "face · cuneus and lingual gyrus"),
+        ("left cuneus", "face · left cuneus"),
+    ],
+)
+def test_a_legend_names_a_second_region_that_holds_nearly_as_much(region, legend):
+    assert legend_of(Card(1, "face", {"Region": region}, None)) == legend
