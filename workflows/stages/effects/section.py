@@ -4,26 +4,19 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-import matplotlib.figure
-import nibabel as nib
 import numpy as np
-from matplotlib.colors import LogNorm
 
 from boldscout.arrays import Booleans, Floats
 from boldscout.derivatives import effects
 from boldscout.derivatives.archive import read_archive
-from boldscout.derivatives.colors import color
 from boldscout.derivatives.names import find_image, sidecar_of, subject_file
 from boldscout.derivatives.tables import read_json
 from boldscout.geometry import Geometry
 from boldscout.glm.hrf import Hrf
-from boldscout.grayordinates import structures_of
 from boldscout.inputs.study import Participant
-from boldscout.plotting.style import GREY, fix_margins, name_ticks, new_figure, plain
+from boldscout.plotting.effects import plot_designs, plot_hrf, plot_shares, plot_slices
 from boldscout.reports.blocks import Block, Figure, Paragraph, Section
 
-_MOST_SLICES = 12
-_SLICES_PER_ROW = 6
 _MOST_RUNS = 6
 
 
@@ -65,114 +58,31 @@ def _mask_block(
 ) -> Block:
     if analysed.is_surface:
         how = "The share of each structure's analysed grayordinates that pass the F test."
-        return Figure("mask", "Responsive grayordinates", _plot_shares(analysed, responsive), how)
+        return Figure("mask", "Responsive grayordinates", plot_shares(analysed, responsive), how)
     how = (
         "Coloured voxels pass the F test and go to the group level; the colour gives F. They "
         "should lie in grey matter. A rim around the brain points to motion that follows the "
         "task. The participant's left is on the left."
     )
-    return Figure(
-        "mask", "Responsive voxels", _plot_slices(analysed, responsive, f, reference), how
-    )
-
-
-def _plot_shares(analysed: Geometry, responsive: Booleans) -> matplotlib.figure.Figure:
-    structures = structures_of(analysed.brain_models)[analysed.mask]
-    names, structure = np.unique(structures, return_inverse=True)
-    shares = 100 * np.bincount(structure, responsive) / np.bincount(structure)
-    figure, axes = new_figure(6, 0.8 + 0.2 * len(names))
-    labels = [name.removeprefix("CIFTI_STRUCTURE_").replace("_", " ").lower() for name in names]
-    axes.barh(labels, shares, color=color(1))
-    axes.set(xlabel="Responsive (%)", xlim=(0, None))
-    return figure
-
-
-def _plot_slices(
-    analysed: Geometry, responsive: Booleans, f: Floats, reference: Path | None
-) -> matplotlib.figure.Figure:
-    orientation = nib.io_orientation(analysed.affine)
-    background = analysed.mask if reference is None else nib.load(reference).get_fdata()
-    shown = analysed.unmask(np.where(responsive, f, np.nan), fill=np.nan)
-    background, shown, brain = (
-        nib.apply_orientation(grid.reshape(analysed.mask.shape), orientation)
-        for grid in (np.nan_to_num(background.astype(float)), shown, analysed.mask)
-    )
-    sizes = nib.affines.voxel_sizes(analysed.affine)[np.argsort(orientation[:, 0])]
-    # Axial slices, unless the image is a thin slab in another plane.
-    across = int(np.argmin(brain.shape)) if min(brain.shape[:2]) < 4 else 2
-    plane = [axis for axis in range(3) if axis != across]
-    filled = np.flatnonzero(brain.any(axis=tuple(plane)))
-    count = min(_MOST_SLICES, len(filled))
-    slices = filled[(2 * np.arange(count) + 1) * len(filled) // (2 * count)]
-
-    columns, rows = min(count, _SLICES_PER_ROW), -(-count // _SLICES_PER_ROW)
-    side = min(3.0, 8 / columns)
-    figure, panel = new_figure(side * columns + 0.8, 1.1 * side * rows)
-    fix_margins(figure, 0.05, 0.05, 0.8, 0.05)
-    panel.set_axis_off()
-
-    def montage(volume: Floats) -> Floats:
-        tiles = np.full((rows * columns, *(brain.shape[axis] for axis in plane[::-1])), np.nan)
-        tiles[:count] = [volume.take(at, across).T for at in slices]
-        return np.vstack([np.hstack(list(row)) for row in np.split(tiles, rows)[::-1]])
-
-    aspect = sizes[plane[1]] / sizes[plane[0]]
-    style = {"origin": "lower", "aspect": aspect, "interpolation": "none"}
-    norm = LogNorm(f[responsive].min(), 1.01 * f[responsive].max()) if responsive.any() else None
-    darkest, brightest = min(background.min(), 0), np.percentile(background[brain], 99)
-    panel.imshow(montage(background), "gray", vmin=darkest, vmax=brightest, **style)
-    overlay = panel.imshow(montage(shown), "autumn", norm, **style)
-    if norm is not None:
-        bar = figure.colorbar(overlay, panel.inset_axes((1.015, 0.1, 0.02, 0.8)), format="%.3g")
-        bar.set_label("F")
-        bar.set_ticks(np.geomspace(f[responsive].min(), f[responsive].max(), 4).tolist())
-        bar.minorticks_off()
-        bar.ax.tick_params(labelsize=8)
-    return figure
+    return Figure("mask", "Responsive voxels", plot_slices(analysed, responsive, f, reference), how)
 
 
 def _hrf_block(hrf: Hrf, learned: bool) -> Block:
-    figure, axes = new_figure(5, 2.4)
-    times = hrf.basis.times
-    axes.axhline(0, color=GREY, linewidth=0.5)
-    axes.axvline(0, color=GREY, linewidth=0.5)
-    axes.plot(times, hrf.basis.functions[:, 0], "--", color=GREY, label="canonical")
-    if learned:
-        axes.plot(times, hrf.curve, color=color(1), label="this participant")
-    axes.set(xlabel="Time after onset (s)", ylabel="Response", xlim=(times[0], times[-1]))
-    axes.legend(frameon=False, fontsize=8)
     how = (
         "The response to a brief event, as used for the effects and the mask. A peak far from "
         "4 to 6 s suggests that the onsets are shifted against the images."
         if learned
         else "The canonical shape was asked for, or too few voxels respond clearly to learn one."
     )
-    return Figure("hrf", "Response shape", figure, how)
+    return Figure("hrf", "Response shape", plot_hrf(hrf, learned), how)
 
 
 def _design_block(designs: Sequence[Mapping[str, Any]]) -> Block:
-    conditions = sorted({name for design in designs for name in design["conditions"]})
-    row = {name: at for at, name in enumerate(conditions)}
-    shown = designs[:_MOST_RUNS]
-    height = min(1.2 + 0.16 * len(conditions), 5)
-    figure, panels = new_figure(9, height, 1, len(shown), sharey=True)
-    largest = max(np.abs(design["regressors"]).max(initial=0) for design in designs)
-    for number, (panel, design) in enumerate(zip(np.ravel(panels), shown, strict=True), start=1):
-        matrix = np.full((len(conditions), len(design["regressors"])), np.nan)
-        matrix[[row[name] for name in design["conditions"]]] = design["regressors"].T
-        extent = (0, matrix.shape[1] * design["t_r"], len(conditions) - 0.5, -0.5)
-        limits = {"vmin": -largest, "vmax": largest, "extent": extent}
-        panel.imshow(matrix, "RdBu_r", aspect="auto", interpolation="none", **limits)
-        entities = design["entities"]
-        name = " ".join(f"{key}-{entities[key]}" for key in ("ses", "run") if key in entities)
-        panel.set_title(plain(name or f"run {number}"), fontsize=8)
-        panel.set(xlabel="Time (s)", facecolor=GREY)
-    name_ticks(np.ravel(panels)[0], conditions, axis="y")
-    which = f"the first {len(shown)} of {len(designs)} runs" if designs[_MOST_RUNS:] else "each run"
+    which = f"the first {_MOST_RUNS} of {len(designs)} runs" if designs[_MOST_RUNS:] else "each run"
     most = max(design["n_nuisance"] for design in designs)
     how = (
         f"The predicted response to each condition in {which}. A grey row is a condition that "
         f"the run does not show. A run also has up to {most} regressors for baseline, drift and "
         "confounds."
     )
-    return Figure("design", "Design", figure, how)
+    return Figure("design", "Design", plot_designs(designs, _MOST_RUNS), how)
