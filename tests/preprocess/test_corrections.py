@@ -9,7 +9,7 @@ from nilearn.interfaces.fmriprep import load_confounds
 from scipy import ndimage
 
 from benchmarks.preprocess_study import first_participant
-from boldscout.derivatives.preprocessed import write_transforms
+from boldscout.derivatives.transforms import write_transforms
 from boldscout.inputs.study import BoldRun
 from boldscout.preprocess import acquisition, fieldmaps, masks, motion, slice_timing
 from boldscout.preprocess.confounds import confounds_table

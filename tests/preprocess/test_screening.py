@@ -10,7 +10,7 @@ from scipy import ndimage
 
 from benchmarks.preprocess_study import preprocess
 from boldscout import InputError, StudyWarning
-from boldscout.derivatives.preprocessed import Record
+from boldscout.derivatives.preprocess_record import Record
 from boldscout.geometry import Geometry
 from boldscout.inputs.confounds import MOTION_COLUMNS, read_confounds
 from boldscout.inputs.images import read_series

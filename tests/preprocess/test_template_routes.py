@@ -11,8 +11,8 @@ from nibabel.affines import from_matvec
 from nilearn.interfaces.fmriprep import load_confounds
 
 from boldscout.bids_app.options import parse
-from boldscout.derivatives.preprocessed import write_transforms
 from boldscout.derivatives.tables import read_table
+from boldscout.derivatives.transforms import write_transforms
 from boldscout.preprocess.compcor import compcor
 from boldscout.preprocess.masks import dice
 from boldscout.preprocess.normalisation import Normalisation

@@ -6,7 +6,8 @@ from pathlib import Path
 
 from boldscout.derivatives.account import account_file
 from boldscout.derivatives.names import common_space, subject_file
-from boldscout.derivatives.preprocessed import MOTION, Record
+from boldscout.derivatives.preprocess_record import Record
+from boldscout.derivatives.preprocessed import MOTION
 from boldscout.inputs.study import Participant, Task
 from boldscout.quality import notices
 from boldscout.workflows.engine.graph import Graph

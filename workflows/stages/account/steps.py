@@ -7,7 +7,7 @@ from pathlib import Path
 import pandas as pd
 
 from boldscout.derivatives.account import account_file, read_account, write_account
-from boldscout.derivatives.preprocessed import Record
+from boldscout.derivatives.preprocess_record import Record
 from boldscout.derivatives.tables import read_table
 from boldscout.errors import warn
 from boldscout.geometry import Geometry

@@ -2,11 +2,13 @@
 
 from pathlib import Path
 
-from boldscout.derivatives.preprocessed import Record, write_mask
+from boldscout.derivatives.preprocess_record import Record
+from boldscout.derivatives.preprocess_writers import write_mask
 from boldscout.geometry import Geometry
 from boldscout.inputs.study import Participant
 from boldscout.quality.notices import scales_of, warn_of_maps, warn_of_runs
 from boldscout.workflows.engine.step_folder import describe_outcome, record_decision
+from boldscout.workflows.stages.preprocess.methods import screening_methods
 
 
 def conclude(out: Path, person: Participant, record: Record, brain: Geometry) -> None:
@@ -16,7 +18,7 @@ def conclude(out: Path, person: Participant, record: Record, brain: Geometry) ->
     runs = record.run_qualities
     warn_of_runs(runs, record.n_voxels, brain.n_voxels)
     warn_of_maps(record.maps_by_run(), record.n_voxels, brain.n_voxels)
-    if methods := record.screening_methods():
+    if methods := screening_methods(record):
         describe_outcome(out, methods)
     for name, scale in scales_of(runs).items():
         run = runs[name]

@@ -4,8 +4,9 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from boldscout.derivatives import preprocessed as files
-from boldscout.derivatives.preprocessed import MapRecord, Record, RunRecord, map_name, run_name
+from boldscout.derivatives import preprocess_writers as files
+from boldscout.derivatives.preprocess_record import MapRecord, Record, RunRecord
+from boldscout.derivatives.preprocessed import REFERENCE, map_name, run_name
 from boldscout.errors import Problem
 from boldscout.inputs.images import grid_of, read_voxels
 from boldscout.inputs.study import BoldRun, EffectMap, Participant
@@ -36,7 +37,7 @@ def mask_runs(
     mask, n_expected, qualities = given.combine_runs(placed)
     if grid.affine is not None:
         mean = Volume(given.mean_of(placed), grid.affine)
-        files.write_picture(out, person, files.REFERENCE, mean, "The mean of all runs.")
+        files.write_picture(out, person, REFERENCE, mean, "The mean of all runs.")
     motion = {run_name(run): table for run in runs if (table := given.read_motion(run)) is not None}
     files.write_motion(out, person, motion)
     files.write_carpets(out, person, {run.name: run.carpet for run in placed})
@@ -57,7 +58,7 @@ def mask_maps(out: Path, *, person: Participant, maps: Sequence[EffectMap]) -> N
         about = "The mean absolute effect."
         if (person.space or "").startswith("MNI152"):
             picture, about = template().on(picture.grid), "The MNI template, to draw maps on."
-        files.write_picture(out, person, files.REFERENCE, picture, about)
+        files.write_picture(out, person, REFERENCE, picture, about)
     records = list(map(MapRecord, map(map_name, maps), runs, screened.maps))
     record = Record(person.space, [], maps=records, n_voxels=screened.n_expected)
     conclude(out, person, record, grid.restrict(screened.valid))

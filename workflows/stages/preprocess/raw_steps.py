@@ -9,11 +9,13 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from boldscout.arrays import Array, Booleans, Floats
-from boldscout.derivatives import preprocessed as files
+from boldscout.derivatives import preprocess_writers as files
 from boldscout.derivatives.archive import read_archive, write_scratch
 from boldscout.derivatives.images import save_image
 from boldscout.derivatives.names import subject_file
-from boldscout.derivatives.preprocessed import Record, RunRecord, run_file, run_name
+from boldscout.derivatives.preprocess_record import Record, RunRecord
+from boldscout.derivatives.preprocessed import ANATOMY, REFERENCE, run_file, run_name
+from boldscout.derivatives.transforms import write_transforms
 from boldscout.errors import warn
 from boldscout.geometry import Geometry
 from boldscout.inputs.study import BoldRun, Participant
@@ -37,6 +39,7 @@ from boldscout.preprocess.volume import Volume
 from boldscout.preprocess.warping import as_itk_image
 from boldscout.workflows.engine.step_folder import describe_outcome, record_decision, writes
 from boldscout.workflows.stages.preprocess.conclusion import conclude
+from boldscout.workflows.stages.preprocess.methods import correction_methods
 
 Saved = TypeVar("Saved")
 
@@ -161,12 +164,12 @@ def _into_template(
 def _write_anatomy(out: Path, person: Participant, placement: Normalisation) -> Tissues:
     """The transforms, and the T1w image and its tissues in the template."""
     stem, native = f"from-T1w_to-{person.space}_mode-image", replace(person, space=None)
-    files.write_transforms(subject_file(out, native, f"{stem}_xfm.txt"), [placement.mni_to_t1w])
+    write_transforms(subject_file(out, native, f"{stem}_xfm.txt"), [placement.mni_to_t1w])
     if placement.warp is not None:
         path = subject_file(out, native, f"{stem}_desc-warp_xfm.nii.gz")
         save_image(path, as_itk_image(placement.warp))
     t1w = placement.t1w_on(template_grid(_PICTURE_VOXEL))
-    files.write_picture(out, person, files.ANATOMY, t1w, "The T1w image, after normalisation.")
+    files.write_picture(out, person, ANATOMY, t1w, "The T1w image, after normalisation.")
     tissues = segment(t1w)
     for label, tissue in tissues.items():
         about = "The probability of this tissue, from the participant's T1w image."
@@ -182,11 +185,11 @@ def _write_alignment(
     placement: Normalisation | None,
 ) -> None:
     mean = Volume(alignment.reference, alignment.target.affine)
-    files.write_picture(out, person, files.REFERENCE, mean, "The mean of the runs' references.")
+    files.write_picture(out, person, REFERENCE, mean, "The mean of the runs' references.")
     target = "T1w" if placement else person.space or "func"
     ending = f"from-boldref_to-{target}_mode-image_desc-coreg_xfm.txt"
     for run, matrix in zip(runs, alignment.anatomy_to_runs(placement), strict=True):
-        files.write_transforms(run_file(out, run, ending), [matrix])
+        write_transforms(run_file(out, run, ending), [matrix])
 
 
 @writes(corrected=_ARCHIVE)
@@ -199,7 +202,7 @@ def apply_corrections(
     )
     if found.motion is not None:
         path = run_file(out, run, "from-orig_to-boldref_mode-image_desc-hmc_xfm.txt")
-        files.write_transforms(path, found.motion)
+        write_transforms(path, found.motion)
     metadata = {"SliceTimingCorrected": bool(run.slice_times), "StartTime": done.start_time}
     record = RunRecord(
         run_name(run),
@@ -225,7 +228,7 @@ def finish(out: Path, *, person: Participant, alignment: Path, runs: Sequence[Pa
     n_expected = int(plan.alignment.expected_brain.sum())
     checks, kind = plan.alignment.checks, plan.normalisation
     record = Record(plan.space, records, plan.native_because, checks, [], n_expected, kind)
-    describe_outcome(out, record.methods())
+    describe_outcome(out, correction_methods(record))
     conclude(out, person, record, brain)
 
 

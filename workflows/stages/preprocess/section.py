@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from boldscout.derivatives.names import subject_file
-from boldscout.derivatives.preprocessed import ANATOMY, MOTION, Record
+from boldscout.derivatives.preprocess_record import Record
+from boldscout.derivatives.preprocessed import ANATOMY, MOTION
 from boldscout.derivatives.tables import read_table
 from boldscout.geometry import Geometry
 from boldscout.inputs.study import Participant
