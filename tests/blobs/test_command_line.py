@@ -47,6 +47,18 @@ def read(out, ending, task="x"):
 
 
 @pytest.mark.slow
+def test_a_column_named_session_gives_the_groups(tmp_path, run_app):
+    maps = {(at, None, "c"): volume for at, volume in enumerate(planted(4).images)}
+    study, out = write_maps(tmp_path / "maps", maps, dict(enumerate("aabb"))), tmp_path / "out"
+    table = study / "participants.tsv"
+    table.write_text(table.read_text().replace("site", "session"))
+    said = run_app(study, out, *FLAGS, "--group-column", "session").output
+    assert "no two groups" not in said
+    difference = read(out, "differences").iloc[0]
+    assert (difference["first"], difference["second"]) == ("a", "b")
+
+
+@pytest.mark.slow
 def test_effect_maps_in_groups_and_on_different_grids(tmp_path, run_app, assert_valid_bids):
     truth, out = planted(6), tmp_path / "out"
     volumes = truth.images + truth.signal.clip(min=0) * np.reshape([0, 0, 0, 1, 1, 1], (6, 1, 1, 1))

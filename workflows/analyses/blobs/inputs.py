@@ -58,13 +58,12 @@ class _Image:
         return "_".join(f"{key}-{value}" for key, value in entities.items())
 
     def group(self, grouping: str | None) -> str:
+        """A column of participants.tsv comes first, even if it is named `session`."""
+        if self.person.group:
+            return self.person.group
         if grouping == SESSION:
             return f"ses-{self.entities.get('ses', 'none')}"
-        return (
-            f"sub-{self.person.files.subject}"
-            if grouping == PARTICIPANT
-            else self.person.group or ""
-        )
+        return f"sub-{self.person.files.subject}" if grouping == PARTICIPANT else ""
 
 
 def gather(people: Sequence[Person], contrast: str, column: str | None) -> BlobImages | None:
