@@ -165,9 +165,13 @@ def _blobs(model: Any, subjects: Subjects, arguments: dict[str, Any]) -> dict[st
     for name in {"standard_errors", "null_maps"} & set(arguments):
         stacks = (stack for own in as_subjects(arguments[name]) for stack in own)
         arguments[name] = grids([read_stack(stack, geometry) for stack in stacks])
-    if model.voxel_size is None:
+    # The images' voxel size holds for this fit alone, since the next may be on another grid.
+    if (given := model.voxel_size) is None:
         model.set_params(voxel_size=tuple(voxel_sizes(geometry.affine).tolist()))
-    model.fit(grids([run for runs in subjects.runs for run in runs]), **arguments)
+    try:
+        model.fit(grids([run for runs in subjects.runs for run in runs]), **arguments)
+    finally:
+        model.set_params(voxel_size=given)
     maps = {
         "fitted": model.fitted_,
         "activation_probability": model.activation_probability_,

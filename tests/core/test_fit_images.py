@@ -1,5 +1,7 @@
 """Estimators fitted to images give the maps that their arrays hold, each voxel in its place."""
 
+import warnings
+
 import nibabel as nib
 import numpy as np
 import pandas as pd
@@ -8,6 +10,7 @@ from sklearn.metrics import adjusted_rand_score
 
 import boldscout
 from boldscout import InputError, fit_images
+from boldscout.errors import StudyWarning
 
 AFFINE = np.array([[-3.0, 0, 0, 20], [0, 3, 0, -30], [0, 0, 4, 10], [0, 0, 0, 1]])
 SHAPE = (10, 8, 6)
@@ -118,6 +121,20 @@ def test_a_blob_is_found_at_its_voxel():
     fitted = fit.images["fitted"].get_fdata().mean(axis=-1)
     assert np.unravel_index(fitted.argmax(), SHAPE) == (6, 4, 3)
     assert not fitted[~INSIDE].any()
+
+
+def test_blobs_take_the_voxel_size_of_each_fit_s_own_images():
+    maps = 4 * bump()[..., None] + 0.5 * np.random.default_rng(0).normal(size=(*SHAPE, 3))
+    options = {"n_iter": 60, "burn_in": 30, "max_iter": 60, "n_chains": 1}
+    reused = boldscout.ActivationBlobs(**options)
+    told = boldscout.ActivationBlobs(**options, voxel_size=(3, 3, 4))
+    with warnings.catch_warnings(action="ignore", category=StudyWarning):
+        fit_images(reused, image(maps, np.diag([8.0, 8, 8, 1])))
+        fit_images(reused, image(maps))
+        fit_images(told, image(maps, np.eye(4)))
+    assert (reused.voxel_size, told.voxel_size) == (None, (3, 3, 4))
+    assert told.n_blobs_
+    np.testing.assert_array_equal(reused.fitted_, told.fitted_)
 
 
 @pytest.mark.parametrize(
