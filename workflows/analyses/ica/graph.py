@@ -8,9 +8,10 @@ from boldscout.inputs.study import Task
 from boldscout.models.ica import TensorICA
 from boldscout.workflows.analyses.ica.checks import check_space
 from boldscout.workflows.analyses.ica.spec import IcaSettings
-from boldscout.workflows.analyses.ica.steps import fit_ica, refit_ica, responsive_union
+from boldscout.workflows.analyses.ica.steps import fit_ica, responsive_union, solve
 from boldscout.workflows.engine.graph import Graph, Step
 from boldscout.workflows.stages.evidence.graph import add_evidence, chosen_count
+from boldscout.workflows.stages.evidence.refit_steps import refit_estimator
 from boldscout.workflows.stages.evidence.variants import Variant
 
 _BECKMANN_2004 = """Beckmann CF, Smith SM (2004). Probabilistic independent component analysis for
@@ -40,7 +41,9 @@ def init_group_wf(task: Task, settings: IcaSettings) -> Graph:
     )
 
     def add_refit(name: str, variant: Variant, files: list[EffectFiles]) -> Step:
-        return add_step(name, refit_ica, files=files, variant=variant)
+        return add_step(
+            name, refit_estimator, estimator=TensorICA, solve=solve, files=files, variant=variant
+        )
 
     fit = add_step("fit", fit_ica, files=everyone, task=task.name, space=task.participants[0].space)
     graph.publish(fit)

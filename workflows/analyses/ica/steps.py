@@ -15,10 +15,8 @@ from boldscout.workflows.engine.step_folder import describe_outcome, record_deci
 from boldscout.workflows.stages.evidence.solutions import (
     FIT_OUTPUTS,
     MODEL,
-    REFIT_OUTPUTS,
     Solution,
     result_file,
-    write_refit,
     write_solution,
 )
 from boldscout.workflows.stages.evidence.variants import Variant, errors_meaning, read_variant
@@ -47,7 +45,7 @@ def fit_ica(
     n_jobs: int,
 ) -> None:
     model = TensorICA(**parameters, n_jobs=n_jobs, verbose=False)
-    write_solution(out, _fit(model, files, conditions, Variant()))
+    write_solution(out, solve(model, files, conditions, Variant()))
     model.save(out / MODEL)
     voxels = responsive_union(files)
     for ending, (attribute, description) in _MAPS.items():
@@ -65,21 +63,7 @@ def fit_ica(
     )
 
 
-@writes(**REFIT_OUTPUTS)
-def refit_ica(
-    out: Path,
-    *,
-    parameters: dict[str, Any],
-    files: list[EffectFiles],
-    conditions: tuple[str, ...],
-    variant: Variant,
-    n_jobs: int,
-) -> None:
-    model = TensorICA(**variant.restarted(parameters), n_jobs=n_jobs, verbose=False)
-    write_refit(out, lambda: _fit(model, files, conditions, variant))
-
-
-def _fit(
+def solve(
     model: TensorICA, files: list[EffectFiles], conditions: tuple[str, ...], variant: Variant
 ) -> Solution:
     union = responsive_union(files).mask

@@ -9,10 +9,11 @@ from boldscout.inputs.study import Task
 from boldscout.models.profiles.estimator import ProfileMixture, default_count
 from boldscout.phrases import listed
 from boldscout.workflows.analyses.profiles.spec import ProfilesSettings
-from boldscout.workflows.analyses.profiles.steps import fit_mixture, refit_mixture
+from boldscout.workflows.analyses.profiles.steps import fit_mixture, solve
 from boldscout.workflows.engine.graph import Graph, Step
 from boldscout.workflows.stages.evidence.graph import add_evidence, chosen_count, memory_for
 from boldscout.workflows.stages.evidence.methods import GOLLAND_2008
+from boldscout.workflows.stages.evidence.refit_steps import refit_estimator
 from boldscout.workflows.stages.evidence.variants import Variant
 
 
@@ -41,7 +42,14 @@ def init_group_wf(task: Task, settings: ProfilesSettings) -> Graph:
     )
 
     def add_refit(name: str, variant: Variant, files: list[EffectFiles]) -> Step:
-        return add_step(name, refit_mixture, files=files, variant=variant)
+        return add_step(
+            name,
+            refit_estimator,
+            estimator=ProfileMixture,
+            solve=solve,
+            files=files,
+            variant=variant,
+        )
 
     fit = add_step("fit", fit_mixture, files=everyone)
     graph.publish(fit)

@@ -10,9 +10,7 @@ from boldscout.workflows.engine.step_folder import record_decision, writes
 from boldscout.workflows.stages.evidence.solutions import (
     FIT_OUTPUTS,
     MODEL,
-    REFIT_OUTPUTS,
     Solution,
-    write_refit,
     write_solution,
 )
 from boldscout.workflows.stages.evidence.variants import Variant, errors_meaning, read_variant
@@ -28,28 +26,14 @@ def fit_mixture(
     n_jobs: int,
 ) -> None:
     model = ProfileMixture(**parameters, n_jobs=n_jobs, verbose=False)
-    write_solution(out, _fit(model, files, conditions, Variant()))
+    write_solution(out, solve(model, files, conditions, Variant()))
     model.save(out / MODEL)
     ends = model.restart_log_likelihoods_
     record_decision(out, "log_likelihood", model.log_likelihood_, of_each_start=ends)
     record_decision(out, "concentration", model.concentration_, converged=model.converged_)
 
 
-@writes(**REFIT_OUTPUTS)
-def refit_mixture(
-    out: Path,
-    *,
-    parameters: dict[str, Any],
-    files: list[EffectFiles],
-    conditions: tuple[str, ...],
-    variant: Variant,
-    n_jobs: int,
-) -> None:
-    model = ProfileMixture(**variant.restarted(parameters), n_jobs=n_jobs, verbose=False)
-    write_refit(out, lambda: _fit(model, files, conditions, variant))
-
-
-def _fit(
+def solve(
     model: ProfileMixture, files: list[EffectFiles], conditions: tuple[str, ...], variant: Variant
 ) -> Solution:
     conditions, effects = read_variant(files, conditions, variant)
