@@ -1,6 +1,8 @@
 """A step depends on its own code and its packages' versions, and on nothing else."""
 
 import ast
+import sys
+from types import SimpleNamespace
 
 import pytest
 import sklearn
@@ -82,3 +84,11 @@ def test_the_imports_that_are_found_are_those_that_python_parses():
 
 def test_a_package_is_found_under_the_name_it_was_installed_with():
     assert dependencies._version("sklearn") == [sklearn.__version__]
+
+
+def test_a_user_s_own_step_may_have_relative_imports(tmp_path, monkeypatch):
+    path = tmp_path / "steps.py"
+    path.write_text("import numpy\nfrom . import helpers\nfrom .tables import read\n")
+    monkeypatch.setitem(sys.modules, "lab.steps", SimpleNamespace(__file__=str(path)))
+    assert dependencies.dependencies("lab.steps") == ({path}, {"numpy"})
+    assert code_digest.__wrapped__("lab.steps")

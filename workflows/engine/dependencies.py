@@ -69,7 +69,7 @@ def _direct_dependencies(path: Path) -> tuple[list[Path], set[str]]:
     for name in names:
         # The last part of `from a import b` is a module, or else a name within one.
         files += _files_of(name) or _files_of(name.rpartition(".")[0])
-    packages = {name.partition(".")[0] for name in names}
+    packages = {name.partition(".")[0] for name in names if not name.startswith(".")}
     return files, packages - _NOT_PACKAGES - sys.stdlib_module_names
 
 
