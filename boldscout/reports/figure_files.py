@@ -3,11 +3,12 @@
 import base64
 import io
 import multiprocessing
+import signal
 import sys
 import tempfile
 import warnings
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
 from multiprocessing.process import BaseProcess
 from pathlib import Path
 from typing import Any
@@ -25,10 +26,12 @@ _LARGEST_SVG_BYTES = 300_000  #: a larger figure is shown as a PNG, to keep the 
 class FigureSaver:
     """Writes figures as SVG files, and keeps each as a data URL.
 
-    Drawing holds the GIL, so forked processes begin a batch while the caller makes the next.
+    Drawing holds the GIL, so forked processes begin a batch while the caller makes the next. They
+    hand their work over in a private folder under `scratch`, or under the system's temporary one.
     """
 
-    def __init__(self, n_jobs: int = 1) -> None:
+    def __init__(self, n_jobs: int = 1, scratch: Path | None = None) -> None:
+        self._under = scratch
         self._n_forks = n_jobs - 1 if sys.platform == "linux" else 0
         self._urls: dict[Path, str] = {}
         self._batch: Mapping[Path, Figure] = {}
@@ -38,28 +41,39 @@ class FigureSaver:
     def start(self, figures: Mapping[Path, Figure]) -> None:
         """Finish the batch before, and begin this one."""
         self.finish()
-        self._batch, self._scratch = figures, tempfile.TemporaryDirectory(prefix="boldscout-")
+        self._batch = figures
+        self._scratch = tempfile.TemporaryDirectory(prefix="_figures-", dir=self._under)
         for _ in range(min(self._n_forks, len(figures))):
-            fork = multiprocessing.get_context("fork").Process(
-                target=self._draw_unclaimed, daemon=True
-            )
+            fork = multiprocessing.get_context("fork").Process(target=self._in_fork, daemon=True)
             fork.start()
             self._forks.append(fork)
 
     def finish(self) -> dict[Path, str]:
         """The data URLs of all figures so far, by their files."""
         if self._scratch is not None:
-            with self._scratch:
+            with closing(self):
                 if self._forks:
                     self._draw_unclaimed()
-                while self._forks:
-                    self._forks.pop().join()
+                for fork in self._forks:
+                    fork.join()
                 for path, url in self._url_files():
                     self._urls[path] = (
                         url.read_text() if url.exists() else _save(self._batch[path], path)
                     )
-            self._batch, self._scratch = {}, None
         return self._urls
+
+    def close(self) -> None:
+        """Give up what is unfinished, and leave no fork drawing."""
+        for fork in self._forks:
+            fork.kill()
+            fork.join()
+        if self._scratch is not None:
+            self._scratch.cleanup()
+        self._batch, self._forks, self._scratch = {}, [], None
+
+    def _in_fork(self) -> None:
+        signal.signal(signal.SIGINT, signal.SIG_DFL)  # Ctrl-C ends it without a traceback
+        self._draw_unclaimed()
 
     def _url_files(self) -> list[tuple[Path, Path]]:
         assert self._scratch is not None

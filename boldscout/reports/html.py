@@ -29,7 +29,8 @@ _MOST_ROWS = 500
 
 class Page:
     def __init__(self, out: Path, name: str, n_jobs: int = 1) -> None:
-        self._out, self._name, self._saver = out, name, FigureSaver(n_jobs)
+        out.mkdir(parents=True, exist_ok=True)
+        self._out, self._name, self._saver = out, name, FigureSaver(n_jobs, out)
         self._unsaved: dict[Path, Figure] = {}
         self._images: list[dict[str, Any]] = []
         self._sections: list[dict[str, Any]] = []
@@ -82,6 +83,10 @@ class Page:
             **frame,
         )
         return write_text(self._out / f"{self._name}.html", text)
+
+    def close(self) -> None:
+        """Stop drawing, if the page was not written."""
+        self._saver.close()
 
     def _start_saving(self) -> None:
         if self._unsaved:

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import closing
 from pathlib import Path
 from typing import Any
 
@@ -28,15 +29,15 @@ def write_group_page(
 
     `builders` has an entry for each product. One named `comparison` ends each task.
     """
-    page = Page(out, "group", n_jobs)
     analyses = [manifest for manifest in manifests if manifest.subject is None]
-    for task in dict.fromkeys(str(manifest.task) for manifest in analyses):
-        own = {m.product: m.analysed(root) for m in analyses if m.task == task}
-        for name, analysed in [*own.items(), ("comparison", next(iter(own.values())))]:
-            if section := builders[name](root, analysed):
-                page.add(task, name, with_regions(section, root, task))
-    subjects = sorted({manifest.subject for manifest in manifests if manifest.subject})
-    return page.write(subjects=subjects, **_frame(root, manifests, notices))
+    with closing(Page(out, "group", n_jobs)) as page:
+        for task in dict.fromkeys(str(manifest.task) for manifest in analyses):
+            own = {m.product: m.analysed(root) for m in analyses if m.task == task}
+            for name, analysed in [*own.items(), ("comparison", next(iter(own.values())))]:
+                if section := builders[name](root, analysed):
+                    page.add(task, name, with_regions(section, root, task))
+        subjects = sorted({manifest.subject for manifest in manifests if manifest.subject})
+        return page.write(subjects=subjects, **_frame(root, manifests, notices))
 
 
 def write_participant_page(
@@ -49,18 +50,18 @@ def write_participant_page(
     n_jobs: int = 1,
 ) -> Path:
     """Write sub-X.html, with a section for each product that has an entry in `builders`."""
-    page = Page(out, f"sub-{subject}", n_jobs)
     # Preprocessing is recorded before its own outcome, the space and the mask, is known.
     prepared = {m.task: m.analysed(root).participants[0] for m in manifests if m.participants}
-    for manifest in manifests:
-        build = builders.get(manifest.product)
-        if (
-            build
-            and manifest.task in prepared
-            and (section := build(root, prepared[manifest.task]))
-        ):
-            page.add(str(manifest.task), manifest.product, section)
-    return page.write(subjects=[], **_frame(root, manifests, notices))
+    with closing(Page(out, f"sub-{subject}", n_jobs)) as page:
+        for manifest in manifests:
+            build = builders.get(manifest.product)
+            if (
+                build
+                and manifest.task in prepared
+                and (section := build(root, prepared[manifest.task]))
+            ):
+                page.add(str(manifest.task), manifest.product, section)
+        return page.write(subjects=[], **_frame(root, manifests, notices))
 
 
 def _frame(root: Path, manifests: Sequence[Manifest], notices: Sequence[str]) -> dict[str, Any]:
