@@ -14,7 +14,7 @@ from boldscout.arrays import Array, Floats, Integers
 from boldscout.atlases import is_adult_template
 from boldscout.grayordinates import expand
 from boldscout.meshes import FSAVERAGE5_VERTICES, FSLR_VERTICES, SIDES, Mesh, cortex_mesh
-from boldscout.preprocess.template import full_size
+from boldscout.preprocess.template import full_size_t1w
 from boldscout.preprocess.volume import Volume, transform
 
 #: Each fsaverage mesh begins with the vertices of the coarser ones, so fsaverage5 shows them all.
@@ -101,7 +101,7 @@ def _dense(values: Array, axis: Any) -> tuple[Volume | None, dict[str, Integers]
 
 @cache
 def _template() -> Volume:
-    whole = full_size("t1")
+    whole = full_size_t1w()
     bright = whole.data > _DARKEST
     ends = [np.flatnonzero(bright.any(axis=others))[[0, -1]] for others in ((1, 2), (0, 2), (0, 1))]
     return _cropped(whole, np.transpose(ends))

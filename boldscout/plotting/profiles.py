@@ -137,7 +137,9 @@ def _bars(lows: Floats, highs: Floats, thickness: float, **style: Any) -> Collec
         return LineCollection(list(ends), linewidth=thickness, capstyle="butt", **style)
     steps = np.c_[places - 0.5, places + 0.5].ravel()
     outline = np.r_[np.c_[steps, lows.repeat(2)], np.c_[steps, highs.repeat(2)][::-1]]
-    return PolyCollection([np.nan_to_num(outline)], linewidth=0, rasterized=True, **style)
+    return PolyCollection(
+        [np.nan_to_num(outline, posinf=0, neginf=0)], linewidth=0, rasterized=True, **style
+    )
 
 
 def plot_profiles(

@@ -21,9 +21,9 @@ _LEAST_CORRELATION = 0.8  #: between two registered T1w images of one head
 _N4_OPTIONS = ("-shrink", "4", "-iter", "30x30x10", "-fwhm", "0.4")
 
 
-def coarsened(image: Volume, voxel_size: float = VOXEL_SIZE) -> Volume:
-    """With no voxel finer than `voxel_size`, by averaging along one axis at a time."""
-    matrices, affine = _coarsening(image.grid, voxel_size)
+def coarsened(image: Volume) -> Volume:
+    """With no voxel finer than VOXEL_SIZE, by averaging along one axis at a time."""
+    matrices, affine = _coarsening(image.grid)
     return Volume(
         np.ascontiguousarray(along_axes(np.asarray(image.data, np.float32), matrices)), affine
     )
@@ -32,17 +32,15 @@ def coarsened(image: Volume, voxel_size: float = VOXEL_SIZE) -> Volume:
 def read_coarsened(path: Path) -> Volume:
     """`coarsened` of a file's finite mean volume, which is never in memory at its full size."""
     image = load_image(path)
-    (of_x, of_y, of_z), affine = _coarsening(
-        Grid((*image.shape, 1, 1)[:3], image.affine), VOXEL_SIZE
-    )
+    (of_x, of_y, of_z), affine = _coarsening(Grid((*image.shape, 1, 1)[:3], image.affine))
     slices = np.concatenate([of_y @ (finite(slab) @ of_x.T) for slab in iter_slabs(path)])
     mean = slices.reshape(-1, of_z.shape[1], *slices.shape[1:]).mean(axis=0)
     return Volume(np.ascontiguousarray(np.tensordot(of_z, mean, 1).T), affine)
 
 
-def _coarsening(grid: Grid, voxel_size: float) -> tuple[list[Floats], Floats]:
+def _coarsening(grid: Grid) -> tuple[list[Floats], Floats]:
     """A (coarse, fine) matrix for each axis, and the coarse grid's affine."""
-    steps = voxel_size / grid.voxel_size
+    steps = VOXEL_SIZE / grid.voxel_size
     steps = np.where(steps > 1.001, steps, 1)
     matrices = []
     for length, step in zip(grid.shape, steps, strict=True):

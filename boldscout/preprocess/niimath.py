@@ -26,8 +26,8 @@ class Workspace:
 
     folder: Path
 
-    def put(self, name: str, data: Array, affine: Floats, t_r: float | None = None) -> str:
-        image = Volume(data.astype(np.float32, copy=False), affine).image(t_r)
+    def put(self, name: str, data: Array, affine: Floats) -> str:
+        image = Volume(data.astype(np.float32, copy=False), affine).image()
         image.to_filename(self.folder / name)
         return name
 
@@ -35,9 +35,9 @@ class Workspace:
         """(x, y, z, volumes)"""
         return read_array(self.folder / name)
 
-    def run(self, first_input: str, *operations: str, n_jobs: int = 1) -> None:
-        """Only an operation that sums nothing across threads may be given more than one."""
-        environment = os.environ | {"OMP_NUM_THREADS": str(n_jobs), "FSLOUTPUTTYPE": "NIFTI"}
+    def run(self, first_input: str, *operations: str) -> None:
+        """On one thread, so that its sums do not depend on the number of CPUs."""
+        environment = os.environ | {"OMP_NUM_THREADS": "1", "FSLOUTPUTTYPE": "NIFTI"}
         command = [niimath.bin, first_input, *operations]
         done = subprocess.run(
             command, cwd=self.folder, env=environment, capture_output=True, errors="replace"
@@ -55,11 +55,7 @@ def workspace(scratch: Path | None) -> Iterator[Workspace]:
 
 
 def upright(grid: Grid) -> Floats:
-    """An affine along the array's own axes, with its origin at the centre.
-
-    niimath states motion along the anatomical axes nearest to the array's, about the centre. With
-    this header both are plain, however the image was stored.
-    """
+    """An affine along the array's own axes, with its origin at the centre."""
     affine = np.diag([*grid.voxel_size, 1.0])
     affine[:3, 3] = -grid.voxel_size * (np.array(grid.shape) - 1) / 2
     return affine

@@ -69,6 +69,11 @@ class Normalisation:
         image = _opened(image)
         data, grid = np.asanyarray(image.dataobj), self.warped(template().grid)
         data = data if order == 0 else data.astype(np.float32)
+        if order > 1 and not np.isfinite(data).all():
+            raise InputError(
+                "The image has missing or infinite values, which a spline of this order would "
+                "spread to every voxel. Fill them in, or use order=1."
+            )
         volumes = np.moveaxis(data.reshape(*data.shape[:3], -1), -1, 0)
         moved = [Volume(one, image.affine).on(grid, self.mni_to_t1w, order).data for one in volumes]
         result = np.stack(moved, axis=-1).reshape(grid.shape + data.shape[3:])

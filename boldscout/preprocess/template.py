@@ -30,9 +30,9 @@ def template(kind: Literal["t1", "grey", "white", "brain"] = "t1") -> Volume:
     return Volume(np.ascontiguousarray(small.data / np.float32(top)), small.affine)
 
 
-def full_size(kind: str) -> Volume:
-    """The "t1", "grey" or "white" image, from 0 to 1, in voxels of 1 mm."""
-    image = _stored(kind)
+def full_size_t1w() -> Volume:
+    """The T1w image, from 0 to 1, in voxels of 1 mm."""
+    image = _stored("t1")
     return Volume(image.data / np.float32(image.data.max()), image.affine)
 
 

@@ -111,6 +111,15 @@ def test_a_warp_that_folds_gives_way_to_the_affine_fit(placed, monkeypatch):
         assert with_warp(placed("IXI 012")[1], "sub-01").warp is None
 
 
+def test_missing_values_stay_where_they_are_or_are_refused():
+    head = template().halved()
+    fit = normalisation.Normalisation(head, np.eye(4), head.data > 0, FitCheck(1.0, 0.0))
+    image = Volume(np.where(head.data > 0, head.data, np.nan), head.affine).image()
+    assert np.isfinite(fit.apply(image).dataobj[49, 58, 47])
+    with pytest.raises(InputError, match="missing or infinite"):
+        fit.apply(image, order=3)
+
+
 def test_an_image_of_no_head_is_refused_by_name(tmp_path):
     blur = ndimage.gaussian_filter(np.random.default_rng(0).random((40, 40, 40)), 2) ** 8
     nib.save(Volume(blur, np.diag([5.0, 5, 5, 1])).image(), tmp_path / "sub-01_T1w.nii")
