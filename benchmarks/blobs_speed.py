@@ -75,7 +75,15 @@ def whole_runs(studies):
         times = f"{before[0]:.0f}", f"{now[0]:.0f}", f"{now[0] / before[0]:.2f}"
         rows.append([study, *times, f"{before[1]:.2f}", f"{now[1]:.2f}"])
     return table(
-        ["Study", "First release, s", "Now, s", "Ratio", "First release, GB", "Now, GB"], rows
+        [
+            "Study",
+            "First release, s",
+            "This version, s",
+            "Ratio",
+            "First release, GB",
+            "This version, GB",
+        ],
+        rows,
     )
 
 

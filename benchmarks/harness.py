@@ -7,6 +7,7 @@ import subprocess
 import time
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -35,7 +36,8 @@ def measure_command(words: Sequence[str | Path]) -> tuple[float, float]:
     with subprocess.Popen(words, stdout=subprocess.DEVNULL) as process:
         while process.poll() is None:
             peak = max(peak, _gigabytes(process.pid))
-            time.sleep(0.25)
+            with suppress(subprocess.TimeoutExpired):
+                process.wait(0.25)
     if process.returncode:
         raise subprocess.CalledProcessError(process.returncode, words)
     return time.perf_counter() - start, peak

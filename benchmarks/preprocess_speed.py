@@ -1,8 +1,11 @@
 """The time and memory of preprocessing: its resampling kernel, and a real study from end to end."""
 
+import subprocess
 import sys
 import tempfile
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from scipy import ndimage
@@ -26,8 +29,9 @@ by cubic splines. Both times include finding the splines' coefficients. The valu
 
 `boldscout studyforrest out group`, from the raw files to the group's report: one run of 156
 volumes, and a T1w image of 0.7 mm. The first release (commit d624efb) has no warp, no tissue maps
-and no replication. The commands take turns, and each figure is the median of three runs. Memory is
-the peak over all processes together, with shared pages counted once.
+and no replication. The commands take turns for three rounds. The table gives the medians, and the
+range of the shares. Memory is the peak over all processes together, with shared pages counted once.
+It is measured in a run of its own, because watching it takes time.
 
 {study}
 """
@@ -38,14 +42,23 @@ _ROUNDS = 3
 def run() -> str:
     release = first_release()
     study, now = real_data("studyforrest"), Path(sys.executable).with_name("boldscout")
-    commands = {"The first release": [release], "Now": [now]}
-    commands["Now, `--normalisation affine`"] = [now, "--normalisation", "affine"]
-    rounds = [[_whole_run(command, study) for command in commands.values()] for _ in range(_ROUNDS)]
-    measured = dict(zip(commands, np.median(rounds, axis=0), strict=True))
-    first = measured["The first release"][0]
+    commands = {"The first release": [release], "This version": [now]}
+    commands["The same, `--normalisation affine`"] = [now, "--normalisation", "affine"]
+    memory = [_whole_run(measure_command, one, study)[1] for one in commands.values()]
+    rounds = [
+        [_whole_run(_seconds, one, study) for one in commands.values()] for _ in range(_ROUNDS)
+    ]
+    shares = np.array(rounds) / np.array(rounds)[:, :1]
     rows = [
-        [name, f"{seconds:.1f}", f"{seconds / first:.2f}", f"{memory:.2f}"]
-        for name, (seconds, memory) in measured.items()
+        [
+            name,
+            f"{seconds:.1f}",
+            f"{np.median(own):.2f} ({own.min():.2f} to {own.max():.2f})",
+            f"{peak:.2f}",
+        ]
+        for name, seconds, own, peak in zip(
+            commands, np.median(rounds, axis=0), shares.T, memory, strict=True
+        )
     ]
     header = ["", "Seconds", "Share of the first release's", "Memory (GB)"]
     return _PAGE.format(n_volumes=_N_VOLUMES, study=table(header, rows), **_kernel(study))
@@ -77,6 +90,10 @@ def _kernel(study: Path) -> dict[str, object]:
     }
 
 
-def _whole_run(command: list, study: Path) -> tuple[float, float]:
+def _whole_run(measure: Callable, command: list, study: Path) -> Any:
     with tempfile.TemporaryDirectory() as out:
-        return measure_command([command[0], study, out, "group", *command[1:]])
+        return measure([command[0], study, out, "group", *command[1:]])
+
+
+def _seconds(words: list) -> float:
+    return timed(lambda: subprocess.run(words, stdout=subprocess.DEVNULL, check=True))[0]

@@ -10,7 +10,8 @@ import pandas as pd
 
 from boldscout.arrays import Floats
 from boldscout.derivatives.manifests import Manifest
-from boldscout.derivatives.preprocessed import read_transforms, run_file
+from boldscout.derivatives.preprocessed import run_file
+from boldscout.derivatives.transforms import read_transforms
 from boldscout.geometry import Geometry
 from boldscout.inputs import read_study
 from boldscout.inputs.images import read_series

@@ -7,7 +7,6 @@ from boldscout.arrays import Array
 from boldscout.derivatives.archive import read_archive
 from boldscout.derivatives.names import find_image, subject_file
 from boldscout.derivatives.preprocess_record import Record
-from boldscout.derivatives.transforms import read_transforms as read_transforms
 from boldscout.inputs.study import BoldRun, EffectMap, Participant
 from boldscout.quality.notices import scales_of
 
