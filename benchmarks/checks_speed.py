@@ -86,7 +86,7 @@ def _part_of(frame: FrameType | None) -> str | None:
     part = None
     while frame:
         path, name = frame.f_code.co_filename, frame.f_code.co_name
-        if path.endswith("account/section.py") or _is_for_account(frame, "_render", "stem"):
+        if path.endswith("account/section.py") or _is_for_account(frame, "_save", "path"):
             part = "report"
         elif "stages/account/" in path or _is_for_account(frame, "run", "self"):
             part = "account"
@@ -103,4 +103,4 @@ def _is_for_account(frame: FrameType, function: str, argument: str) -> bool:
     if frame.f_code.co_name != function:
         return False
     value = inspect.getargvalues(frame).locals.get(argument)
-    return "account" in str(value if argument == "stem" else getattr(value, "_hierarchy", ""))
+    return "account" in str(value if argument == "path" else getattr(value, "_hierarchy", ""))
