@@ -7,21 +7,24 @@ from itertools import combinations
 from pathlib import Path
 
 import numpy as np
+from scipy import ndimage
 from sklearn.cluster import KMeans
 
 from benchmarks.harness import MissingRequirementError, real_data, table, timed
 from benchmarks.preprocess_study import first_participant
 from boldscout.arrays import Array
 from boldscout.preprocess.acquisition import read_volume
+from boldscout.preprocess.alignment import RunReference, register_to_t1w
 from boldscout.preprocess.anatomy import coarsened
+from boldscout.preprocess.coregistration import without_shading
 from boldscout.preprocess.correction import estimate_run
 from boldscout.preprocess.fieldmaps import distortion_of, encoding_axis, estimate_field
 from boldscout.preprocess.fit_checks import FitCheck
 from boldscout.preprocess.masks import brain_mask, dice
 from boldscout.preprocess.normalisation import Normalisation, place, with_warp
-from boldscout.preprocess.registration import MutualInformation, register
+from boldscout.preprocess.registration import correlation
 from boldscout.preprocess.template import template
-from boldscout.preprocess.volume import Volume
+from boldscout.preprocess.volume import Volume, transform
 from tests.preprocess import spoiling
 
 _PAGE = """# Real heads and field maps
@@ -53,8 +56,10 @@ less than anatomical labels would.
 
 One real run with a phase-difference map, and the same run with a pair of opposed spin-echo images.
 Within the brain, the two give shifts that correlate by **{r:.2f}** and differ by {rms:.2f} mm (root
-mean square), where the shifts themselves are {size:.2f} mm. The match is the mutual information
-with the T1w image after a rigid fit.
+mean square), where the shifts themselves are {size:.2f} mm. Each version of the run is
+registered to the T1w image as the command line does it. The match is the absolute correlation of
+the two within the T1w image's brain, after each is divided by its local mean. The run and the T1w
+image are of one session, so a fit should stay near where their headers put them.
 
 {fields}
 """
@@ -142,15 +147,21 @@ def _field_maps() -> dict[str, object]:
         distortion = distortion_of(person.runs[0], reference, field, True)
         images[kind] = distortion.undo(reference)
         shifts.append(millimetres * distortion.shift[brain])
-    points = reference.grid.positions()[brain]
-    rows = []
+    points, rows = reference.grid.positions()[brain], []
     for kind, image in images.items():
-        matrix = register(image, t1w.t1w, [np.eye(4)], brain)
-        information = MutualInformation.between(points, image.data[brain], t1w.t1w)(matrix)[0]
-        rows.append([kind, f"{information:.3f}"])
+        seen = RunReference(kind, None, image, estimate.valid, True, estimate.placeholders)
+        matrix = register_to_t1w(seen, t1w)
+        anatomy = t1w.t1w.blurred(image.grid.voxel_size.min()).on(image.grid, matrix)
+        inside = Volume(1.0 * t1w.brain, t1w.t1w.affine).on(image.grid, matrix).data > 0.5
+        core = ndimage.binary_erosion(inside & estimate.valid)
+        match = abs(
+            correlation(*(without_shading(one, core).data[core] for one in (image, anatomy)))
+        )
+        moved = np.linalg.norm(transform(matrix, points) - points, axis=1).mean()
+        rows.append([kind, f"{match:.3f}", f"{moved:.1f}"])
     return {
         "r": np.corrcoef(shifts)[0, 1],
         "rms": np.sqrt(np.mean(np.subtract(*shifts) ** 2)),
         "size": np.sqrt(np.mean(np.square(shifts))),
-        "fields": table(["Field map", "Match (nats)"], rows),
+        "fields": table(["Field map", "Match", "From the headers (mm)"], rows),
     }

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field, replace
+from functools import cached_property
 
 import nibabel as nib
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from boldscout.arrays import Booleans, Floats
 from boldscout.errors import Problem, warn
 from boldscout.preprocess.affine_fit import centred_starts, fit_affine
+from boldscout.preprocess.coregistration import refine_within_brain
 from boldscout.preprocess.fit_checks import is_plausible, template_match
 from boldscout.preprocess.masks import brain_mask, dice, expected_brain, template_mask
 from boldscout.preprocess.normalisation import Normalisation
@@ -42,6 +44,10 @@ class RunReference:
 
     def covers(self, target: Grid, target_to_run: Floats) -> Booleans:
         return coverage(Volume(self.valid, self.image.affine), target, target_to_run)
+
+    @cached_property
+    def brain(self) -> Booleans:
+        return brain_mask(self.image.data, self.valid)
 
     @property
     def masked(self) -> Volume:
@@ -94,7 +100,10 @@ def align_to_template(runs: Sequence[RunReference], anatomy: Normalisation | Non
         )
     else:
         checks = asdict(anatomy.check)
-        mni_to_sessions = {key: _through_t1w(run, anatomy) for key, run in firsts.items()}
+        mni_to_sessions = {
+            key: np.linalg.solve(register_to_t1w(run, anatomy), anatomy.mni_to_t1w)
+            for key, run in firsts.items()
+        }
     fits = [_check(first, mni_to_sessions[session]) for session, first in firsts.items()]
     checks["overlap"], checks["coverage"] = np.min(fits, axis=0).tolist()
     matrices: list[Floats] = [
@@ -109,14 +118,17 @@ def align_to_template(runs: Sequence[RunReference], anatomy: Normalisation | Non
     return replace(mean, brain=brain, expected_brain=expected, checks=checks)
 
 
-def _through_t1w(run: RunReference, anatomy: Normalisation) -> Floats:
-    t1w, mni_to_t1w = anatomy.t1w, anatomy.mni_to_t1w
-    starts = [np.eye(4), centres_aligned(run.masked, t1w), _brains_aligned(run, mni_to_t1w)]
-    return np.linalg.inv(register(run.image, t1w, starts, run.valid)) @ mni_to_t1w
+def register_to_t1w(run: RunReference, anatomy: Normalisation) -> Floats:
+    """The rigid matrix from the run to the T1w image."""
+    t1w = anatomy.t1w
+    starts = [np.eye(4), centres_aligned(run.masked, t1w), _brains_aligned(run, anatomy.mni_to_t1w)]
+    return refine_within_brain(
+        run.image, run.brain, t1w, register(run.image, t1w, starts, run.valid)
+    )
 
 
 def _template_to_run(run: RunReference) -> Floats:
-    brain = Volume(run.image.data * brain_mask(run.image.data, run.valid), run.image.affine)
+    brain = Volume(run.image.data * run.brain, run.image.affine)
     matrix = fit_affine(brain, centred_starts(brain))
     if not is_plausible(matrix):
         raise NativeSpaceError(f"there is no T1w image, and {run.name} does not fit the template")
@@ -132,7 +144,7 @@ def _check(run: RunReference, mni_to_run: Floats) -> tuple[float, float]:
     """The Dice overlap of the run's brain with the template's, and the share of that it covers."""
     grid = template_grid(_CHECKING_VOXEL)
     expected, seen = template("brain").on(grid).data > 0.5, run.covers(grid, mni_to_run)
-    brain = Volume(brain_mask(run.image.data, run.valid), run.image.affine)
+    brain = Volume(run.brain, run.image.affine)
     overlap = dice(coverage(brain, grid, mni_to_run), expected & seen)
     covered = float(seen[expected].mean())
     # Where a bright scalp spoils the overlap, the pattern inside the brain can vouch for the fit.

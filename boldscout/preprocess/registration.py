@@ -85,10 +85,6 @@ class MutualInformation:
     bins: Array
     moving: Volume  #: scaled to run from 0 to _BINS - 1
 
-    @classmethod
-    def between(cls, points: Floats, values: Floats, moving: Volume) -> "MutualInformation":
-        return cls(points, _bins_of(values), _binned(moving))
-
     def __call__(self, matrix: Floats) -> tuple[float, Floats]:
         """The information in nats, and its derivative by the top three rows of `matrix`."""
         to_voxels = np.linalg.inv(self.moving.affine)

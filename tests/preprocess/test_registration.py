@@ -3,10 +3,11 @@ import pytest
 
 from boldscout.preprocess import opposed
 from boldscout.preprocess.alignment import NativeSpaceError, RunReference, align_to_template
+from boldscout.preprocess.coregistration import refine_within_brain
 from boldscout.preprocess.fit_checks import FitCheck
 from boldscout.preprocess.normalisation import Normalisation, place
 from boldscout.preprocess.registration import MutualInformation
-from boldscout.preprocess.template import template
+from boldscout.preprocess.template import template, template_grid
 from boldscout.preprocess.volume import Volume, rigid_matrix, transform
 from boldscout.simulate import scanner as physics
 
@@ -27,8 +28,8 @@ def t1w(moving_head):
 
 
 def test_the_gradient_of_mutual_information():
-    moving = Volume(template().data.astype(float), template().affine)
-    information = MutualInformation.between(BRAIN, template("grey").at(BRAIN), moving)
+    moving = Volume(31 * template().data.astype(float), template().affine)
+    information = MutualInformation(BRAIN, (31 * template("grey").at(BRAIN)).astype(int), moving)
     matrix = rigid_matrix(np.array([1, -2, 1, 0.02, 0.01, -0.03]), np.zeros(3))
     step = 1e-8 * np.random.default_rng(0).normal(size=(4, 4)) * [[1], [1], [1], [0]]
     change = (information(matrix + step)[0] - information(matrix - step)[0]) / 2
@@ -73,6 +74,20 @@ def test_a_session_whose_header_is_far_off_reaches_the_t1w_image(moving_head, t1
     assert (
         distance(found.target_to_runs[0], moved @ np.linalg.inv(motion[0]) @ t1w.mni_to_t1w) < 1.5
     )
+
+
+def test_tissue_contrast_corrects_a_shaded_run_and_noise_changes_nothing():
+    grid, rng = template_grid(4.0), np.random.default_rng(0)
+    brain = template("brain").on(grid).data > 0.5
+    shading = 3 ** (np.linalg.norm(grid.positions(), axis=-1) / 70)
+    contrast = 1.2 - 0.4 * template().blurred(3).on(grid).data
+    start = rigid_matrix(np.array([1, -2, 2, 0.02, 0, -0.01]), np.zeros(3))
+    run, noise = (
+        Volume((tissue + rng.normal(0, 0.02, grid.shape)) * shading, grid.affine)
+        for tissue in (contrast, 1)
+    )
+    assert distance(refine_within_brain(run, brain, template(), start), np.eye(4)) < 0.4
+    assert refine_within_brain(noise, brain, template(), start) is start
 
 
 def test_a_run_of_no_brain_stays_in_native_space(moving_head, t1w):
