@@ -9,17 +9,21 @@ import pytest
 from scipy import ndimage
 
 import boldscout
+from benchmarks.preprocess_study import first_participant
 from boldscout.errors import InputError, StudyWarning
 from boldscout.preprocess import normalisation
 from boldscout.preprocess.acquisition import read_volume
+from boldscout.preprocess.alignment import register_to_t1w
 from boldscout.preprocess.anatomy import average_heads, coarsened, read_coarsened
 from boldscout.preprocess.brain_extraction import dilated
+from boldscout.preprocess.correction import estimate_run, undistorted_reference
+from boldscout.preprocess.fieldmaps import estimate_field
 from boldscout.preprocess.fit_checks import FitCheck
 from boldscout.preprocess.masks import dice
 from boldscout.preprocess.normalisation import place, with_warp
 from boldscout.preprocess.template import template, template_grid
 from boldscout.preprocess.tissues import nuisance_masks, segment
-from boldscout.preprocess.volume import Volume, rigid_matrix
+from boldscout.preprocess.volume import Volume, rigid_matrix, transform
 from boldscout.preprocess.warping import estimate_warp
 from boldscout.simulate.head import head as simulated_head
 from tests.preprocess import spoiling
@@ -142,3 +146,14 @@ def test_dilation_is_by_a_ball_in_millimetres():
     mask, size = np.random.default_rng(0).random((20, 15, 12)) > 0.995, np.array([1.0, 2, 3])
     expected = ndimage.distance_transform_edt(~mask, sampling=size) <= 5.5
     np.testing.assert_array_equal(dilated(mask, 5.5, size), expected)
+
+
+@pytest.mark.parametrize("kind", ["phasediff", "epi"])
+def test_a_real_undistorted_run_lies_where_the_headers_of_its_session_say(real_data, placed, kind):
+    study = real_data / f"fieldmap-{kind}"
+    run = first_participant(study, needs_events=False, keep_rest=True).runs[0]
+    estimate = estimate_run(run, None, True)
+    reference, _ = undistorted_reference(run, "", estimate, estimate_field(run, estimate.reference))
+    matrix = register_to_t1w(reference, placed("field-map study")[1])
+    points = reference.image.grid.positions()[reference.brain]
+    assert np.linalg.norm(transform(matrix, points) - points, axis=1).mean() < 1
