@@ -15,6 +15,7 @@ from boldscout.reports.blocks import Block, Card, Findings, Section
 
 _NUMBERED = re.compile(r"(network|source|blob) ?[0-9]+")  #: a name that tells nothing
 _NEARLY = 2 / 3
+_LONGEST_REGION = 46  #: letters
 
 
 def with_regions(section: Section, root: Path, task: str) -> Section:
@@ -27,15 +28,20 @@ def legend_of(card: Card) -> str:
     if not region or region in card.name or "Most like" in card.facts:
         return plain(card.name, 56)
     name = shorten(card.name, 32, placeholder="…")
-    return f"{plain(name if name != '…' else card.name, 32)} · {plain(region, 46)}"
+    return f"{plain(name if name != '…' else card.name, 32)} · {plain(region, _LONGEST_REGION)}"
 
 
 def _main_region(facts: dict[str, str]) -> str:
-    """With the second, if that holds nearly as much."""
+    """With the second, if that holds nearly as much and there is room."""
     region = facts.get("Region", "")
     shares = re.findall(r"(?:^|; )(.+?) ([0-9]+)%", region)[:2]
     leading = [name for name, share in shares if int(share) >= _NEARLY * int(shares[0][1])]
-    return " and ".join(leading) or region
+    if len(leading) < 2:
+        return leading[0] if leading else region
+    first, second = leading
+    ending = second.rpartition(" ")[2]
+    both = f"{first.removesuffix(f' {ending}')} and {second}"
+    return both if len(both) <= _LONGEST_REGION else first
 
 
 def _placed(block: Block, root: Path, task: str) -> Block:

@@ -106,6 +106,8 @@ def test_a_map_and_its_contrast_show_the_same_slices_with_the_left_on_the_left()
     [
         ("cuneus 60%; lingual gyrus 30%", "face · cuneus"),
         ("cuneus 32%; lingual gyrus 24%; precuneus 23%", "face · cuneus and lingual gyrus"),
+        ("lingual gyrus 32%; fusiform gyrus 24%", "face · lingual and fusiform gyrus"),
+        (f"cuneus 32%; {'long ' * 9}name 24%", "face · cuneus"),
         ("left cuneus", "face · left cuneus"),
     ],
 )
