@@ -3,7 +3,6 @@
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-import numpy as np
 from matplotlib.collections import Collection, LineCollection
 from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties
@@ -32,7 +31,7 @@ def small_chart(
     longest = sorted(labels, key=len)[-2:] if label_style["rotation"] else ["Mg"]
     depth = max(text_to_path.get_text_width_height_descent(one, font, False)[0] for one in longest)
     bottom = _MARGIN + 2 * _TICK + depth / _POINTS_PER_INCH
-    box = Bbox([(_LEFT, bottom), np.subtract(_SIZE, _MARGIN)])
+    box = Bbox.from_extents(_LEFT, bottom, _SIZE[0] - _MARGIN, _SIZE[1] - _MARGIN)
     to_inches, inches = BboxTransform(limits, box), figure.dpi_scale_trans
     for mark in marks:
         mark.set_transform(to_inches + inches)
