@@ -54,7 +54,7 @@ def run_phases(
         try:
             assignments = _prepare(engine, assignments)
             if last != "preprocess":
-                _effects(engine, assignments)
+                _effects(engine, assignments, whole_run)
             chosen = assignments if whole_run else _narrowed(assignments, last)
             _participant_analyses(engine, chosen)
             supersede_outdated(engine, subjects, assignments)
@@ -110,7 +110,7 @@ def _prepare(engine: Engine, assignments: Sequence[Assignment]) -> list[Assignme
     return [replace(job, task=prepared(job.task)) for job in assignments]
 
 
-def _effects(engine: Engine, assignments: Sequence[Assignment]) -> None:
+def _effects(engine: Engine, assignments: Sequence[Assignment], whole_run: bool) -> None:
     fits = [
         _own_product(engine, effects.init_participant_wf(person, engine.settings, job.task), person)
         for job in assignments
@@ -125,7 +125,7 @@ def _effects(engine: Engine, assignments: Sequence[Assignment]) -> None:
     engine.run(
         "Effects" if fits else "Account of the data",
         accounts + fits,
-        when_idle=partial(_import_later_phases, assignments),
+        when_idle=partial(_import_later_phases, assignments) if whole_run else None,
     )
 
 

@@ -1,6 +1,5 @@
 import json
 import zipfile
-import zlib
 
 import nibabel as nib
 import numpy as np
@@ -8,6 +7,7 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from zlib_ng import zlib_ng
 
 import boldscout
 from boldscout.derivatives import archive
@@ -63,13 +63,13 @@ def test_maps_read_back_and_have_the_same_bytes_each_time(tmp_path, surface):
     np.testing.assert_array_equal(geometry.read(path), labels + 1)
 
 
-def test_images_are_packed_by_zlib_with_no_name_or_date(tmp_path):
+def test_images_are_packed_by_zlib_ng_with_no_name_or_date(tmp_path):
     """ISA-L's bytes vary in about one write in a thousand, which a rerun would seldom catch."""
     values = np.random.default_rng(0).integers(100, size=(10, 10, 10), dtype=np.int16)
     image = nib.Nifti1Image(values, np.eye(4))
     packed = save_image(tmp_path / "a.nii.gz", image).read_bytes()
     assert packed[3:8] == bytes(5)
-    assert packed[10:-8] == zlib.compress(image.to_bytes(), 1, wbits=-15)
+    assert packed[10:-8] == zlib_ng.compress(image.to_bytes(), 2, wbits=-15)
 
 
 def test_a_failed_write_leaves_the_old_file_and_nothing_else(tmp_path):
