@@ -110,7 +110,8 @@ def maps_figure(
     figure, panels = new_figure(1.7 * n_columns, 1.9 * n_rows, n_rows, n_columns, squeeze=False)
     shown = maps[maps["index"].isin(blobs["index"]) & (maps["presence"] >= PRESENT)]
     # The first release gave no widths for single maps.
-    shown = shown.join(blobs.set_index("index").filter(like="fwhm"), on="index", rsuffix="_mean")
+    widths = blobs.set_index("index").filter(like="fwhm")
+    shown = shown.join(widths.drop(columns=shown.columns, errors="ignore"), on="index")
     highest = shown["height"].abs().max()
     for panel in panels.flat:
         panel.set_axis_off()

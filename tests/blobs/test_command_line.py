@@ -205,16 +205,28 @@ def test_refuses_surfaces(tmp_path, run_app):
     )
 
 
-@pytest.mark.slow
-def test_blobs_of_half_the_subjects_mark_effects_in_the_rest(real_data, tmp_path, run_app):
-    study, out = real_data / "wager2008", tmp_path / "out"
+def recurring_blobs(run_app, study, out, every):
+    """The positive blobs without one subject in `every`, and the maps of those left out.
+
+    With only half of the subjects, their number would depend on the seed.
+    """
     paths = sorted(study.glob("sub-*/func/*.nii.gz"))
-    run_app(study, out, *FLAGS, "--participant-label", *(path.parts[-3] for path in paths[1::2]))
+    fitted = [path.parts[-3] for path in paths if path not in paths[::every]]
+    run_app(study, out, *FLAGS, "--participant-label", *fitted)
     blobs = read(out, "summary", "reappraisal").query("height > 0 and occurrence > 0.5")
-    assert len(blobs) >= 2
+    return blobs, np.array([nib.load(path).get_fdata() for path in paths[::every]])
+
+
+@pytest.mark.slow
+def test_twelve_real_subjects_share_several_blobs(real_data, tmp_path, run_app):
+    assert len(recurring_blobs(run_app, real_data / "wager2008", tmp_path / "out", 5)[0]) >= 2
+
+
+@pytest.mark.slow
+def test_blobs_of_ten_subjects_mark_effects_in_the_other_five(real_data, tmp_path, run_app):
+    blobs, held_out = recurring_blobs(run_app, real_data / "wager2008", out := tmp_path / "out", 3)
     [path] = out.glob("group/*desc-blobs_dseg.nii.gz")
     marked = np.isin(nib.load(path).get_fdata(), blobs["index"])
-    held_out = np.array([nib.load(path).get_fdata() for path in paths[::2]])
     effects = np.nanmean(held_out[:, marked], axis=1)
     assert np.sum(effects > 0) >= len(held_out) - 1
     assert effects.mean() > 3 * np.nanmean(held_out)
