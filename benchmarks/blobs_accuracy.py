@@ -205,7 +205,7 @@ run of studyforrest (Sengupta, Hanke et al. 2016), 12 runs of one slice of haxby
 
 A cluster is five or more voxels of the plain t map that pass a Bonferroni correction. The last
 column gives, for up to four of the largest, the distance from the peak to the nearest blob of its
-sign. The two clusters for faces are the fusiform areas.
+sign. The two largest clusters for faces are the fusiform areas.
 
 {clusters}
 
