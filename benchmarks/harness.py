@@ -72,6 +72,9 @@ def isolated(function: Callable[..., Any], *arguments: Any) -> tuple[float, Any]
 
 def _with_peak_memory(function: Callable[..., Any], arguments: Sequence[Any]) -> tuple[float, Any]:
     result = function(*arguments)
+    # A peer's idle workers would keep this process from ending for five minutes.
+    for worker in multiprocessing.active_children():
+        worker.terminate()
     # Unlike ru_maxrss, VmHWM does not inherit the parent's peak.
     kibibytes = re.findall(r"VmHWM:\s+(\d+)", Path("/proc/self/status").read_text())[0]
     return int(kibibytes) * 1024 / 1e9, result
