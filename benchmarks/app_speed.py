@@ -6,7 +6,6 @@ import tempfile
 from pathlib import Path
 
 from benchmarks.harness import real_data, table, timed
-from boldscout.workflows.registry import ANALYSES
 
 PAGE = """
 # The command line: speed
@@ -33,7 +32,6 @@ def run() -> str:
             "Simulate the demo": ("boldscout-simulate", study),
             "Its systems, from raw files": demo,
             "The same again, with nothing to do": demo,
-            "Add the other five analyses": (*demo, "--analysis", *ANALYSES),
             "Systems of haxby2001": ("boldscout", haxby, f"{out}-haxby", "group"),
             "`boldscout --help`": ("boldscout", "--help"),
         }
